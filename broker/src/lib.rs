@@ -1,0 +1,1 @@
+//! Belfry's core: keys, topics, the log, subscriptions and progress.

@@ -1,0 +1,1 @@
+//! Belfry's worker pool, transports and wire formats.

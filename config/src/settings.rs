@@ -1,0 +1,144 @@
+//! The one list of settings. The struct, its defaults, its parser and the example file all come
+//! from it.
+
+use std::{net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
+
+use ipnet::IpNet;
+use url::Url;
+
+use crate::{
+    Secret,
+    value::{Raw, Value},
+};
+
+/// An entry is `key: Type, default VALUE;`, or `key: Type, example VALUE;` for one that starts
+/// unset. The value is written as in the file.
+macro_rules! settings {
+    (@initial default $value:literal) => {
+        Value::parse(concat!($value)).expect("a default is a valid value")
+    };
+    (@initial example $value:literal) => {
+        Default::default()
+    };
+    ($($(#[doc = $doc:literal])+ $key:ident: $type:ty, $kind:ident $value:literal;)*) => {
+        #[derive(Debug, Clone, PartialEq)]
+        pub struct Settings {
+            $($(#[doc = $doc])+ pub $key: $type,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Self { $($key: settings!(@initial $kind $value),)* }
+            }
+        }
+
+        /// A `belfry.toml` with every setting explained and commented out.
+        pub const EXAMPLE: &str = concat!(
+            "# Belfry's settings. Each is also a variable: `smtp_url` is BELFRY_SMTP_URL.\n",
+            "# Variables override this file, and flags override both. Durations are seconds.\n",
+            $(
+                "\n", $("#", $doc, "\n",)+
+                "#", stringify!($key), " = ", stringify!($value), "  # ", stringify!($kind), "\n",
+            )*
+        );
+
+        pub(crate) const FIELDS: &[Field] = &[$(Field {
+            key: stringify!($key),
+            set: |settings, raw| Value::from_raw(raw).map(|value| settings.$key = value),
+        },)*];
+    };
+}
+
+pub(crate) struct Field {
+    pub key: &'static str,
+    pub set: fn(&mut Settings, &Raw) -> Result<(), String>,
+}
+
+settings! {
+    /// The address of the one port that serves every API and the console.
+    listen: SocketAddr, default "127.0.0.1:8470";
+    /// The base of every link that Belfry sends. Unset, it comes from the listener.
+    public_url: Option<Url>, example "https://belfry.example.com";
+    /// Allows loopback endpoints, and catches email and SMS that have no provider. Loopback only.
+    dev: bool, default false;
+    /// Proxies whose X-Forwarded-For header is believed.
+    trusted_proxies: Vec<IpNet>, example "10.0.0.0/8";
+    /// The most client connections open at once, sockets and event streams included.
+    max_connections: usize, default 50000;
+    /// The time between pings on sockets and event streams.
+    ping_interval: Duration, default 30;
+    /// How long a shutdown waits for requests and sends in flight.
+    drain_timeout: Duration, default 20;
+
+    /// The folder of the SQLite file and the generated master key.
+    data_dir: PathBuf, default "belfry-data";
+    /// A PostgreSQL database to use in place of SQLite.
+    database_url: Option<Secret>, example "postgres://belfry:password@localhost/belfry";
+    /// The memory, in bytes, that holds recent messages.
+    tail_bytes: usize, default 67108864;
+
+    /// Seals secrets at rest: 32 bytes in base64. Unset, one is made in the data folder.
+    master_key: Option<Secret<[u8; 32]>>, example "<openssl rand -base64 32>";
+    /// The root key, in letters and digits. Unset, one is made and shown once.
+    admin_key: Option<Secret>, example "<id>.<secret>";
+    /// A bearer token that reads /metrics and nothing else.
+    metrics_token: Option<Secret>, example "<token>";
+
+    /// Networks that endpoints may use besides public addresses.
+    allow_networks: Vec<IpNet>, example "10.1.0.0/16, 192.168.1.20";
+    /// A PEM file of roots to trust besides the system's, for HTTPS, SMTP and SMS providers.
+    ca_file: Option<PathBuf>, example "/etc/belfry/ca.pem";
+    /// The most sends in flight.
+    max_in_flight: usize, default 8192;
+    /// The most sends in flight to one host.
+    max_in_flight_per_host: usize, default 256;
+    /// The most sends in flight for one subscription.
+    max_in_flight_per_subscription: usize, default 64;
+    /// How long a subscription may fail without a success before it is suspended.
+    suspend_after: Duration, default 432000;
+
+    /// The mail server. smtp:// is plain; ?tls=required (STARTTLS) and smtps:// are not.
+    smtp_url: Option<Secret<Url>>, example "smtp://user:password@mail.example.com?tls=required";
+    /// The sender of email.
+    smtp_from: Option<String>, example "Belfry <belfry@example.com>";
+    /// The most connections open to the mail server.
+    smtp_connections: usize, default 8;
+    /// A PEM file with the RSA or Ed25519 private key that signs email by DKIM.
+    dkim_key_file: Option<PathBuf>, example "/etc/belfry/dkim.pem";
+    /// The DKIM selector: the public key is published at SELECTOR._domainkey.DOMAIN.
+    dkim_selector: String, default "belfry";
+    /// The domain that signs. Unset, it is the sender's.
+    dkim_domain: Option<String>, example "example.com";
+
+    /// SMS providers, tried in this order.
+    sms_url: Vec<Secret<Url>>, example "twilio://SID:TOKEN@api.twilio.com";
+    /// The sender of SMS: a number, a name, or a Twilio messaging service.
+    sms_from: Option<String>, example "+14155550100";
+    /// The most segments of one SMS. A longer text becomes a dead letter.
+    sms_max_segments: usize, default 10;
+    /// The calling codes, or longer prefixes, that SMS may go to. Unset, all are allowed.
+    sms_country_codes: Vec<u32>, example "1, 44";
+
+    /// The form of log lines: text or json.
+    log_format: LogFormat, default "text";
+    /// What is logged: a level, or a filter such as "info,belfry_delivery=debug".
+    log_level: String, default "info";
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl FromStr for LogFormat {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "text" => Ok(Self::Text),
+            "json" => Ok(Self::Json),
+            _ => Err("must be text or json".into()),
+        }
+    }
+}

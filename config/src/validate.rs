@@ -1,0 +1,84 @@
+//! Rules that a setting's type cannot express, and rules between settings.
+
+use url::Url;
+
+use crate::Settings;
+
+/// The key at fault, and what is wrong with it.
+type Problem = (&'static str, &'static str);
+
+pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
+    let zeroes = [
+        ("max_connections", settings.max_connections == 0),
+        ("ping_interval", settings.ping_interval.is_zero()),
+        ("max_in_flight", settings.max_in_flight == 0),
+        (
+            "max_in_flight_per_host",
+            settings.max_in_flight_per_host == 0,
+        ),
+        (
+            "max_in_flight_per_subscription",
+            settings.max_in_flight_per_subscription == 0,
+        ),
+        ("suspend_after", settings.suspend_after.is_zero()),
+    ];
+    if let Some((key, _)) = zeroes.into_iter().find(|(_, zero)| *zero) {
+        return Err((key, "must be more than 0"));
+    }
+    if !(1..=1024).contains(&settings.smtp_connections) {
+        return Err(("smtp_connections", "must be from 1 to 1024"));
+    }
+    if !(1..=255).contains(&settings.sms_max_segments) {
+        return Err(("sms_max_segments", "must be from 1 to 255"));
+    }
+    if settings.dev && !settings.listen.ip().to_canonical().is_loopback() {
+        return Err((
+            "listen",
+            "must be a loopback address in dev mode, which relaxes the address guard",
+        ));
+    }
+    if settings
+        .public_url
+        .as_ref()
+        .is_some_and(|url| !is_base_url(url))
+    {
+        return Err((
+            "public_url",
+            "must be an http:// or https:// URL without a login, query or fragment",
+        ));
+    }
+    if settings
+        .admin_key
+        .as_ref()
+        .is_some_and(|key| !is_key(key.expose()))
+    {
+        return Err((
+            "admin_key",
+            "must be <id>.<secret>, both of letters and digits",
+        ));
+    }
+    if settings.smtp_url.is_some() && settings.smtp_from.is_none() {
+        return Err((
+            "smtp_url",
+            "needs a sender: set `smtp_from` (BELFRY_SMTP_FROM) too",
+        ));
+    }
+    if settings.dkim_domain.is_some() && settings.dkim_key_file.is_none() {
+        return Err(("dkim_domain", "needs a key: set `dkim_key_file` too"));
+    }
+    Ok(())
+}
+
+fn is_base_url(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+        && url.username().is_empty()
+        && url.password().is_none()
+        && url.query().is_none()
+        && url.fragment().is_none()
+}
+
+fn is_key(text: &str) -> bool {
+    let is_word = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric());
+    text.split_once('.')
+        .is_some_and(|(id, secret)| is_word(id) && is_word(secret))
+}

@@ -1,0 +1,4 @@
+//! Signing and encryption of what subscribers receive. No I/O.
+
+pub mod jwe;
+pub mod standard_webhooks;

@@ -1,0 +1,168 @@
+//! Turns an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
+
+use belfry_config::Settings;
+use lettre::{
+    Address, Message,
+    address::Envelope,
+    message::{
+        Attachment, Mailbox, MultiPart, SinglePart,
+        dkim::DkimConfig,
+        header::{ContentType, HeaderName, HeaderValue},
+    },
+};
+use url::Host;
+
+use super::{Email, dkim};
+use crate::transport::{Report, SetupError};
+
+/// Keeps even a subject without spaces, which cannot be folded, within SMTP's 998 bytes a line.
+const SUBJECT_LIMIT: usize = 900;
+
+pub(super) struct Composed {
+    pub from: Address,
+    pub to: Address,
+    pub content: Vec<u8>,
+}
+
+pub(super) struct Composer {
+    from: Mailbox,
+    dkim: Option<DkimConfig>,
+}
+
+impl Composer {
+    pub fn new(settings: &Settings) -> Result<Self, SetupError> {
+        let from =
+            parse_sender(settings.smtp_from.as_deref().unwrap_or_default()).map_err(|_| {
+                SetupError::new(
+                    "smtp_from",
+                    "must be `name@example.com` or `Name <name@example.com>`",
+                )
+            })?;
+        let dkim = dkim::load(settings, from.email.domain())?;
+        Ok(Self { from, dkim })
+    }
+
+    pub fn compose(&self, email: Email) -> Result<Composed, Box<Report>> {
+        let from = self.from.email.clone();
+        let to = parse_address(&email.to).map_err(Report::gone)?;
+        let mut message = self
+            .build(email, to.clone())
+            .map_err(|error| Report::rejected(format!("cannot compose the email: {error}")))?;
+        if let Some(dkim) = &self.dkim {
+            message.sign(dkim);
+        }
+        Ok(Composed {
+            from,
+            to,
+            content: message.formatted(),
+        })
+    }
+
+    fn build(&self, email: Email, to: Address) -> Result<Message, lettre::error::Error> {
+        let id: String = email.message_id.chars().map(id_character).collect();
+        let mut builder = Message::builder()
+            .envelope(Envelope::new(
+                Some(self.from.email.clone()),
+                vec![to.clone()],
+            )?)
+            .from(self.from.clone())
+            .to(to.into())
+            .subject(subject_line(&email.subject))
+            .message_id(Some(format!("<{id}@{}>", self.from.email.domain())))
+            // Keeps out-of-office replies away.
+            .raw_header(header("Auto-Submitted", "auto-generated".into()));
+        if let Some(url) = &email.unsubscribe_url {
+            builder = builder
+                .raw_header(header("List-Unsubscribe", format!("<{}>", one_line(url))))
+                .raw_header(header(
+                    "List-Unsubscribe-Post",
+                    "List-Unsubscribe=One-Click".into(),
+                ));
+        }
+        let attachment = email.attachment.map(|(name, content_type, content)| {
+            let content_type = ContentType::parse(&content_type).unwrap_or(ContentType::TEXT_PLAIN);
+            Attachment::new(one_line(&name)).body(Vec::from(content), content_type)
+        });
+        let text = SinglePart::plain(tidy_line_ends(&email.text));
+        let Some(html) = email.html else {
+            return match attachment {
+                Some(file) => {
+                    builder.multipart(MultiPart::mixed().singlepart(text).singlepart(file))
+                }
+                // As a raw body its content type is among the headers that DKIM sees.
+                None => builder
+                    .raw_header(header("MIME-Version", "1.0".into()))
+                    .header(ContentType::TEXT_PLAIN)
+                    .body(tidy_line_ends(&email.text)),
+            };
+        };
+        let html = SinglePart::html(tidy_line_ends(&html));
+        let both = MultiPart::alternative().singlepart(text).singlepart(html);
+        builder.multipart(match attachment {
+            Some(file) => MultiPart::mixed().multipart(both).singlepart(file),
+            None => both,
+        })
+    }
+}
+
+/// An international domain becomes its ASCII form, which every server takes.
+pub(super) fn parse_address(text: &str) -> Result<Address, String> {
+    let parsed = text.rsplit_once('@').and_then(|(user, domain)| {
+        let domain = match Host::parse(domain) {
+            Ok(Host::Domain(ascii)) if !domain.is_ascii() => ascii,
+            _ => domain.into(),
+        };
+        Address::new(user, domain).ok()
+    });
+    parsed
+        .filter(|_| !text.contains(char::is_control))
+        .ok_or_else(|| "this is not an email address".into())
+}
+
+fn parse_sender(text: &str) -> Result<Mailbox, String> {
+    let Some((name, address)) = text
+        .strip_suffix('>')
+        .and_then(|text| text.rsplit_once('<'))
+    else {
+        return parse_address(text).map(Mailbox::from);
+    };
+    let name = Some(one_line(name).trim_matches('"').to_owned()).filter(|name| !name.is_empty());
+    Ok(Mailbox::new(name, parse_address(address.trim())?))
+}
+
+fn header(name: &'static str, value: String) -> HeaderValue {
+    HeaderValue::new(HeaderName::new_from_ascii_str(name), value)
+}
+
+fn id_character(c: char) -> char {
+    if c.is_ascii_alphanumeric() || "._-".contains(c) {
+        c
+    } else {
+        '-'
+    }
+}
+
+/// Each run of spaces, line breaks and control characters becomes one space.
+fn one_line(text: &str) -> String {
+    let words = text.split(|c: char| c == ' ' || c.is_control());
+    words
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn subject_line(subject: &str) -> String {
+    let mut line = one_line(subject);
+    if line.len() > SUBJECT_LIMIT {
+        line.truncate(line.floor_char_boundary(SUBJECT_LIMIT));
+        line.push_str("...");
+    }
+    line
+}
+
+/// A bare CR is refused by some servers, and others take `CR . CR` for the end of the message.
+fn tidy_line_ends(text: &str) -> String {
+    text.replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace('\0', "\u{fffd}")
+}

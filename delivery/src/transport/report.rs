@@ -1,0 +1,132 @@
+use std::{error::Error, time::Duration};
+
+/// How much of a peer's text is kept.
+pub(super) const REPLY_LIMIT: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict {
+    Delivered,
+    /// It may work later; `after` is the wait that the peer asked for.
+    Retry {
+        after: Option<Duration>,
+    },
+    /// This message will never be taken, though others may.
+    Rejected,
+    /// The endpoint takes no more messages.
+    Gone,
+}
+
+/// What came of one attempt.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Report {
+    pub verdict: Verdict,
+    /// The peer's own code.
+    pub status: Option<i32>,
+    /// The cause in words. Holds no secret and no URL.
+    pub error: Option<String>,
+    /// The first 1 KiB of the peer's text.
+    pub reply: Option<String>,
+    pub provider: Option<String>,
+    /// The provider's id of the message.
+    pub reference: Option<String>,
+    /// Our login or setup is wrong, so the endpoint is not to blame.
+    pub operator_fault: bool,
+    /// The providers that failed before this one, in the order tried.
+    pub earlier: Vec<Report>,
+}
+
+impl Report {
+    pub fn delivered() -> Self {
+        Self {
+            verdict: Verdict::Delivered,
+            status: None,
+            error: None,
+            reply: None,
+            provider: None,
+            reference: None,
+            operator_fault: false,
+            earlier: Vec::new(),
+        }
+    }
+
+    pub fn retry(error: impl Into<String>) -> Self {
+        Self::retry_after(None, error)
+    }
+
+    pub fn retry_after(after: Option<Duration>, error: impl Into<String>) -> Self {
+        Self::failed(Verdict::Retry { after }, error)
+    }
+
+    pub fn rejected(error: impl Into<String>) -> Self {
+        Self::failed(Verdict::Rejected, error)
+    }
+
+    pub fn gone(error: impl Into<String>) -> Self {
+        Self::failed(Verdict::Gone, error)
+    }
+
+    /// A retry that will go on failing until the operator acts.
+    pub fn operator_fault(error: impl Into<String>) -> Self {
+        Self {
+            operator_fault: true,
+            ..Self::retry(error)
+        }
+    }
+
+    pub(super) fn timed_out(timeout: Duration) -> Self {
+        Self::retry(format!("timed out after {} s", timeout.as_secs_f32()))
+    }
+
+    fn failed(verdict: Verdict, error: impl Into<String>) -> Self {
+        Self {
+            verdict,
+            error: Some(error.into()),
+            ..Self::delivered()
+        }
+    }
+
+    pub fn with_status(mut self, status: impl Into<i32>) -> Self {
+        self.status = Some(status.into());
+        self
+    }
+
+    /// Keeps the start of the peer's text, in a form that any database stores.
+    pub fn with_reply(mut self, reply: impl AsRef<[u8]>) -> Self {
+        let reply = reply.as_ref();
+        if !reply.is_empty() {
+            // A little more is decoded than kept, so that the cut falls between characters.
+            let start = &reply[..reply.len().min(REPLY_LIMIT + 3)];
+            let mut text = String::from_utf8_lossy(start).replace('\0', "\u{fffd}");
+            text.truncate(text.floor_char_boundary(REPLY_LIMIT));
+            self.reply = Some(text);
+        }
+        self
+    }
+
+    pub fn with_provider(mut self, provider: impl Into<String>) -> Self {
+        self.provider = Some(provider.into());
+        self
+    }
+
+    pub fn is_delivered(&self) -> bool {
+        self.verdict == Verdict::Delivered
+    }
+}
+
+/// The innermost error. The layers above it add only their names, and sometimes the URL.
+pub(super) fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
+    error.source().map_or(error, root_cause)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reply_is_cut_between_characters_and_holds_no_nul() {
+        let kept = |reply: &[u8]| Report::delivered().with_reply(reply).reply;
+        assert_eq!(kept("€".repeat(400).as_bytes()), Some("€".repeat(341)));
+        assert_eq!(kept(b"a\0\xff").unwrap(), "a\u{fffd}\u{fffd}");
+        assert_eq!(kept(b""), None);
+    }
+}

@@ -1,0 +1,86 @@
+//! The seam between the sender and each kind of gateway, and the URL that sets one up.
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::{Callback, CallbackError, Inbound, Sms};
+use crate::transport::{Report, host_of, login_of};
+
+#[async_trait]
+pub(super) trait Provider: Send + Sync {
+    /// One attempt, which ends within `sms.timeout`.
+    async fn send(&self, sms: &Sms) -> Report;
+
+    /// Authenticates and reads a callback. `None` is one that changes nothing.
+    fn read_callback(&self, _callback: &Callback<'_>) -> Result<Option<Inbound>, CallbackError> {
+        Err(CallbackError::UnknownProvider)
+    }
+
+    async fn shutdown(&self) {}
+}
+
+/// One entry of `sms_url`.
+pub(super) struct Account {
+    pub url: Url,
+    pub user: String,
+    pub password: String,
+    pub from: String,
+    /// The URL's parameters that nothing has taken yet.
+    pub options: BTreeMap<String, String>,
+}
+
+impl Account {
+    pub fn parse(url: &Url, default_from: Option<&str>) -> Result<Self, String> {
+        let (Some((user, password)), Some(_)) = (login_of(url), host_of(url)) else {
+            return Err(format!(
+                "must have the form {}://USER:PASSWORD@host",
+                url.scheme()
+            ));
+        };
+        // Not read as a form, so that the `+` of a number stays a plus.
+        let pairs = url
+            .query()
+            .unwrap_or_default()
+            .split('&')
+            .filter(|pair| !pair.is_empty());
+        let mut options: BTreeMap<_, _> = pairs
+            .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+            .map(|(key, value)| {
+                (
+                    key.to_owned(),
+                    percent_decode_str(value).decode_utf8_lossy().into_owned(),
+                )
+            })
+            .collect();
+        let from = options
+            .remove("from")
+            .or(default_from.map(Into::into))
+            .ok_or("needs a sender: set `sms_from` (BELFRY_SMS_FROM), or add ?from=")?;
+        Ok(Self {
+            url: url.clone(),
+            user,
+            password,
+            from,
+            options,
+        })
+    }
+
+    /// The gateway's HTTP address, with the URL's own path if it has one.
+    pub fn http_url(&self, default_path: &str) -> Result<Url, String> {
+        let scheme = if self.url.scheme().ends_with("+http") {
+            "http"
+        } else {
+            "https"
+        };
+        let host = &self.url[url::Position::BeforeHost..url::Position::AfterPort];
+        let path = match self.url.path() {
+            "" | "/" => default_path,
+            path => path,
+        };
+        Url::parse(&format!("{scheme}://{host}{path}"))
+            .map_err(|error| format!("has a bad host: {error}"))
+    }
+}

@@ -1,0 +1,78 @@
+//! The certificate roots that outgoing TLS trusts: the system's, plus `ca_file`.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+
+use super::SetupError;
+
+pub(super) struct Trust {
+    tls: ClientConfig,
+    /// The roots from `ca_file`, for clients that load the system's themselves.
+    pub extra_roots: Vec<CertificateDer<'static>>,
+}
+
+impl Trust {
+    pub fn load(ca_file: Option<&Path>) -> Result<Self, SetupError> {
+        let mut roots = RootCertStore::empty();
+        let system = rustls_native_certs::load_native_certs();
+        roots.add_parsable_certificates(system.certs);
+        if roots.is_empty() {
+            tracing::warn!(
+                errors = ?system.errors,
+                "this machine has no root certificates; TLS works only to servers that `ca_file` vouches for"
+            );
+        }
+        let extra_roots = ca_file.map(read_roots).transpose()?.unwrap_or_default();
+        for root in &extra_roots {
+            roots.add(root.clone()).map_err(|error| {
+                SetupError::new("ca_file", format!("holds a bad certificate: {error}"))
+            })?;
+        }
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let tls = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(unusable)?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        Ok(Self { tls, extra_roots })
+    }
+
+    /// An HTTP client that goes only where it is told: no redirect, no proxy from the environment.
+    pub fn http_client(
+        &self,
+        adjust: impl FnOnce(reqwest::ClientBuilder) -> reqwest::ClientBuilder,
+    ) -> Result<reqwest::Client, SetupError> {
+        let builder = reqwest::Client::builder()
+            .tls_backend_preconfigured(self.tls.clone())
+            .redirect(reqwest::redirect::Policy::none())
+            .no_proxy()
+            .pool_idle_timeout(Duration::from_secs(30))
+            .user_agent(concat!("Belfry/", env!("CARGO_PKG_VERSION")));
+        adjust(builder).build().map_err(unusable)
+    }
+}
+
+fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, SetupError> {
+    let problem = match CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
+    {
+        Ok(roots) if !roots.is_empty() => return Ok(roots),
+        Ok(_) => "holds no PEM certificate".into(),
+        Err(error) => format!("cannot be read: {error}"),
+    };
+    Err(SetupError::new(
+        "ca_file",
+        format!("({}) {problem}", path.display()),
+    ))
+}
+
+pub(super) fn unusable(error: impl std::error::Error) -> SetupError {
+    SetupError::new(
+        "ca_file",
+        format!("and the system's roots give no TLS client: {error}"),
+    )
+}

@@ -1,0 +1,128 @@
+//! HTTP requests to addresses that users supply.
+
+mod guard;
+pub(super) mod reply;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use belfry_config::Settings;
+use bytes::Bytes;
+use http::{HeaderMap, Method, StatusCode};
+use url::Url;
+
+use self::{
+    guard::{Forbidden, Guard},
+    reply::{BodyWait, Reply},
+};
+use super::{Report, SetupError, Trust};
+
+/// How long a new subscription waits for its host name to resolve.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct HttpRequest {
+    pub method: Method,
+    /// A user name and password in it are sent as Basic authentication.
+    pub url: Url,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub timeout: Duration,
+}
+
+#[derive(Debug)]
+pub struct HttpOutcome {
+    pub report: Report,
+    /// The reply's headers; empty if there was no reply.
+    pub headers: HeaderMap,
+}
+
+#[derive(Clone)]
+pub struct HttpSender {
+    client: reqwest::Client,
+    guard: Guard,
+}
+
+impl HttpSender {
+    pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
+        let guard = Guard::new(settings);
+        let client = trust.http_client(|client| {
+            client
+                .dns_resolver(guard.clone())
+                .pool_max_idle_per_host(settings.max_in_flight_per_host)
+        })?;
+        Ok(Self { client, guard })
+    }
+
+    /// Whether a subscription may name this URL. A name that does not resolve now is allowed,
+    /// since every connection is checked again.
+    pub async fn check(&self, url: &Url) -> Result<(), String> {
+        self.guard.check_literal(url)?;
+        if let Some(name) = url.domain()
+            && let Ok(Err(error)) =
+                tokio::time::timeout(CHECK_TIMEOUT, self.guard.lookup(name)).await
+            && error.is::<Forbidden>()
+        {
+            return Err(error.to_string());
+        }
+        Ok(())
+    }
+
+    /// Any 2xx is delivered, 410 is gone, and all else is to be retried.
+    pub async fn send(&self, request: HttpRequest) -> HttpOutcome {
+        let timeout = request.timeout;
+        let reply = match self.prepare(request) {
+            Ok(request) => Reply::fetch(&self.client, request, timeout, BodyWait::Brief).await,
+            Err(error) => Err(Report::retry(error).into()),
+        };
+        match reply {
+            Ok(reply) => HttpOutcome {
+                report: judge(&reply),
+                headers: reply.headers,
+            },
+            Err(report) => HttpOutcome {
+                report: *report,
+                headers: HeaderMap::new(),
+            },
+        }
+    }
+
+    fn prepare(&self, request: HttpRequest) -> Result<reqwest::Request, String> {
+        let HttpRequest {
+            method,
+            url,
+            headers,
+            body,
+            ..
+        } = request;
+        self.guard.check_literal(&url)?;
+        if !url.username().is_empty() || url.password().is_some() {
+            // Only the builder moves a login into a header, at the price of copying the others.
+            let builder = self.client.request(method, url).headers(headers).body(body);
+            return builder
+                .build()
+                .map_err(|error| error.without_url().to_string());
+        }
+        let mut prepared = reqwest::Request::new(method, url);
+        *prepared.headers_mut() = headers;
+        *prepared.body_mut() = Some(body.into());
+        Ok(prepared)
+    }
+}
+
+fn judge(reply: &Reply) -> Report {
+    let status = reply.status;
+    let report = if status.is_success() {
+        Report::delivered()
+    } else if status == StatusCode::GONE {
+        Report::gone(format!("the endpoint answered {status}"))
+    } else if status.is_redirection() {
+        reply.retry(format!(
+            "the endpoint answered {status}; redirects are not followed"
+        ))
+    } else {
+        reply.retry(format!("the endpoint answered {status}"))
+    };
+    report.with_status(status.as_u16()).with_reply(&reply.body)
+}

@@ -1,0 +1,124 @@
+//! Reading an HTTP reply without letting the peer decide how much, or for how long.
+
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
+use tokio::time::{Instant, timeout_at};
+
+use crate::transport::{Report, report::root_cause};
+
+/// A body up to this size is read to its end, which lets the connection be used again.
+const BODY_LIMIT: usize = 16 * 1024;
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(86_400);
+
+/// How long to wait for a body once the status is known.
+#[derive(Clone, Copy)]
+pub(in crate::transport) enum BodyWait {
+    /// The status decides, and a body is kept only for the history.
+    Brief,
+    /// The body is needed.
+    Full,
+}
+
+pub(in crate::transport) struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// As much as came in time, up to about 16 KiB.
+    pub body: Vec<u8>,
+}
+
+impl Reply {
+    /// Sends the request. No reply is a report that asks for a retry.
+    pub async fn fetch(
+        client: &reqwest::Client,
+        request: reqwest::Request,
+        timeout: Duration,
+        wait: BodyWait,
+    ) -> Result<Self, Box<Report>> {
+        let start = Instant::now();
+        let mut response = match tokio::time::timeout(timeout, client.execute(request)).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(error)) => return Err(Report::retry(describe(error)).into()),
+            Err(_) => return Err(Report::timed_out(timeout).into()),
+        };
+        let status = response.status();
+        let mut body = Vec::new();
+        if response.content_length() != Some(0) {
+            let now = Instant::now();
+            let left = timeout.saturating_sub(now - start);
+            let patience = match wait {
+                BodyWait::Brief if status.is_success() => left.min(Duration::from_millis(250)),
+                BodyWait::Brief => left.min(Duration::from_secs(1)),
+                BodyWait::Full => left,
+            };
+            // The status stands whether the body ends, breaks off or stalls.
+            while body.len() < BODY_LIMIT
+                && let Ok(Ok(Some(chunk))) = timeout_at(now + patience, response.chunk()).await
+            {
+                body.extend_from_slice(&chunk[..chunk.len().min(BODY_LIMIT - body.len())]);
+            }
+        }
+        let headers = std::mem::take(response.headers_mut());
+        Ok(Self {
+            status,
+            headers,
+            body,
+        })
+    }
+
+    /// A retry that honours `Retry-After`.
+    pub fn retry(&self, error: impl Into<String>) -> Report {
+        let header = self
+            .headers
+            .get(RETRY_AFTER)
+            .and_then(|value| value.to_str().ok());
+        let after = header.and_then(|value| retry_after(value, SystemTime::now()));
+        Report::retry_after(after, error)
+    }
+}
+
+fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let stage = if error.is_connect() {
+        "cannot connect"
+    } else {
+        "no reply"
+    };
+    format!("{stage}: {}", root_cause(&error))
+}
+
+fn retry_after(value: &str, now: SystemTime) -> Option<Duration> {
+    let wait = if !value.is_empty() && value.bytes().all(|b| b.is_ascii_digit()) {
+        Duration::from_secs(value.parse().unwrap_or(u64::MAX))
+    } else {
+        httpdate::parse_http_date(value)
+            .ok()?
+            .duration_since(now)
+            .ok()?
+    };
+    Some(wait.min(LONGEST_RETRY_AFTER))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date_and_at_most_a_day() {
+        let now = httpdate::parse_http_date("Sun, 06 Nov 1994 08:49:37 GMT").unwrap();
+        for (value, seconds) in [
+            ("120", Some(120)),
+            ("99999999999999999999999", Some(86_400)),
+            ("Sun, 06 Nov 1994 08:50:07 GMT", Some(30)),
+            ("Sun, 06 Nov 1994 08:00:00 GMT", None),
+            ("-1", None),
+            ("", None),
+        ] {
+            assert_eq!(
+                retry_after(value, now),
+                seconds.map(Duration::from_secs),
+                "{value}"
+            );
+        }
+    }
+}

@@ -2,3 +2,4 @@
 
 pub mod jwe;
 pub mod standard_webhooks;
+pub mod webpush;

@@ -9,6 +9,7 @@ pub mod sms;
 mod testing;
 mod trust;
 pub mod webhook;
+mod webpush;
 
 use std::{fmt::Display, sync::Arc};
 
@@ -22,6 +23,7 @@ pub use self::{
     report::{Report, Verdict},
     sms::{Sms, SmsSender},
     webhook::{HttpOutcome, HttpRequest, HttpSender},
+    webpush::Push,
 };
 use trust::Trust;
 

@@ -41,6 +41,10 @@ impl Trust {
         Ok(Self { tls, extra_roots })
     }
 
+    pub fn tls_connector(&self) -> tokio_rustls::TlsConnector {
+        Arc::new(self.tls.clone()).into()
+    }
+
     /// An HTTP client that goes only where it is told: no redirect, no proxy from the environment.
     pub fn http_client(
         &self,

@@ -1,5 +1,7 @@
 //! What providers send back: delivery receipts, and people's STOP and START.
 
+use tokio::sync::oneshot;
+
 use crate::transport::Report;
 
 const STOP_WORDS: [&str; 8] = [
@@ -20,20 +22,43 @@ pub enum Inbound {
     Consent(Consent),
 }
 
+impl Inbound {
+    pub(super) fn by(mut self, provider: &str) -> Self {
+        if let Self::Receipt(receipt) = &mut self {
+            receipt.report.provider = Some(provider.into());
+        }
+        self
+    }
+}
+
+/// Something that came over a provider's link. If it is dropped without [`Arrival::stored`], the
+/// provider is asked to bring it again.
+pub struct Arrival {
+    pub inbound: Inbound,
+    stored: oneshot::Sender<()>,
+}
+
+impl Arrival {
+    pub(super) fn new(inbound: Inbound) -> (Self, oneshot::Receiver<()>) {
+        let (stored, outcome) = oneshot::channel();
+        (Self { inbound, stored }, outcome)
+    }
+
+    pub fn stored(self) {
+        if self.stored.send(()).is_err() {
+            tracing::debug!("the link dropped before an incoming SMS was acknowledged");
+        }
+    }
+}
+
 /// The final fate of a message that a provider had accepted.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Receipt {
-    pub of: ReceiptOf,
+    /// The `reference` of the [`Sms`](super::Sms). SMPP cannot carry it, and names the message only
+    /// by the provider's own id, in `report.reference`.
+    pub reference: Option<String>,
     /// Delivered, rejected (not delivered), or gone (the number takes no SMS).
     pub report: Report,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum ReceiptOf {
-    /// The `reference` of the [`Sms`](super::Sms).
-    Ours(String),
-    /// The `reference` of the send's report is one of these spellings, the likeliest first.
-    Theirs(Vec<String>),
 }
 
 /// A person's STOP or START.

@@ -11,7 +11,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use url::Url;
 
 use super::{
-    Callback, CallbackError, Inbound, Receipt, ReceiptOf, Sms,
+    Callback, CallbackError, Inbound, Receipt, Sms,
     inbound::{Fields, consent},
     provider::{Account, Provider},
     text::{Coding, Segments},
@@ -87,8 +87,8 @@ impl Kannel {
             }
             _ => return Ok(None),
         };
-        let of = ReceiptOf::Ours(String::from_utf8_lossy(&reference).into());
-        Ok(Some(Inbound::Receipt(Receipt { of, report })))
+        let reference = Some(String::from_utf8_lossy(&reference).into());
+        Ok(Some(Inbound::Receipt(Receipt { reference, report })))
     }
 
     fn read_message(&self, query: &Fields) -> Result<Option<Inbound>, CallbackError> {

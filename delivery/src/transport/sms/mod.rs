@@ -3,6 +3,7 @@
 mod inbound;
 mod kannel;
 mod provider;
+mod smpp;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -16,12 +17,14 @@ use std::{
 use belfry_config::Settings;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use url::Url;
 
-pub use self::inbound::{Callback, CallbackError, Consent, Inbound, Receipt, ReceiptOf};
+pub use self::inbound::{Arrival, Callback, CallbackError, Consent, Inbound, Receipt};
 use self::{
     kannel::Kannel,
     provider::{Account, Provider},
+    smpp::Smpp,
     text::Segments,
     twilio::Twilio,
 };
@@ -55,6 +58,15 @@ pub struct SmsSender {
     max_segments: usize,
     /// Each with its `+`.
     allowed_prefixes: Vec<String>,
+    arrivals: tokio::sync::Mutex<mpsc::Receiver<Arrival>>,
+}
+
+/// What the providers are built from.
+struct Parts<'a> {
+    settings: &'a Settings,
+    trust: &'a Trust,
+    client: reqwest::Client,
+    arrivals: mpsc::Sender<Arrival>,
 }
 
 struct Route {
@@ -74,9 +86,16 @@ impl SmsSender {
         }
         // The operator chose these addresses, so the guard does not apply.
         let client = trust.http_client(|client| client)?;
+        let (sender, arrivals) = mpsc::channel(256);
+        let parts = Parts {
+            settings,
+            trust,
+            client,
+            arrivals: sender,
+        };
         let mut routes = Vec::new();
         for (url, number) in settings.sms_url.iter().zip(1..) {
-            let route = Route::new(url.expose(), settings, &client, &routes);
+            let route = Route::new(url.expose(), &parts, &routes);
             routes.push(route.map_err(|problem| {
                 SetupError::new("sms_url", format!("item {number} {problem}"))
             })?);
@@ -84,6 +103,7 @@ impl SmsSender {
         Ok(Some(Self {
             routes,
             inbox,
+            arrivals: arrivals.into(),
             max_segments: settings.sms_max_segments.min(u8::MAX.into()),
             allowed_prefixes: settings
                 .sms_country_codes
@@ -158,14 +178,16 @@ impl SmsSender {
         callback: &Callback<'_>,
     ) -> Result<Option<Inbound>, CallbackError> {
         let route = self.routes.iter().find(|route| route.name == provider);
-        let mut inbound = route
+        let inbound = route
             .ok_or(CallbackError::UnknownProvider)?
             .provider
             .read_callback(callback)?;
-        if let Some(Inbound::Receipt(receipt)) = &mut inbound {
-            receipt.report.provider = Some(provider.into());
-        }
-        Ok(inbound)
+        Ok(inbound.map(|inbound| inbound.by(provider)))
+    }
+
+    /// The next receipt, STOP or START from an SMPP link. `None` when there is no such link.
+    pub async fn next_arrival(&self) -> Option<Arrival> {
+        self.arrivals.lock().await.recv().await
     }
 
     pub(super) async fn shutdown(&self) {
@@ -174,13 +196,19 @@ impl SmsSender {
 }
 
 impl Route {
-    fn new(
-        url: &Url,
-        settings: &Settings,
-        client: &reqwest::Client,
-        earlier: &[Route],
-    ) -> Result<Self, String> {
-        let kind = url.scheme().trim_end_matches("+http");
+    fn new(url: &Url, parts: &Parts<'_>, earlier: &[Route]) -> Result<Self, String> {
+        let Parts {
+            settings,
+            trust,
+            client,
+            arrivals,
+        } = parts;
+        let kind = match url.scheme() {
+            "twilio" | "twilio+http" => "twilio",
+            "kannel" | "kannel+http" => "kannel",
+            "smpp" | "smpps" => "smpp",
+            _ => return Err("must start with twilio://, smpp:// or kannel://".into()),
+        };
         let mut account = Account::parse(url, settings.sms_from.as_deref())?;
         let taken = |name: &str| earlier.iter().any(|route| route.name == name);
         let name = match account.options.remove("name") {
@@ -204,7 +232,7 @@ impl Route {
         let provider: Box<dyn Provider> = match kind {
             "twilio" => Box::new(Twilio::new(&mut account, client.clone(), callback_url)?),
             "kannel" => Box::new(Kannel::new(&mut account, client.clone(), callback_url)?),
-            _ => return Err("must start with twilio:// or kannel://".into()),
+            _ => Box::new(Smpp::new(&mut account, &name, trust, arrivals.clone())?),
         };
         if let Some(option) = account.options.keys().next() {
             return Err(format!(

@@ -27,6 +27,21 @@ pub(super) enum Coding {
 }
 
 impl Coding {
+    /// GSM goes unpacked, a septet to a byte.
+    pub fn encode(self, text: &str) -> Vec<u8> {
+        match self {
+            Self::Gsm => text
+                .chars()
+                .flat_map(|c| match extended_code(c) {
+                    Some(code) => [Some(ESCAPE), Some(code)],
+                    None => [basic_code(c), None],
+                })
+                .flatten()
+                .collect(),
+            Self::Ucs2 => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        }
+    }
+
     /// Septets for GSM, 16-bit units for UCS-2.
     fn cost(self, c: char) -> usize {
         match self {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use url::{Host, Position, Url};
 
 use super::{
-    Callback, CallbackError, Inbound, Receipt, ReceiptOf, Sms,
+    Callback, CallbackError, Inbound, Receipt, Sms,
     inbound::{Fields, consent},
     provider::{Account, Provider},
 };
@@ -167,9 +167,9 @@ fn read_receipt(reference: &str, form: &Fields) -> Option<Inbound> {
     };
     report.status = code;
     report.reference = form.get("MessageSid").map(Into::into);
-    let of = ReceiptOf::Ours(reference.into());
+    let reference = Some(reference.into());
     Some(Inbound::Receipt(Receipt {
-        of,
+        reference,
         report: report.with_reply(status),
     }))
 }

@@ -1,13 +1,14 @@
 //! Turns an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use belfry_config::Settings;
 use lettre::{
     Address, Message,
     address::Envelope,
     message::{
-        Attachment, Mailbox, MultiPart, SinglePart,
+        Attachment, Body, Mailbox, MultiPart, SinglePart,
         dkim::DkimConfig,
-        header::{ContentType, HeaderName, HeaderValue},
+        header::{ContentTransferEncoding, ContentType, HeaderName, HeaderValue},
     },
 };
 use url::Host;
@@ -67,7 +68,7 @@ impl Composer {
             )?)
             .from(self.from.clone())
             .to(to.into())
-            .subject(subject_line(&email.subject))
+            .raw_header(subject_header(&email.subject))
             .message_id(Some(format!("<{id}@{}>", self.from.email.domain())))
             // Keeps out-of-office replies away.
             .raw_header(header("Auto-Submitted", "auto-generated".into()));
@@ -81,26 +82,23 @@ impl Composer {
         }
         let attachment = email.attachment.map(|(name, content_type, content)| {
             let content_type = ContentType::parse(&content_type).unwrap_or(ContentType::TEXT_PLAIN);
-            Attachment::new(one_line(&name)).body(Vec::from(content), content_type)
+            let body = Body::new_with_encoding(Vec::from(content), ContentTransferEncoding::Base64);
+            Attachment::new(one_line(&name)).body(body.unwrap_or_else(Body::new), content_type)
         });
         let text = SinglePart::plain(tidy_line_ends(&email.text));
-        let Some(html) = email.html else {
-            return match attachment {
-                Some(file) => {
-                    builder.multipart(MultiPart::mixed().singlepart(text).singlepart(file))
-                }
-                // As a raw body its content type is among the headers that DKIM sees.
-                None => builder
-                    .raw_header(header("MIME-Version", "1.0".into()))
-                    .header(ContentType::TEXT_PLAIN)
-                    .body(tidy_line_ends(&email.text)),
-            };
-        };
-        let html = SinglePart::html(tidy_line_ends(&html));
-        let both = MultiPart::alternative().singlepart(text).singlepart(html);
-        builder.multipart(match attachment {
-            Some(file) => MultiPart::mixed().multipart(both).singlepart(file),
-            None => both,
+        let html = email
+            .html
+            .map(|html| SinglePart::html(tidy_line_ends(&html)));
+        let both = |text, html| MultiPart::alternative().singlepart(text).singlepart(html);
+        builder.multipart(match (html, attachment) {
+            (Some(html), Some(file)) => MultiPart::mixed()
+                .multipart(both(text, html))
+                .singlepart(file),
+            (Some(html), None) => both(text, html),
+            (None, Some(file)) => MultiPart::mixed().singlepart(text).singlepart(file),
+            // lettre gets the DKIM hash of a blank body wrong, and a multipart body is never blank.
+            (None, None) if email.text.trim().is_empty() => MultiPart::mixed().singlepart(text),
+            (None, None) => return builder.singlepart(text),
         })
     }
 }
@@ -151,13 +149,26 @@ fn one_line(text: &str) -> String {
         .join(" ")
 }
 
-fn subject_line(subject: &str) -> String {
+fn subject_header(subject: &str) -> HeaderValue {
     let mut line = one_line(subject);
     if line.len() > SUBJECT_LIMIT {
         line.truncate(line.floor_char_boundary(SUBJECT_LIMIT));
         line.push_str("...");
     }
-    line
+    if !line.contains("=?") {
+        return header("Subject", line);
+    }
+    // Text that looks like an encoded word would be decoded by the reader, unless encoded itself.
+    let characters: Vec<_> = line.chars().collect();
+    let words: Vec<_> = characters
+        .chunks(10)
+        .map(|chunk| format!("=?utf-8?b?{}?=", STANDARD.encode(String::from_iter(chunk))))
+        .collect();
+    HeaderValue::dangerous_new_pre_encoded(
+        HeaderName::new_from_ascii_str("Subject"),
+        line,
+        words.join("\r\n "),
+    )
 }
 
 /// A bare CR is refused by some servers, and others take `CR . CR` for the end of the message.

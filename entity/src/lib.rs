@@ -1,1 +1,17 @@
-//! Belfry's tables.
+//! Belfry's tables, a file each. Times are microseconds since the Unix epoch.
+
+pub mod api_key;
+pub mod attempt;
+pub mod data_key;
+pub mod dead_letter;
+pub mod held_message;
+pub mod log_head;
+pub mod message;
+pub mod notice;
+pub mod opt_out;
+pub mod progress;
+pub mod project;
+pub mod record;
+pub mod settlement;
+pub mod subscription;
+pub mod topic;

@@ -1,1 +1,18 @@
-//! Belfry's schema migrations.
+//! Belfry's schema migrations: the same ones for SQLite and PostgreSQL.
+//!
+//! A released migration is never edited, and none is ever undone.
+
+mod m0001_core;
+mod shorthand;
+
+pub use sea_orm_migration::MigratorTrait;
+use sea_orm_migration::prelude::*;
+
+pub struct Migrator;
+
+#[async_trait::async_trait]
+impl MigratorTrait for Migrator {
+    fn migrations() -> Vec<Box<dyn MigrationTrait>> {
+        vec![Box::new(m0001_core::Migration)]
+    }
+}

@@ -1,0 +1,20 @@
+//! How far a subscription has come: a cursor and its exceptions.
+
+use sea_orm::entity::prelude::*;
+
+#[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
+#[sea_orm(table_name = "progress")]
+pub struct Model {
+    #[sea_orm(primary_key, auto_increment = false)]
+    pub subscription_id: String,
+    /// Rises with each save, which states the version that it replaces.
+    pub version: i64,
+    pub cursor: i64,
+    /// JSON: the exceptions as runs, and counters.
+    pub state: String,
+}
+
+#[derive(Clone, Copy, Debug, EnumIter, DeriveRelation)]
+pub enum Relation {}
+
+impl ActiveModelBehavior for ActiveModel {}

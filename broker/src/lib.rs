@@ -1,1 +1,50 @@
-//! Belfry's core: keys, topics, the log, subscriptions and progress.
+//! Belfry's core: keys, topics, the log, subscriptions and their progress. It knows no HTTP.
+//!
+//! Everything goes through a [`Broker`]. An operation takes a [`Caller`] and checks its rights, so
+//! no API is a way round them. The few that take none are for the worker pool, or hold their own
+//! proof, such as a link's token.
+
+mod access;
+mod bell;
+mod broker;
+mod catalog;
+mod cursor;
+mod edit;
+mod error;
+mod filter;
+mod history;
+mod id;
+mod log;
+mod message;
+mod notice;
+mod record;
+mod seal;
+mod store;
+mod subscription;
+mod text;
+mod time;
+mod topic;
+mod upkeep;
+mod word;
+
+pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Rights, Role, rate_quota};
+pub use broker::{Broker, Gate, Options};
+pub use cursor::{Action, Closed, Cursor, Event, Fate, Follower, Leased, Peeked, Source, Status, Taken};
+pub use error::{Class, Code, Error, Result};
+pub use filter::{Filter, Pattern, Rule};
+pub use history::{
+    Attempt, AttemptOutcome, DeadLetter, DeadLetters, Delivery, DeliveryState, Outcome, Settlement,
+};
+pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
+pub use log::{Bounds, Expect, Published, Repeat};
+pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
+pub use notice::{Notice, NoticeKind};
+pub use seal::{random_token, same_secret};
+pub use store::Database;
+pub use subscription::{
+    Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, Receipt, Secrets, Settings,
+    SigningSecret, Start, State, Subscription, Transport, Update,
+};
+pub use text::Metadata;
+pub use time::Timestamp;
+pub use topic::{LogKind, Missing, Publish, Topic, TopicName, TopicSettings};

@@ -1,0 +1,138 @@
+//! Making, listing and deleting keys, and the root key.
+
+use std::sync::Arc;
+
+use belfry_entity::api_key::{Column, Entity};
+use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter};
+
+use crate::catalog::Change;
+use crate::edit::Edit;
+use crate::text::check_name;
+use crate::{
+    Broker, Caller, Code, DEFAULT_PROJECT, Error, Key, Result, Rights, Role, Timestamp, random_token,
+};
+
+const ID_LENGTH: usize = 20;
+const SECRET_LENGTH: usize = 40;
+
+pub struct NewKey {
+    /// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
+    pub rights: Rights,
+    /// The new key's id, if None.
+    pub owner: Option<String>,
+}
+
+impl Broker {
+    /// Makes a key in the caller's project, no wider than the caller's own.
+    pub async fn create_key(&self, caller: &Caller, new: NewKey) -> Result<Arc<Key>> {
+        let maker = &caller.require(Role::Admin)?.rights;
+        let NewKey { mut rights, owner } = new;
+        rights.check()?;
+        rights.topics = rights.topics.or_else(|| maker.topics.clone());
+        rights.rate_limit = rights.rate_limit.or(maker.rate_limit);
+        if rights.filter.is_empty() {
+            rights.filter = maker.filter.clone();
+        }
+        if !rights.is_within(maker) {
+            return Err(Code::Forbidden
+                .because("A key cannot make one with wider topics, filter or rate limit than its own."));
+        }
+        let id = random_token(ID_LENGTH);
+        let owner = owner.unwrap_or_else(|| id.clone());
+        check_name("An owner", &owner, 255)?;
+        let key = Key::new(id, random_token(SECRET_LENGTH), caller.project().into(), owner, rights);
+        let mut edit = self.edit().await?;
+        edit.insert_key(&key).await?;
+        edit.commit().await?;
+        Ok(Arc::new(key))
+    }
+
+    /// The keys that the caller could have made, oldest first. The root key sees every project's.
+    pub async fn keys(&self, caller: &Caller) -> Result<Vec<Arc<Key>>> {
+        let own = caller.require(Role::Admin)?;
+        self.synchronize().await?;
+        let mut keys = self.0.catalog.keys();
+        keys.retain(|key| {
+            own.root || (!key.root && key.project == own.project && key.rights.is_within(&own.rights))
+        });
+        keys.sort_by(|a, b| (a.created_at, &a.id).cmp(&(b.created_at, &b.id)));
+        Ok(keys)
+    }
+
+    /// Deleting an owner's last key suspends its subscriptions, unless the key was an admin's.
+    pub async fn delete_key(&self, caller: &Caller, id: &str) -> Result<()> {
+        let key = self.keys(caller).await?.into_iter().find(|key| key.id == id);
+        let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
+        if key.root {
+            return Err(Code::WrongState
+                .because("The root key cannot be deleted. Replace it with the `admin_key` setting."));
+        }
+        let mut edit = self.edit().await?;
+        edit.lock(&format!("owner {} {}", key.project, key.owner)).await?;
+        Entity::delete_by_id(id).exec(edit.db()).await?;
+        edit.changed(Change::Key(id.into()));
+        let of_owner =
+            Entity::find().filter(Column::Project.eq(&key.project)).filter(Column::Owner.eq(&key.owner));
+        if key.rights.role != Role::Admin && of_owner.count(edit.db()).await? == 0 {
+            let owned = self.0.catalog.subscriptions(&key.project, None);
+            for id in owned.iter().filter(|s| s.owner == key.owner).map(|s| s.id) {
+                if let Some(mut subscription) = edit.find(id).await?
+                    && subscription.life.suspend("The last key of its owner was deleted.", Timestamp::now())
+                {
+                    edit.save(&mut subscription).await?;
+                }
+            }
+        }
+        edit.commit().await
+    }
+
+    pub fn root_key(&self) -> Option<Arc<Key>> {
+        self.0.catalog.keys().into_iter().find(|key| key.root)
+    }
+
+    /// Makes `token` the root key, in place of any other. Without one, makes a root key if there is
+    /// none, and returns it: this is the one time that it should be shown.
+    pub async fn ensure_root_key(&self, token: Option<&str>) -> Result<Option<Arc<Key>>> {
+        let wanted = token.map(parse_root_token).transpose()?;
+        self.create_project(DEFAULT_PROJECT).await?;
+        let mut edit = self.edit().await?;
+        edit.lock("root key").await?;
+        let current = Entity::find().filter(Column::Root.eq(true)).one(edit.db()).await?;
+        let current = current.map(|row| Key::from_row(row, &self.0.sealer)).transpose()?;
+        if let Some(current) = &current {
+            edit.changed(Change::Key(current.id.clone()));
+            if token.is_none_or(|token| token == current.token()) {
+                return edit.commit().await.map(|()| None);
+            }
+            Entity::delete_by_id(&current.id).exec(edit.db()).await?;
+        }
+        let (id, secret) = wanted.unwrap_or_else(|| (random_token(ID_LENGTH), random_token(SECRET_LENGTH)));
+        if Entity::find_by_id(&id).one(edit.db()).await?.is_some() {
+            return Err(Error::invalid("The admin key's id is that of another key. Choose a new id."));
+        }
+        let owner = current.map_or_else(|| id.clone(), |current| current.owner);
+        let rights = Rights { name: Some("root".into()), ..Rights::of(Role::Admin) };
+        let mut key = Key::new(id, secret, DEFAULT_PROJECT.into(), owner, rights);
+        key.root = true;
+        edit.insert_key(&key).await?;
+        edit.commit().await?;
+        Ok(token.is_none().then(|| Arc::new(key)))
+    }
+}
+
+fn parse_root_token(token: &str) -> Result<(String, String)> {
+    let plain = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric());
+    match token.split_once('.') {
+        Some((id, secret)) if plain(id) && plain(secret) => Ok((id.into(), secret.into())),
+        _ => Err(Error::invalid("The admin key must be `<id>.<secret>`, both letters and digits.")),
+    }
+}
+
+impl Edit<'_> {
+    async fn insert_key(&mut self, key: &Key) -> Result<()> {
+        let row = key.to_row(&self.broker.0.sealer)?.into_active_model();
+        Entity::insert(row).exec_without_returning(self.db()).await?;
+        self.changed(Change::Key(key.id.clone()));
+        Ok(())
+    }
+}

@@ -1,0 +1,13 @@
+//! Who is calling, and what they may do.
+
+mod caller;
+mod key;
+mod keys;
+mod projects;
+
+pub use caller::Caller;
+pub(crate) use caller::Need;
+pub(crate) use key::check_rate;
+pub use key::{Key, Rights, Role, rate_quota};
+pub use keys::NewKey;
+pub use projects::{DEFAULT_PROJECT, Project};

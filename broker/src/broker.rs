@@ -1,0 +1,168 @@
+//! Opening and closing the broker, and the parts that it is made of.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use belfry_entity::data_key;
+use sea_orm::{EntityTrait, IntoActiveModel};
+use tokio::sync::{Notify, mpsc};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::bell::ReadyQueue;
+use crate::catalog::Catalog;
+use crate::cursor::{Cursor, Followers, Saver};
+use crate::log::{LaggingFeeds, Log, SqlLog, TailBudget};
+use crate::seal::Sealer;
+use crate::store::{Connections, Store};
+use crate::{Code, Database, Endpoint, Error, Result, SubscriptionId, Transport, upkeep};
+
+const DATA_KEY_ID: i32 = 1;
+const DATA_KEY_CONTEXT: &[u8] = b"data key";
+
+/// Says which endpoints this installation can send to.
+#[async_trait]
+pub trait Gate: Send + Sync {
+    /// Refuses a transport that is not set up, and an address that the guard forbids.
+    async fn admit(&self, transport: Transport, endpoint: &Endpoint) -> Result<()>;
+}
+
+pub struct Options {
+    pub database: Database,
+    pub master_key: [u8; 32],
+    /// The memory that recent messages may take.
+    pub tail_bytes: usize,
+    pub gate: Arc<dyn Gate>,
+}
+
+/// A cheap handle on the core.
+#[derive(Clone)]
+pub struct Broker(pub(crate) Arc<Parts>);
+
+pub(crate) struct Parts {
+    pub store: Store,
+    pub sealer: Sealer,
+    pub catalog: Catalog,
+    pub gate: Arc<dyn Gate>,
+    pub sql_log: Arc<dyn Log>,
+    pub tail: Arc<TailBudget>,
+    pub lagging: LaggingFeeds,
+    pub ready: ReadyQueue,
+    ready_out: tokio::sync::Mutex<mpsc::UnboundedReceiver<SubscriptionId>>,
+    pub saver: Arc<Saver>,
+    pub followers: Followers,
+    pub notices: Notify,
+    /// Rung when a topic has been deleted, and its messages are to be removed.
+    pub abandoned: Notify,
+    pub draining: CancellationToken,
+    /// Everything that may still write. It ends before the writer does.
+    pub tasks: TaskTracker,
+    pub stop: CancellationToken,
+    writer: TaskTracker,
+    stop_writer: CancellationToken,
+}
+
+impl Broker {
+    /// Opens and migrates the database, and loads keys, topics and subscriptions.
+    pub async fn open(options: Options) -> Result<Self> {
+        let (store, writer) = Store::new(Connections::open(&options.database).await?);
+        let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
+        writer_task.spawn(writer.run(stop_writer.clone()));
+        writer_task.close();
+        let stop_on_failure = stop_writer.clone().drop_guard();
+        let sealer = open_data_key(&store, &options.master_key).await?;
+        let (lagging, lagging_out) = mpsc::unbounded_channel();
+        let (ready, ready_out) = mpsc::unbounded_channel();
+        let broker = Self(Arc::new(Parts {
+            sealer,
+            catalog: Catalog::default(),
+            gate: options.gate,
+            sql_log: Arc::new(SqlLog(store.clone())),
+            tail: Arc::new(TailBudget::new(options.tail_bytes)),
+            lagging,
+            ready,
+            ready_out: ready_out.into(),
+            saver: Arc::new(Saver::new(store.clone())),
+            followers: Followers::default(),
+            notices: Notify::new(),
+            abandoned: Notify::new(),
+            draining: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+            writer: writer_task,
+            stop_writer,
+            store,
+        }));
+        broker.load_catalog().await?;
+        upkeep::start(&broker, lagging_out);
+        stop_on_failure.disarm();
+        Ok(broker)
+    }
+
+    /// Fails if the database cannot be reached, or the broker is draining.
+    pub async fn check_ready(&self) -> Result<()> {
+        if self.0.draining.is_cancelled() {
+            return Err(Error::stopping());
+        }
+        data_key::Entity::find_by_id(DATA_KEY_ID).one(&self.0.store.read).await?;
+        Ok(())
+    }
+
+    /// Ends long polls and followers. Everything else works until [`Self::close`].
+    pub fn drain(&self) {
+        self.0.draining.cancel();
+        self.0.followers.ring_all();
+    }
+
+    /// Returns once [`Self::drain`] has been called.
+    pub async fn draining(&self) {
+        self.0.draining.cancelled().await;
+    }
+
+    /// Saves all progress and closes the database.
+    pub async fn close(&self) -> Result<()> {
+        self.drain();
+        self.0.catalog.cursors().iter().for_each(|cursor| cursor.checkpoint(u64::MAX));
+        self.0.stop.cancel();
+        self.0.tasks.close();
+        self.0.tasks.wait().await;
+        self.0.stop_writer.cancel();
+        self.0.store.close().await?;
+        self.0.writer.wait().await;
+        Ok(())
+    }
+
+    /// The next push subscription that needs a worker. It is not given out again until that worker
+    /// calls [`Cursor::leave`].
+    pub async fn next_ready(&self) -> Arc<Cursor> {
+        let mut ready = self.0.ready_out.lock().await;
+        loop {
+            // The queue cannot close, since `self` holds a sender.
+            if let Some(cursor) = ready.recv().await.and_then(|id| self.0.catalog.cursor(id)) {
+                return cursor;
+            }
+        }
+    }
+}
+
+/// Secrets are sealed under a data key, and only that key under the master key. So changing the
+/// master key rewrites one row.
+async fn open_data_key(store: &Store, master_key: &[u8; 32]) -> Result<Sealer> {
+    let master = Sealer::new(master_key);
+    let transaction = store.begin().await?;
+    transaction.lock("data key").await?;
+    if let Some(row) = data_key::Entity::find_by_id(DATA_KEY_ID).one(&*transaction).await? {
+        let key = master.open(DATA_KEY_CONTEXT, &row.wrapped).map_err(|_| {
+            Code::Unauthenticated.because(
+                "The master key is not the one that this database was sealed with. \
+                 Set BELFRY_MASTER_KEY to the right key, or put its file back in the data folder.",
+            )
+        })?;
+        return Ok(Sealer::new(&key));
+    }
+    let key: [u8; 32] = rand::random();
+    let row = data_key::Model { id: DATA_KEY_ID, wrapped: master.seal(DATA_KEY_CONTEXT, &key)? };
+    data_key::Entity::insert(row.into_active_model()).exec_without_returning(&*transaction).await?;
+    transaction.commit().await?;
+    Ok(Sealer::new(&key))
+}

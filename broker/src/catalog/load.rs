@@ -1,0 +1,231 @@
+//! Reading rows into the catalogue: all of them at start-up, and the changed ones afterwards.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use belfry_entity::{api_key, dead_letter, log_head, progress, project, subscription, topic};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+
+use super::{Catalog, Change};
+use crate::cursor::Cursor;
+use crate::log::Feed;
+use crate::store::ROWS_A_STATEMENT;
+use crate::{Bounds, Broker, Key, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings};
+
+const ROWS_A_PAGE: u64 = 5000;
+
+impl Broker {
+    /// Finds something in the catalogue. What is missing may have just been made on another node.
+    pub(crate) async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Option<T>) -> Result<Option<T>> {
+        if let Some(found) = find(&self.0.catalog) {
+            return Ok(Some(found));
+        }
+        self.synchronize().await?;
+        Ok(find(&self.0.catalog))
+    }
+
+    /// Catches up with every change that has been committed so far.
+    pub(crate) async fn synchronize(&self) -> Result<()> {
+        self.apply_deferred().await
+    }
+
+    pub(crate) async fn apply_deferred(&self) -> Result<()> {
+        match self.0.catalog.take_deferred() {
+            changes if changes.is_empty() => Ok(()),
+            changes => Box::pin(self.apply_changes(changes)).await,
+        }
+    }
+
+    pub(crate) async fn load_catalog(&self) -> Result<()> {
+        let (catalog, db) = (&self.0.catalog, &self.0.store.read);
+        let _loading = catalog.loading.lock().await;
+        for row in project::Entity::find().all(db).await? {
+            catalog.maps.write().projects.insert(row.name.clone(), row.into());
+        }
+        for row in api_key::Entity::find().all(db).await? {
+            self.put_key(row)?;
+        }
+        let topics = topic::Entity::find().all(db).await?;
+        let heads = log_head::Entity::find().all(db).await?.into_iter();
+        let mut heads: HashMap<_, _> = heads.map(|row| (row.topic_id, Bounds::from(row))).collect();
+        for row in topics {
+            let bounds = heads.remove(&row.id);
+            self.put_topic_row(row, bounds).await?;
+        }
+        let mut after = String::new();
+        loop {
+            let page = subscription::Entity::find()
+                .filter(subscription::Column::Id.gt(&after))
+                .order_by_asc(subscription::Column::Id)
+                .limit(ROWS_A_PAGE)
+                .all(db)
+                .await?;
+            let Some(last) = page.last().map(|row| row.id.clone()) else { break };
+            let cursors =
+                progress::Entity::find().filter(progress::Column::SubscriptionId.between(&page[0].id, &last));
+            self.put_subscriptions(page, cursors.all(db).await?).await?;
+            after = last;
+        }
+        let replaying = dead_letter::Entity::find()
+            .select_only()
+            .column(dead_letter::Column::SubscriptionId)
+            .filter(dead_letter::Column::Replaying.eq(true))
+            .distinct();
+        for id in replaying.into_tuple::<String>().all(db).await? {
+            self.expect_replays(SubscriptionId::from_stored(&id)?);
+        }
+        Ok(())
+    }
+
+    /// Reads the named rows again. If that fails, or is cut short, it is tried again later.
+    pub(crate) async fn apply_changes(&self, mut changes: Vec<Change>) -> Result<()> {
+        struct Unapplied<'a>(&'a Catalog, Vec<Change>);
+        impl Drop for Unapplied<'_> {
+            fn drop(&mut self) {
+                self.0.defer(std::mem::take(&mut self.1));
+            }
+        }
+        changes.sort();
+        changes.dedup();
+        let mut unapplied = Unapplied(&self.0.catalog, changes);
+        let _loading = self.0.catalog.loading.lock().await;
+        self.reload(&unapplied.1).await?;
+        unapplied.1.clear();
+        Ok(())
+    }
+
+    async fn reload(&self, changes: &[Change]) -> Result<()> {
+        let (catalog, db) = (&self.0.catalog, &self.0.store.read);
+        let mut subscriptions = Vec::new();
+        for change in changes {
+            match change {
+                Change::Project(name) => {
+                    let row = project::Entity::find_by_id(name).one(db).await?;
+                    catalog.maps.write().projects.extend(row.map(|row| (name.clone(), row.into())));
+                }
+                Change::Key(id) => match api_key::Entity::find_by_id(id).one(db).await? {
+                    Some(row) => self.put_key(row)?,
+                    None => {
+                        catalog.maps.write().keys.remove(id);
+                        self.0.followers.ring_all();
+                    }
+                },
+                Change::Topic(id) => self.reload_topic(*id).await?,
+                Change::Subscription(id) => subscriptions.push(*id),
+                Change::Replay(_) | Change::Notices => {}
+            }
+        }
+        for ids in subscriptions.chunks(ROWS_A_STATEMENT) {
+            self.reload_subscriptions(ids).await?;
+        }
+        // These act on subscriptions, which must be loaded first.
+        for change in changes {
+            match change {
+                Change::Replay(id) => self.expect_replays(*id),
+                Change::Notices => self.0.notices.notify_one(),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn expect_replays(&self, id: SubscriptionId) {
+        if let Some(cursor) = self.0.catalog.cursor(id) {
+            cursor.expect_replays();
+        }
+    }
+
+    fn put_key(&self, row: api_key::Model) -> Result<()> {
+        let key = Arc::new(Key::from_row(row, &self.0.sealer)?);
+        self.0.catalog.maps.write().keys.insert(key.id.clone(), key);
+        Ok(())
+    }
+
+    async fn reload_topic(&self, id: TopicId) -> Result<()> {
+        match topic::Entity::find_by_id(id.0).one(&self.0.store.read).await? {
+            Some(row) => self.put_topic_row(row, None).await,
+            None => {
+                self.0.catalog.maps.write().remove_topic(id);
+                self.0.followers.ring_all();
+                Ok(())
+            }
+        }
+    }
+
+    async fn put_topic_row(&self, row: topic::Model, bounds: Option<Bounds>) -> Result<()> {
+        let id = TopicId(row.id);
+        let settings: TopicSettings = serde_json::from_str(&row.settings)?;
+        let feed = match self.0.catalog.topic_by_id(id) {
+            Some(known) => known.feed.clone(),
+            None => {
+                let log = self.log_of(settings.log)?;
+                let bounds = match bounds {
+                    Some(bounds) => bounds,
+                    None => log.bounds(id).await?,
+                };
+                let sealer = settings.sensitive.then(|| self.0.sealer.clone());
+                Feed::new(id, log, bounds, sealer, self.0.tail.clone(), self.0.lagging.clone())
+            }
+        };
+        feed.set_retention(settings.retention);
+        let topic = Arc::new(Topic::new(row, settings, feed));
+        let mut maps = self.0.catalog.maps.write();
+        maps.names.entry(topic.project.clone()).or_default().insert(topic.name.clone(), id);
+        maps.topics.insert(id, topic);
+        Ok(())
+    }
+
+    async fn reload_subscriptions(&self, ids: &[SubscriptionId]) -> Result<()> {
+        let db = &self.0.store.read;
+        let keys = || ids.iter().map(|id| id.hex());
+        let rows =
+            subscription::Entity::find().filter(subscription::Column::Id.is_in(keys())).all(db).await?;
+        // Read second, so that progress is never older than the state that goes with it.
+        let cursors =
+            progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(keys())).all(db).await?;
+        let found: HashSet<&str> = rows.iter().map(|row| &*row.id).collect();
+        for id in ids.iter().filter(|id| !found.contains(&*id.hex())) {
+            self.0.catalog.maps.write().remove_subscription(*id);
+            self.0.followers.ring(*id);
+        }
+        self.put_subscriptions(rows, cursors).await
+    }
+
+    async fn put_subscriptions(
+        &self,
+        rows: Vec<subscription::Model>,
+        cursors: Vec<progress::Model>,
+    ) -> Result<()> {
+        let catalog = &self.0.catalog;
+        let mut cursors: HashMap<_, _> =
+            cursors.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
+        for row in rows {
+            let topic_id = TopicId(row.topic_id);
+            if catalog.topic_by_id(topic_id).is_none() {
+                self.reload_topic(topic_id).await?;
+            }
+            // Either is missing only if it was deleted between the reads, and that change follows.
+            let (Some(topic), Some(progress)) = (catalog.topic_by_id(topic_id), cursors.remove(&row.id))
+            else {
+                continue;
+            };
+            let subscription = Arc::new(Subscription::from_row(row, &topic, &self.0.sealer)?);
+            let mut maps = catalog.maps.write();
+            match maps.cursors.get(&subscription.id).cloned() {
+                Some(cursor) => {
+                    let before = cursor.subscription();
+                    cursor.update(subscription.clone(), &progress)?;
+                    maps.unindex(&before);
+                }
+                None => {
+                    let cursor = Cursor::new(&self.0, topic.feed.clone(), subscription.clone(), &progress)?;
+                    maps.cursors.insert(subscription.id, cursor);
+                }
+            }
+            maps.index(&subscription);
+            drop(maps);
+            self.0.followers.ring(subscription.id);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,366 @@
+//! Reading a log in order without leases, as sockets, event streams and simple polls do.
+//!
+//! A follower has a position of its own and reads when its consumer is ready, so a slow one holds
+//! nothing up and takes no memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::Cursor;
+use crate::bell::Bell;
+use crate::filter::Selector;
+use crate::log::{Feed, PAGE_MESSAGES, Stretch, Watch};
+use crate::{
+    Broker, Caller, Code, Error, Message, Outcome, Result, Role, State, Subscription, SubscriptionId,
+    Timestamp, TopicName,
+};
+
+type Seat = (Option<SubscriptionId>, u64);
+
+/// Every follower's bell, to tell it when its subscription, topic or key changes.
+#[derive(Default)]
+pub(crate) struct Followers {
+    bells: Mutex<BTreeMap<Seat, Arc<Bell>>>,
+    seats: AtomicU64,
+}
+
+impl Followers {
+    pub fn ring(&self, subscription: SubscriptionId) {
+        let seats = (Some(subscription), 0)..=(Some(subscription), u64::MAX);
+        self.bells.lock().range(seats).for_each(|(_, bell)| bell.ring());
+    }
+
+    pub fn ring_all(&self) {
+        self.bells.lock().values().for_each(|bell| bell.ring());
+    }
+}
+
+pub enum Event {
+    /// In position order, and never empty.
+    Messages(Vec<Arc<Message>>),
+    /// Retention has taken `from..=to`.
+    Gap { from: u64, to: u64 },
+    /// A tenth of the lease is left. It ends at this time.
+    Expiring(Timestamp),
+    /// The owner asked for a test message at this time.
+    Test(Timestamp),
+    /// Nothing follows.
+    Closed(Closed),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Closed {
+    Expired,
+    /// The subscription or the topic.
+    Deleted,
+    Suspended,
+    /// The key has been deleted, or the token replaced.
+    Revoked,
+    /// The server is stopping.
+    Draining,
+}
+
+impl From<Closed> for Error {
+    fn from(closed: Closed) -> Self {
+        match closed {
+            Closed::Expired => Code::Expired.because("The subscription has expired."),
+            Closed::Deleted => {
+                Code::SubscriptionNotFound.because("The subscription or its topic was deleted.")
+            }
+            Closed::Suspended => Code::WrongState.because("The subscription is suspended."),
+            Closed::Revoked => Code::Unauthenticated.because("The key or token is no longer valid."),
+            Closed::Draining => Self::stopping(),
+        }
+    }
+}
+
+pub struct Follower {
+    broker: Broker,
+    caller: Caller,
+    feed: Arc<Feed>,
+    /// None when it follows the topic itself.
+    cursor: Option<Arc<Cursor>>,
+    selector: Arc<Selector>,
+    position: u64,
+    bell: Arc<Bell>,
+    seat: Seat,
+    watch: Option<Watch>,
+    seeks: u64,
+    /// Whether a seek has moved it since it connected.
+    sought: bool,
+    reminded_of: Option<Timestamp>,
+    tested_at: Option<Timestamp>,
+}
+
+/// The messages after a subscription's last acknowledgement.
+pub struct Peeked {
+    pub subscription: Arc<Subscription>,
+    pub messages: Vec<Arc<Message>>,
+    pub more: bool,
+}
+
+impl Broker {
+    /// Follows a subscription from after its last acknowledgement, or from `from`.
+    pub async fn follow(&self, caller: &Caller, id: SubscriptionId, from: Option<u64>) -> Result<Follower> {
+        self.follower_of(caller, self.consumable(caller, id, Duration::ZERO).await?, from).await
+    }
+
+    async fn follower_of(&self, caller: &Caller, cursor: Arc<Cursor>, from: Option<u64>) -> Result<Follower> {
+        Box::pin(cursor.see_saved()).await?;
+        self.see_latest(&cursor.feed).await?;
+        let subscription = cursor.subscription();
+        let (selector, unsettled, seeks) = {
+            let mut ledger = cursor.ledger.lock();
+            ledger.skip_unwanted();
+            (ledger.selector.clone(), ledger.progress.first_unsettled(), ledger.progress.seeks)
+        };
+        // A token reads nothing from before the start, unless the owner has sought back there.
+        let floor = match caller.key() {
+            Some(_) => 0,
+            None => subscription.start_position().unwrap_or(unsettled).min(unsettled),
+        };
+        let position = from.map_or(unsettled, |from| from.max(floor));
+        let mut follower =
+            Follower::new(self, caller, cursor.feed.clone(), Some(subscription.id), selector, position);
+        (follower.cursor, follower.seeks, follower.tested_at) =
+            (Some(cursor), seeks, subscription.life.tested_at);
+        Ok(follower)
+    }
+
+    /// Follows a topic from now, or from `from`. Takes an admin key, whose filter applies.
+    pub async fn follow_topic(
+        &self,
+        caller: &Caller,
+        topic: &TopicName,
+        from: Option<u64>,
+    ) -> Result<Follower> {
+        let selector = Arc::new(Selector::of(&[&caller.require(Role::Admin)?.rights.filter]));
+        let feed = self.topic(caller, topic).await?.feed.clone();
+        self.see_latest(&feed).await?;
+        let position = from.unwrap_or_else(|| feed.head());
+        Ok(Follower::new(self, caller, feed, None, selector, position))
+    }
+
+    /// Up to `most` messages after the last acknowledgement, waiting up to `wait` for the first.
+    /// It leases nothing and moves nothing.
+    pub async fn peek(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        most: usize,
+        wait: Duration,
+    ) -> Result<Peeked> {
+        let cursor = self.consumable(caller, id, wait).await?;
+        let mut follower = self.follower_of(caller, cursor.clone(), None).await?;
+        let mut timeout = std::pin::pin!(tokio::time::sleep(wait));
+        let (mut messages, mut bytes) = (Vec::new(), 0);
+        let most = most.clamp(1, 1000);
+        // One more than is asked for shows whether there are more.
+        while messages.len() <= most && (bytes < 8 << 20 || messages.len() < 2) {
+            let seen = follower.bell.rings();
+            match follower.poll(most + 1 - messages.len()).await? {
+                Some(Event::Messages(found)) => {
+                    bytes += found.iter().map(|message| message.size).sum::<usize>();
+                    messages.extend(found);
+                }
+                Some(Event::Closed(Closed::Draining)) => break,
+                Some(Event::Closed(closed)) => return Err(closed.into()),
+                Some(_) => {}
+                None if !messages.is_empty() => {
+                    return Ok(Peeked { subscription: cursor.subscription(), messages, more: false });
+                }
+                None => tokio::select! {
+                    () = follower.bell.rung_since(seen) => {}
+                    () = &mut timeout => break,
+                },
+            }
+        }
+        let more = messages.len() > 1 && messages.pop().is_some();
+        Ok(Peeked { subscription: cursor.subscription(), messages, more })
+    }
+}
+
+impl Follower {
+    fn new(
+        broker: &Broker,
+        caller: &Caller,
+        feed: Arc<Feed>,
+        subscription: Option<SubscriptionId>,
+        selector: Arc<Selector>,
+        position: u64,
+    ) -> Self {
+        let followers = &broker.0.followers;
+        let (bell, seat) = (Arc::<Bell>::default(), (subscription, followers.seats.fetch_add(1, SeqCst)));
+        followers.bells.lock().insert(seat, bell.clone());
+        Self {
+            broker: broker.clone(),
+            caller: caller.clone(),
+            feed,
+            cursor: None,
+            selector,
+            position,
+            bell,
+            seat,
+            watch: None,
+            seeks: 0,
+            sought: false,
+            reminded_of: None,
+            tested_at: None,
+        }
+    }
+
+    /// The subscription as it is now, unless this follows a topic.
+    pub fn subscription(&self) -> Option<Arc<Subscription>> {
+        self.cursor.as_ref().map(|cursor| cursor.subscription())
+    }
+
+    /// Waits for what comes next, with up to `most` messages. Safe to cancel.
+    pub async fn next(&mut self, most: usize) -> Result<Event> {
+        loop {
+            let seen = self.bell.rings();
+            if let Some(event) = self.poll(most).await? {
+                return Ok(event);
+            }
+            self.bell.rung_since(seen).await;
+        }
+    }
+
+    /// Settles everything up to `position`. It is saved within a fraction of a second.
+    pub fn ack(&self, position: u64) -> Result<()> {
+        let cursor = self.cursor.as_ref().ok_or_else(|| Error::invalid("Only a subscription takes acks."))?;
+        cursor.check_published(position)?;
+        if let Some(closed) = self.closed() {
+            return Err(closed.into());
+        }
+        let mut ledger = cursor.ledger.lock();
+        // An ack that was on its way during a seek must not undo the seek.
+        if ledger.progress.seeks == self.seeks && (!self.sought || position < self.position) {
+            cursor.ack_through(&mut ledger, position);
+            cursor.save_soon(&mut ledger);
+        }
+        Ok(())
+    }
+
+    fn closed(&self) -> Option<Closed> {
+        let state =
+            self.cursor.as_ref().map(|cursor| (cursor.is_removed(), cursor.subscription.load().state()));
+        Some(match state {
+            Some((true, _)) => Closed::Deleted,
+            None if self.broker.0.catalog.topic_by_id(self.feed.topic).is_none() => Closed::Deleted,
+            Some((_, State::Expired)) => Closed::Expired,
+            _ if !self.broker.still_admits(&self.caller) => Closed::Revoked,
+            Some((_, State::Active | State::Paused)) | None => return None,
+            Some(_) => Closed::Suspended,
+        })
+    }
+
+    /// What comes next, if there is anything now. If not, the bell will ring when there may be.
+    async fn poll(&mut self, most: usize) -> Result<Option<Event>> {
+        let mut page = most.min(PAGE_MESSAGES);
+        loop {
+            if let Some(closed) =
+                self.closed().or(self.broker.0.draining.is_cancelled().then_some(Closed::Draining))
+            {
+                return Ok(Some(Event::Closed(closed)));
+            }
+            let now = Timestamp::now();
+            let mut cutoff = self.feed.cutoff(now);
+            if let Some(subscription) = self.subscription() {
+                if let Some(event) = self.keep_up_with(&subscription) {
+                    return Ok(Some(event));
+                }
+                if subscription.state() == State::Paused {
+                    return Ok(None);
+                }
+                cutoff = subscription.cutoff(&self.feed, now);
+            }
+            self.position = self.watch.as_ref().map_or(self.position, |watch| watch.skip(self.position));
+            if self.position >= self.feed.head() {
+                if !self.watch.as_ref().is_some_and(|watch| watch.guards(self.position)) {
+                    self.watch = Some(self.feed.watch(self.position, &self.selector, &self.bell, false));
+                }
+                return Ok(None);
+            }
+            let stretch = self.feed.read(self.position, page, cutoff).await?;
+            if let Some(event) = self.advance(stretch, most, now) {
+                return Ok(Some(event));
+            }
+            page = (page * 4).min(PAGE_MESSAGES);
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// Takes in a seek or a new filter, and gives any news that the subscription has.
+    fn keep_up_with(&mut self, subscription: &Subscription) -> Option<Event> {
+        {
+            let ledger = self.cursor.as_ref()?.ledger.lock();
+            if ledger.progress.seeks != self.seeks {
+                (self.seeks, self.position, self.watch) =
+                    (ledger.progress.seeks, ledger.progress.first_unsettled(), None);
+                self.sought = true;
+            }
+            if !Arc::ptr_eq(&ledger.selector, &self.selector) {
+                self.position = self.watch.take().map_or(self.position, |watch| watch.skip(self.position));
+                self.selector = ledger.selector.clone();
+            }
+        }
+        let life = &subscription.life;
+        if life.tested_at != self.tested_at {
+            self.tested_at = life.tested_at;
+            return life.tested_at.map(Event::Test);
+        }
+        if life.reminded && life.expires_at != self.reminded_of {
+            self.reminded_of = life.expires_at;
+            return life.expires_at.map(Event::Expiring);
+        }
+        None
+    }
+
+    fn advance(&mut self, stretch: Stretch, most: usize, now: Timestamp) -> Option<Event> {
+        if stretch.start > self.position {
+            let from = std::mem::replace(&mut self.position, stretch.start);
+            self.record_missed(Outcome::Lost, from..stretch.start);
+            return Some(Event::Gap { from, to: stretch.start - 1 });
+        }
+        let mut wanted = Vec::with_capacity(most.min(stretch.messages.len()));
+        for message in stretch.messages {
+            if wanted.len() == most {
+                break;
+            }
+            self.position += 1;
+            if !self.selector.matches(&message.content) {
+                continue;
+            }
+            if message.is_expired(now) {
+                self.record_missed(Outcome::Expired, message.position..self.position);
+            } else {
+                wanted.push(message);
+            }
+        }
+        (!wanted.is_empty()).then_some(Event::Messages(wanted))
+    }
+
+    /// Keeps a later cumulative ack from counting as delivered what was never sent.
+    fn record_missed(&self, outcome: Outcome, positions: std::ops::Range<u64>) {
+        let Some(cursor) = &self.cursor else { return };
+        let mut ledger = cursor.ledger.lock();
+        let next = ledger.progress.cursor();
+        if positions.end > next {
+            ledger.journal.settle(outcome, positions.start.max(next)..positions.end);
+            if positions.start <= next {
+                ledger.progress.pass(positions.end);
+            }
+            cursor.save_soon(&mut ledger);
+        }
+    }
+}
+
+impl Drop for Follower {
+    fn drop(&mut self) {
+        self.broker.0.followers.bells.lock().remove(&self.seat);
+    }
+}

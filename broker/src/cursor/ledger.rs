@@ -1,0 +1,165 @@
+//! Progress in memory, together with what has happened since it was last saved.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use belfry_entity::progress;
+use tokio::sync::oneshot;
+
+use super::Progress;
+use crate::filter::Selector;
+use crate::history::{Buried, Span};
+use crate::log::Watch;
+use crate::{Attempt, Message, Outcome, Result, Timestamp};
+
+/// While saves fail, no more is handed out once this much is unsaved. It bounds the memory that
+/// the journal takes, and what a crash repeats.
+const MAX_UNSAVED: usize = 20_000;
+
+/// How a save ended for those who waited for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Saved {
+    Yes,
+    /// Someone else saved first. The change is undone, and can be made again.
+    Overtaken,
+}
+
+pub(super) type Waiter = oneshot::Sender<Result<Saved>>;
+
+/// What must be written in the same transaction as the progress that it explains.
+#[derive(Default)]
+pub(super) struct Journal {
+    pub attempts: Vec<Attempt>,
+    pub settled: Vec<(Outcome, Range<u64>)>,
+    pub buried: Vec<Buried>,
+    /// The numbers of dead letters that are open again.
+    pub revived: Vec<u64>,
+    weight: usize,
+}
+
+impl Journal {
+    pub fn is_empty(&self) -> bool {
+        self.weight == 0 && self.revived.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.weight >= MAX_UNSAVED
+    }
+
+    pub fn attempt(&mut self, attempt: Attempt) {
+        self.weight += 10;
+        self.attempts.push(attempt);
+    }
+
+    pub fn settle(&mut self, outcome: Outcome, positions: Range<u64>) {
+        if positions.is_empty() {
+            return;
+        }
+        self.weight += 1;
+        match self.settled.last_mut() {
+            Some((last, range)) if *last == outcome && range.end == positions.start => {
+                range.end = positions.end
+            }
+            _ => self.settled.push((outcome, positions)),
+        }
+    }
+
+    /// Keeps the history, which did happen, and drops what only held with progress that is gone.
+    /// Says whether that leaves dead letters to be replayed.
+    pub fn forget_moves(&mut self) -> bool {
+        self.buried.clear();
+        self.settled.retain(|(outcome, _)| *outcome != Outcome::Dead);
+        !std::mem::take(&mut self.revived).is_empty()
+    }
+
+    /// Puts back what a failed save had taken.
+    pub fn restore(&mut self, earlier: Self) {
+        let later = std::mem::replace(self, earlier);
+        self.attempts.extend(later.attempts);
+        self.settled.extend(later.settled);
+        self.buried.extend(later.buried);
+        self.revived.extend(later.revived);
+        self.weight += later.weight;
+    }
+}
+
+pub(super) struct Ledger {
+    pub progress: Progress,
+    pub journal: Journal,
+    pub selector: Arc<Selector>,
+    pub watch: Option<Watch>,
+    /// Of the row that `progress` descends from.
+    pub version: i64,
+    pub saved_cursor: u64,
+    /// Rises when `progress` is replaced or sought, which voids whatever was planned from it.
+    pub generation: u64,
+    pub queued: bool,
+    pub saving: bool,
+    pub waiters: Vec<Waiter>,
+    /// The latest settlement rows, which the next save extends rather than adding rows.
+    pub spans: Vec<Span>,
+    /// Rises when dead letters are marked for replay; zero when none is.
+    pub replays: u64,
+}
+
+impl Ledger {
+    pub fn new(row: &progress::Model, selector: Selector) -> Result<Self> {
+        Ok(Self {
+            progress: Progress::from_row(row)?,
+            journal: Journal::default(),
+            selector: Arc::new(selector),
+            watch: None,
+            version: row.version,
+            saved_cursor: row.cursor as u64,
+            generation: 0,
+            queued: false,
+            saving: false,
+            waiters: Vec::new(),
+            spans: Vec::new(),
+            replays: 0,
+        })
+    }
+
+    /// Moves the cursor over what the feed knows is not for this subscription.
+    pub fn skip_unwanted(&mut self) {
+        if let Some(watch) = &self.watch {
+            self.progress.pass(watch.skip(self.progress.cursor()));
+        }
+    }
+
+    /// Settles an open message, or passes a fresh one, without delivering it.
+    pub fn close(&mut self, position: u64, outcome: Outcome) {
+        self.progress.remove(position);
+        self.progress.pass(position + 1);
+        self.journal.settle(outcome, position..position + 1);
+    }
+
+    pub fn bury(&mut self, message: Arc<Message>, cause: &'static str, detail: String) {
+        let attempts = self.progress.get(message.position).map_or(0, |open| open.attempts);
+        self.close(message.position, Outcome::Dead);
+        let number = self.progress.dead_count;
+        self.progress.dead_count += 1;
+        self.journal.weight += 10 + message.size / 1024;
+        self.journal.buried.push(Buried { number, message, cause, detail, attempts, at: Timestamp::now() });
+    }
+
+    /// Takes over a row that someone else has saved, and says whether it did.
+    pub fn adopt(&mut self, row: &progress::Model) -> Result<bool> {
+        if row.version <= self.version {
+            return Ok(false);
+        }
+        let saved = Progress::from_row(row)?;
+        // This may be our own save, seen before it has returned. If not, that save will be overtaken.
+        if self.saving && row.version == self.version + 1 && saved.seeks == self.progress.seeks {
+            return Ok(false);
+        }
+        self.progress.replace(saved);
+        (self.version, self.saved_cursor) = (row.version, row.cursor as u64);
+        self.generation += 1;
+        self.replays += u64::from(self.journal.forget_moves());
+        for waiter in self.waiters.drain(..) {
+            waiter.send(Ok(Saved::Overtaken)).ok();
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,232 @@
+//! The one task that saves progress: in batches a few times a second, or at once for those who wait.
+//!
+//! A save states the version of the row that it replaces, and is checked under that row's lock. So
+//! of two nodes that move one cursor, the second finds out, and progress never goes back.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use belfry_entity::progress::{Column, Entity, Model};
+use parking_lot::Mutex;
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::Cursor;
+use super::ledger::{Journal, Saved, Waiter};
+use crate::history::{self, Span};
+use crate::store::{ROWS_A_STATEMENT, Store};
+use crate::{Result, Subscription, Timestamp};
+
+/// How long a delivered webhook may go unsaved, and so roughly what a crash repeats.
+const BATCH_INTERVAL: Duration = Duration::from_millis(200);
+
+/// Each list holds a cursor at most once for each time that it is taken.
+#[derive(Default)]
+struct Queues {
+    now: Vec<Arc<Cursor>>,
+    soon: Vec<Arc<Cursor>>,
+    soon_due: Option<Instant>,
+}
+
+pub(crate) struct Saver {
+    pub store: Store,
+    pub stopped: CancellationToken,
+    queues: Mutex<Queues>,
+    work: Notify,
+}
+
+/// One cursor's part of a save.
+struct Entry {
+    cursor: Arc<Cursor>,
+    subscription: Arc<Subscription>,
+    row: Model,
+    journal: Journal,
+    spans: Vec<Span>,
+    waiters: Vec<Waiter>,
+}
+
+impl Saver {
+    pub fn new(store: Store) -> Self {
+        Self { store, stopped: CancellationToken::new(), queues: Mutex::default(), work: Notify::new() }
+    }
+
+    pub(super) fn now(&self, cursor: Arc<Cursor>) {
+        self.queues.lock().now.push(cursor);
+        self.work.notify_one();
+    }
+
+    pub(super) fn soon(&self, cursor: Arc<Cursor>) {
+        let mut queues = self.queues.lock();
+        queues.soon.push(cursor);
+        if queues.soon_due.is_none() {
+            queues.soon_due = Some(Instant::now() + BATCH_INTERVAL);
+            self.work.notify_one();
+        }
+    }
+
+    /// Runs until `stop`, and then saves whatever is left.
+    pub async fn run(&self, stop: &CancellationToken) {
+        let _stopped = self.stopped.clone().drop_guard();
+        loop {
+            let stopping = stop.is_cancelled();
+            let (mut cursors, soon_due) = self.due(stopping);
+            if cursors.is_empty() && !stopping {
+                tokio::select! {
+                    () = self.work.notified() => {}
+                    () = stop.cancelled() => {}
+                    () = tokio::time::sleep_until(soon_due.unwrap_or_else(Instant::now)), if soon_due.is_some() => {}
+                }
+                continue;
+            }
+            // A fixed order keeps two nodes from deadlocking on each other's rows.
+            cursors.sort_by_cached_key(|cursor| cursor.subscription.load().id);
+            cursors.dedup_by(|a, b| Arc::ptr_eq(a, b));
+            for chunk in cursors.chunks(ROWS_A_STATEMENT) {
+                self.save(chunk).await;
+            }
+            if stopping {
+                return;
+            }
+        }
+    }
+
+    /// The cursors to save now, and when more will be due.
+    fn due(&self, all: bool) -> (Vec<Arc<Cursor>>, Option<Instant>) {
+        let (mut cursors, soon, soon_due) = {
+            let mut queues = self.queues.lock();
+            let ripe = queues.soon_due.take_if(|due| all || *due <= Instant::now()).is_some();
+            let soon = if ripe { std::mem::take(&mut queues.soon) } else { Vec::new() };
+            (std::mem::take(&mut queues.now), soon, queues.soon_due)
+        };
+        for cursor in soon {
+            cursor.ledger.lock().queued = false;
+            cursors.push(cursor);
+        }
+        (cursors, soon_due)
+    }
+
+    async fn save(&self, cursors: &[Arc<Cursor>]) {
+        let entries: Vec<Entry> = cursors.iter().filter_map(Entry::take).collect();
+        if entries.is_empty() {
+            return;
+        }
+        let outcome = self.write(&entries).await;
+        if let Err(error) = &outcome {
+            tracing::error!(%error, "progress could not be saved; trying again");
+        }
+        for entry in entries {
+            let current =
+                outcome.as_ref().map(|rows| rows.get(&entry.row.subscription_id)).map_err(Clone::clone);
+            entry.finish(current);
+        }
+    }
+
+    /// Writes the entries that nobody has overtaken, and returns the rows as they were before.
+    async fn write(&self, entries: &[Entry]) -> Result<HashMap<String, Model>> {
+        let transaction = self.store.begin().await?;
+        let rows = Entity::find()
+            .filter(Column::SubscriptionId.is_in(entries.iter().map(|entry| &entry.row.subscription_id)))
+            .order_by_asc(Column::SubscriptionId)
+            .lock_exclusive()
+            .all(&*transaction)
+            .await?;
+        let rows: HashMap<_, _> = rows.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
+        let ahead =
+            |entry: &&Entry| rows.get(&entry.row.subscription_id).is_some_and(|row| entry.follows(row));
+        let entries: Vec<&Entry> = entries.iter().filter(ahead).collect();
+        if entries.is_empty() {
+            return Ok(rows);
+        }
+        let replace = OnConflict::column(Column::SubscriptionId)
+            .update_columns([Column::Version, Column::Cursor, Column::State])
+            .to_owned();
+        Entity::insert_many(entries.iter().map(|entry| entry.row.clone().into_active_model()))
+            .on_conflict(replace)
+            .exec_without_returning(&*transaction)
+            .await?;
+
+        let (mut attempts, mut spans) = (Vec::new(), Vec::new());
+        for Entry { cursor, subscription, journal, spans: own, .. } in entries {
+            attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
+            spans.extend(own.iter().filter(|span| span.changed).map(|span| (subscription.id, span)));
+            history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
+            history::insert_dead_letters(&transaction, subscription.id, &cursor.feed, &journal.buried)
+                .await?;
+        }
+        history::insert_attempts(&transaction, attempts).await?;
+        history::put_spans(&transaction, spans).await?;
+        transaction.commit().await?;
+        Ok(rows)
+    }
+}
+
+impl Entry {
+    fn take(cursor: &Arc<Cursor>) -> Option<Self> {
+        let subscription = cursor.subscription();
+        let mut ledger = cursor.ledger.lock();
+        let waiters = std::mem::take(&mut ledger.waiters);
+        let row = match ledger.progress.to_row(subscription.id, ledger.version + 1) {
+            Ok(row) => row,
+            Err(error) => {
+                answer(waiters, &Err(error));
+                return None;
+            }
+        };
+        ledger.saving = true;
+        let journal = std::mem::take(&mut ledger.journal);
+        let spans = Span::extend(&ledger.spans, &journal.settled, Timestamp::now());
+        Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters })
+    }
+
+    fn follows(&self, row: &Model) -> bool {
+        row.version + 1 == self.row.version
+    }
+
+    /// `before` is the row that the save found, if the subscription still exists.
+    fn finish(self, before: Result<Option<&Model>>) {
+        let saved = before.as_ref().is_ok_and(|row| row.is_some_and(|row| self.follows(row)));
+        let Self { cursor, row, journal, spans, waiters, .. } = self;
+        let mut ledger = cursor.ledger.lock();
+        ledger.saving = false;
+        let (was_full, replaced) = (journal.is_full(), ledger.version + 1 != row.version);
+        let outcome = match before {
+            Ok(None) => Err(Subscription::not_found()),
+            Ok(Some(_)) if saved => {
+                if !replaced {
+                    (ledger.version, ledger.saved_cursor) = (row.version, row.cursor as u64);
+                }
+                ledger.spans = spans;
+                Ok(Saved::Yes)
+            }
+            unsaved => {
+                let mut journal = journal;
+                if replaced {
+                    ledger.replays += u64::from(journal.forget_moves());
+                }
+                ledger.journal.restore(journal);
+                let adopted = unsaved
+                    .and_then(|theirs| theirs.map_or(Ok(()), |theirs| cursor.adopt(&mut ledger, theirs)));
+                if adopted.is_err() || !ledger.journal.is_empty() {
+                    cursor.save_soon(&mut ledger);
+                }
+                adopted.map(|()| Saved::Overtaken)
+            }
+        };
+        drop(ledger);
+        if was_full {
+            cursor.bell.ring();
+        }
+        answer(waiters, &outcome);
+    }
+}
+
+/// A send fails only when its waiter has gone, and then nobody is left to tell.
+fn answer(waiters: Vec<Waiter>, outcome: &Result<Saved>) {
+    for waiter in waiters {
+        waiter.send(outcome.clone()).ok();
+    }
+}

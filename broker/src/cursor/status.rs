@@ -1,0 +1,120 @@
+//! How far behind a subscription is, and where one message stands with it.
+
+use std::sync::Arc;
+
+use super::progress::MAX_OPEN;
+use super::{Cursor, Hold};
+use crate::log::PAGE_MESSAGES;
+use crate::{Broker, Result, State, Subscription, Timestamp};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    /// Unsettled messages. With a filter, only the next 10,000 of the log are looked at.
+    pub backlog: u64,
+    /// Those among them that are being sent or are leased.
+    pub in_flight: u64,
+    /// Those among them that wait for another attempt.
+    pub retrying: u64,
+    /// Everything before this is settled.
+    pub first_unsettled: u64,
+    /// The topic's next position.
+    pub head: u64,
+    /// Since when every send has failed.
+    pub failing_since: Option<Timestamp>,
+}
+
+/// Where a position stands in progress.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Ahead,
+    Open { tried: bool, replayed: bool },
+    Behind,
+}
+
+impl Broker {
+    /// The progress of a subscription that the caller has been given.
+    pub async fn status(&self, subscription: &Subscription) -> Result<Status> {
+        match self.0.catalog.cursor(subscription.id) {
+            Some(cursor) => cursor.status().await,
+            None => Ok(Status::default()),
+        }
+    }
+
+    /// The backlog of all active subscriptions, as far as it is known without reading a log.
+    pub fn total_backlog(&self) -> u64 {
+        let backlog = |cursor: &Arc<Cursor>| {
+            let mut ledger = cursor.ledger.lock();
+            ledger.skip_unwanted();
+            let bounds = cursor.feed.bounds();
+            ledger.progress.open().len() as u64
+                + bounds.head.saturating_sub(ledger.progress.cursor().max(bounds.first))
+        };
+        self.0.catalog.cursors().iter().filter(|cursor| cursor.active().is_some()).map(backlog).sum()
+    }
+}
+
+impl Cursor {
+    async fn status(self: &Arc<Self>) -> Result<Status> {
+        let (subscription, now) = (self.subscription(), Timestamp::now());
+        self.see_saved().await?;
+        if subscription.settings.max_attempts.is_some() {
+            self.tidy().await?;
+        }
+        let (mut status, mut from, selector) = {
+            let mut ledger = self.ledger.lock();
+            ledger.skip_unwanted();
+            let progress = &ledger.progress;
+            let out = |hold| hold == Hold::Sending || matches!(hold, Hold::Leased(until) if now < until);
+            let open = progress.open().len() as u64;
+            let in_flight = progress.open().filter(|(_, open)| out(open.hold)).count() as u64;
+            let status = Status {
+                backlog: open,
+                in_flight,
+                retrying: open - in_flight,
+                first_unsettled: progress.first_unsettled(),
+                head: self.feed.head(),
+                failing_since: progress.failing_since,
+            };
+            (status, progress.cursor(), ledger.selector.clone())
+        };
+        if !subscription.has_place() || subscription.state() == State::Expired {
+            return Ok(Status { head: status.head, first_unsettled: status.head, ..Status::default() });
+        }
+        let cutoff = subscription.cutoff(&self.feed, now);
+        if selector.matches_everything() {
+            if from < status.head && cutoff > Timestamp::EPOCH {
+                from = from.max(self.feed.position_at(cutoff).await?);
+            }
+            status.backlog += status.head.saturating_sub(from);
+            return Ok(status);
+        }
+        let (mut scanned, mut bytes) = (0, 0);
+        while from < status.head && scanned < MAX_OPEN && bytes < 16 << 20 {
+            let stretch = self.feed.read(from, PAGE_MESSAGES.min(MAX_OPEN - scanned), cutoff).await?;
+            status.backlog += stretch.messages.iter().filter(|m| selector.matches(&m.content)).count() as u64;
+            scanned += stretch.messages.len();
+            bytes += stretch.messages.iter().map(|message| message.size).sum::<usize>();
+            from = stretch.end();
+        }
+        Ok(status)
+    }
+
+    pub(crate) async fn standing(self: &Arc<Self>, position: u64) -> Result<Standing> {
+        self.see_saved().await?;
+        let standing = {
+            let mut ledger = self.ledger.lock();
+            ledger.skip_unwanted();
+            match ledger.progress.get(position) {
+                Some(open) => {
+                    let tried = open.attempts > u32::from(!matches!(open.hold, Hold::Waiting(_)));
+                    Standing::Open { tried, replayed: open.replayed }
+                }
+                None if position >= ledger.progress.cursor() => Standing::Ahead,
+                None => Standing::Behind,
+            }
+        };
+        // Afterwards, so that the history explains whatever was settled a moment ago.
+        self.tidy().await?;
+        Ok(standing)
+    }
+}

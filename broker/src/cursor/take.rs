@@ -1,0 +1,237 @@
+//! Handing out messages: those due another attempt first, then fresh ones from the log.
+//!
+//! Each step plans under the ledger's lock, reads without it, and applies under it again if the
+//! plan still stands.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::ledger::Ledger;
+use super::{Cursor, Hold};
+use crate::history::{held_message, replay_queue};
+use crate::log::{PAGE_MESSAGES, Stretch};
+use crate::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
+
+/// One handing-out stops at about this much data.
+const TAKE_BYTES: usize = 8 << 20;
+/// With something in hand, a filtered reader looks no further than this.
+const TAKE_SCAN: usize = 4096;
+const REPLAY_BATCH: usize = 1000;
+
+/// Which messages to take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Any,
+    /// Only those that are due another attempt.
+    Due,
+    /// Only those that have never been handed out.
+    Fresh,
+}
+
+/// A message that has been handed out, and must be reported on.
+pub struct Taken {
+    pub message: Arc<Message>,
+    /// Counts from 1.
+    pub attempt: u32,
+    pub(super) receipt: Receipt,
+}
+
+/// One handing-out in the making.
+pub(super) struct Hand {
+    subscription: Arc<Subscription>,
+    most: usize,
+    lease: Option<Duration>,
+    bytes: usize,
+    pub taken: Vec<Taken>,
+    /// Of the ledger, when the first message was taken.
+    pub generation: u64,
+}
+
+impl Hand {
+    pub fn new(subscription: Arc<Subscription>, most: usize, lease: Option<Duration>) -> Self {
+        Self { subscription, most, lease, bytes: 0, taken: Vec::new(), generation: 0 }
+    }
+
+    fn room(&self) -> usize {
+        if self.bytes >= TAKE_BYTES { 0 } else { self.most - self.taken.len() }
+    }
+
+    fn add(&mut self, ledger: &mut Ledger, message: Arc<Message>, now: Timestamp) {
+        let hold = self.lease.map_or(Hold::Sending, |lease| Hold::Leased(now + lease));
+        let (receipt, open) = ledger.progress.hand_out(message.position, hold);
+        self.bytes += message.size;
+        self.taken.push(Taken { message, attempt: open.attempts, receipt });
+    }
+}
+
+impl Cursor {
+    /// Fills the hand as far as it can. On an error, what is in it has still been handed out.
+    pub(super) async fn fill(self: &Arc<Self>, hand: &mut Hand, source: Source) -> Result<()> {
+        let _reading = self.reading.lock().await;
+        let (replays, full) = {
+            let ledger = self.ledger.lock();
+            (ledger.may_admit_replays().then_some(ledger.replays), ledger.journal.is_full())
+        };
+        if full {
+            return Ok(());
+        }
+        if let Some(seen) = replays {
+            Box::pin(self.admit_replays(seen)).await?;
+        }
+        {
+            let mut ledger = self.ledger.lock();
+            ledger.progress.next_serial();
+            hand.generation = ledger.generation;
+        }
+        while source != Source::Fresh && self.take_due(hand).await? {}
+        let (mut scanned, mut page) = (0, hand.most);
+        while source != Source::Due && (hand.taken.is_empty() || scanned < TAKE_SCAN) {
+            if !self.take_fresh(hand, page).await? {
+                break;
+            }
+            scanned += page;
+            page = (page * 4).min(PAGE_MESSAGES);
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    /// Says whether there may be more to take.
+    async fn take_due(self: &Arc<Self>, hand: &mut Hand) -> Result<bool> {
+        let (now, ordered) = (Timestamp::now(), hand.subscription.settings.ordered);
+        let due: Vec<_> = {
+            let progress = &self.ledger.lock().progress;
+            let due = progress.due(now, hand.room(), ordered).into_iter();
+            let due = due.filter_map(|position| Some((position, progress.get(position)?)));
+            // A lease of no length is due again at once, but not within the same hand.
+            let own = hand.taken.first().map(|taken| taken.receipt.serial);
+            due.filter(|(_, open)| Some(open.serial) != own).collect()
+        };
+        let any = !due.is_empty();
+        for (position, planned) in due {
+            let message = self.open_message(position, planned.replayed, &hand.subscription).await?;
+            let mut ledger = self.ledger.lock();
+            if ledger.generation != hand.generation || hand.room() == 0 {
+                return Ok(false);
+            }
+            if ledger.progress.get(position) != Some(planned) {
+                continue;
+            }
+            let exhausted =
+                hand.subscription.settings.max_attempts.is_some_and(|most| planned.attempts >= most);
+            match message {
+                None => ledger.close(position, Outcome::Lost),
+                Some(message) if message.is_expired(now) => ledger.close(position, Outcome::Expired),
+                Some(message) if exhausted => ledger.bury_exhausted(message),
+                Some(message) => hand.add(&mut ledger, message, now),
+            }
+            self.save_soon(&mut ledger);
+        }
+        Ok(any)
+    }
+
+    /// The message of an open position, unless retention has taken it.
+    pub(super) async fn open_message(
+        &self,
+        position: u64,
+        replayed: bool,
+        subscription: &Subscription,
+    ) -> Result<Option<Arc<Message>>> {
+        if position >= self.feed.head() {
+            // Another node handed it out before this one heard of it.
+            Box::pin(self.feed.refresh()).await?;
+        }
+        match self.feed.get(position).await? {
+            None if replayed => Box::pin(held_message(&self.saver.store, &self.feed, position)).await,
+            message => {
+                let cutoff = subscription.cutoff(&self.feed, Timestamp::now());
+                Ok(message.filter(|message| replayed || message.published_at >= cutoff))
+            }
+        }
+    }
+
+    /// Says whether there may be more to take.
+    async fn take_fresh(self: &Arc<Self>, hand: &mut Hand, page: usize) -> Result<bool> {
+        let now = Timestamp::now();
+        let ordered = hand.subscription.settings.ordered;
+        let (from, allowed) = {
+            let mut ledger = self.ledger.lock();
+            ledger.skip_unwanted();
+            let from = ledger.progress.cursor();
+            if from >= self.feed.head() {
+                self.watch(&mut ledger, false);
+                return Ok(false);
+            }
+            (from, ledger.progress.fresh_allowed(ordered).min(hand.room()))
+        };
+        if allowed == 0 {
+            return Ok(false);
+        }
+        let cutoff = hand.subscription.cutoff(&self.feed, now);
+        let Stretch { start, messages } = self.feed.read(from, page, cutoff).await?;
+
+        let mut ledger = self.ledger.lock();
+        if ledger.generation != hand.generation {
+            return Ok(false);
+        }
+        if ledger.progress.cursor() != from {
+            return Ok(true);
+        }
+        ledger.journal.settle(Outcome::Lost, from..start);
+        ledger.progress.pass(start);
+        let enough = hand.taken.len() + ledger.progress.fresh_allowed(ordered).min(allowed);
+        for message in messages {
+            if !ledger.selector.matches(&message.content) {
+                ledger.progress.pass(message.position + 1);
+            } else if message.is_expired(now) {
+                ledger.close(message.position, Outcome::Expired);
+            } else if hand.taken.len() < enough {
+                hand.add(&mut ledger, message, now);
+            } else {
+                break;
+            }
+        }
+        self.save_soon(&mut ledger);
+        Ok(true)
+    }
+
+    /// Opens the dead letters that are next in line for replay.
+    async fn admit_replays(self: &Arc<Self>, seen: u64) -> Result<()> {
+        let id = self.subscription.load().id;
+        let waiting = replay_queue(&self.saver.store, id, REPLAY_BATCH).await?;
+        if !waiting.is_empty() {
+            self.durably(|ledger| {
+                for (number, position) in &waiting {
+                    ledger.progress.revive(*position);
+                    ledger.journal.revived.push(*number);
+                }
+            })
+            .await?;
+        }
+        let mut ledger = self.ledger.lock();
+        if waiting.len() < REPLAY_BATCH && ledger.replays == seen {
+            ledger.replays = 0;
+        }
+        Ok(())
+    }
+
+    /// When the next open message is due, if any is waiting or leased.
+    pub fn next_due(&self) -> Option<Timestamp> {
+        let ledger = self.ledger.lock();
+        // A full journal is no time to wake: the bell rings once it has been saved.
+        ledger
+            .progress
+            .next_due(self.subscription.load().settings.ordered)
+            .filter(|_| !ledger.journal.is_full())
+    }
+}
+
+impl Ledger {
+    pub(super) fn may_admit_replays(&self) -> bool {
+        self.replays > 0 && self.progress.room() >= REPLAY_BATCH
+    }
+
+    pub(super) fn bury_exhausted(&mut self, message: Arc<Message>) {
+        self.bury(message, "max_attempts", "It was not acknowledged in its last allowed attempt.".into());
+    }
+}

@@ -1,0 +1,49 @@
+//! A transaction that changes the catalogue, and brings the copy in memory up to date afterwards.
+
+use sea_orm::DatabaseTransaction;
+
+use crate::catalog::Change;
+use crate::store::Transaction;
+use crate::{Broker, Code, Result};
+
+pub(crate) struct Edit<'a> {
+    pub broker: &'a Broker,
+    pub transaction: Transaction,
+    changes: Vec<Change>,
+}
+
+impl Broker {
+    /// See [`crate::store::Store::begin`] for what not to do while this is held.
+    pub(crate) async fn edit(&self) -> Result<Edit<'_>> {
+        Ok(Edit { broker: self, transaction: self.0.store.begin().await?, changes: Vec::new() })
+    }
+}
+
+impl Edit<'_> {
+    pub fn db(&self) -> &DatabaseTransaction {
+        &self.transaction
+    }
+
+    pub async fn lock(&self, name: &str) -> Result<()> {
+        self.transaction.lock(name).await
+    }
+
+    pub fn changed(&mut self, change: Change) {
+        self.changes.push(change);
+    }
+
+    /// Returns once the change is on disk and this node acts on it.
+    pub async fn commit(self) -> Result<()> {
+        let (broker, transaction, changes) = (self.broker.clone(), self.transaction, self.changes);
+        // A task of its own, so that a caller who hangs up cannot leave the copy stale.
+        let task = self.broker.0.tasks.spawn(async move {
+            if let Err(error) = transaction.commit().await {
+                // The commit may have happened all the same.
+                broker.0.catalog.defer(changes);
+                return Err(error);
+            }
+            broker.apply_changes(changes).await
+        });
+        task.await.map_err(|cause| Code::Internal.because("A commit was cut short.").caused_by(cause))?
+    }
+}

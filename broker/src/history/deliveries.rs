@@ -1,0 +1,155 @@
+//! The fate of one message at each subscription, put together from progress and history.
+
+use std::sync::Arc;
+
+use super::{KEPT_FOR, held_message};
+use crate::cursor::Standing;
+use crate::topic::message_not_found;
+use crate::word::words;
+use crate::{
+    Broker, Caller, DeadLetter, Message, MessageId, Outcome, Result, Role, Settlement, State, Subscription,
+    Timestamp, TopicName,
+};
+
+words!(DeliveryState, "state" {
+    Waiting = "waiting",
+    Delivered = "delivered",
+    Retrying = "retrying",
+    Dead = "dead",
+    Filtered = "filtered",
+    /// Published before the subscription started, or passed over on request.
+    Skipped = "skipped",
+    /// The message's TTL or the subscription's lease ran out first.
+    Expired = "expired",
+    /// Retention took it first.
+    Lost = "lost",
+});
+
+pub struct Delivery {
+    pub subscription: Arc<Subscription>,
+    pub state: DeliveryState,
+    /// When it was settled, to within a minute.
+    pub time: Option<Timestamp>,
+    pub dead_letter: Option<DeadLetter>,
+}
+
+/// What is known of one message at one subscription.
+struct Evidence<'a> {
+    subscription: &'a Subscription,
+    position: u64,
+    published_at: Timestamp,
+    /// None once it has been trimmed.
+    message: Option<&'a Message>,
+    past_retention: bool,
+    standing: Standing,
+    settlement: Option<&'a Settlement>,
+    replaying: bool,
+    now: Timestamp,
+}
+
+impl Evidence<'_> {
+    fn state(&self) -> DeliveryState {
+        use DeliveryState::*;
+        let filtered =
+            self.message.is_some_and(|message| !self.subscription.selector().matches(&message.content));
+        let before_start = self.subscription.start_position().is_none_or(|start| self.position < start);
+        let (tried, replayed) = match (self.standing, self.settlement.map(|settlement| settlement.outcome)) {
+            (Standing::Open { tried, replayed }, _) => (tried, replayed),
+            (Standing::Ahead, _) if filtered => return Filtered,
+            (Standing::Ahead, _) => (false, false),
+            (Standing::Behind, _) if self.replaying => (false, true),
+            (Standing::Behind, Some(Outcome::Delivered)) => return Delivered,
+            (Standing::Behind, Some(Outcome::Dead)) => return Dead,
+            (Standing::Behind, Some(Outcome::Expired)) => return Expired,
+            (Standing::Behind, None) if before_start => return Skipped,
+            // The other outcomes are recorded for whole ranges, matching or not.
+            (Standing::Behind, _) if filtered => return Filtered,
+            (Standing::Behind, Some(Outcome::Acknowledged)) => return Delivered,
+            (Standing::Behind, Some(Outcome::Skipped)) => return Skipped,
+            (Standing::Behind, Some(Outcome::Lost)) => return Lost,
+            // With its history gone, all that is known is that it was settled.
+            (Standing::Behind, None) if self.published_at < self.now - KEPT_FOR => return Delivered,
+            (Standing::Behind, None) => return Filtered,
+        };
+        if !self.subscription.has_place() {
+            Skipped
+        } else if self.subscription.state() == State::Expired
+            || self.message.is_some_and(|m| m.is_expired(self.now))
+        {
+            Expired
+        } else if self.past_retention && !replayed {
+            Lost
+        } else if tried {
+            Retrying
+        } else {
+            Waiting
+        }
+    }
+}
+
+impl Broker {
+    /// What became of a message at each of `subscriptions`, which [`Self::subscriptions`] gave for
+    /// this topic. It answers for a message that retention has taken, too. Takes an admin key.
+    pub async fn deliveries(
+        &self,
+        caller: &Caller,
+        topic: &TopicName,
+        id: MessageId,
+        subscriptions: &[Arc<Subscription>],
+    ) -> Result<Vec<Delivery>> {
+        let filter = &caller.require(Role::Admin)?.rights.filter;
+        let feed = self.topic(caller, topic).await?.feed.clone();
+        self.see_latest(&feed).await?;
+        let position = id.position_in(feed.topic).filter(|position| *position < feed.head());
+        let position = position.ok_or_else(message_not_found)?;
+        let kept = feed.get(position).await?;
+        let trimmed = kept.is_none();
+        let message = if trimmed { held_message(&self.0.store, &feed, position).await? } else { kept };
+        if message.as_ref().is_some_and(|message| message.id != id || !filter.matches(&message.content)) {
+            return Err(message_not_found());
+        }
+        let (published_at, now) = (id.published_at(), Timestamp::now());
+        let mut deliveries = Vec::with_capacity(subscriptions.len());
+        for subscription in subscriptions {
+            let Some(cursor) = self.0.catalog.cursor(subscription.id) else { continue };
+            let standing = cursor.standing(position).await?;
+            let (mut settlements, mut dead) = (Vec::new(), None);
+            if standing == Standing::Behind {
+                settlements = self.settlements_of(subscription.id, position, published_at).await?;
+                dead = self.dead_letter_of(subscription.id, position).await?;
+            }
+            let settlement =
+                settlements.iter().min_by_key(|settlement| precedence(settlement.outcome, dead.is_some()));
+            let state = Evidence {
+                subscription,
+                position,
+                published_at,
+                message: message.as_deref(),
+                past_retention: trimmed || published_at < subscription.cutoff(&feed, now),
+                standing,
+                settlement,
+                replaying: dead.as_ref().is_some_and(|(_, replaying)| *replaying),
+                now,
+            }
+            .state();
+            let dead_letter = dead.map(|(letter, _)| letter).filter(|_| state == DeliveryState::Dead);
+            let time = settlement.map(|settlement| settlement.closed_at);
+            deliveries.push(Delivery { subscription: subscription.clone(), state, time, dead_letter });
+        }
+        Ok(deliveries)
+    }
+}
+
+/// A position may be settled more than once, after a replay or a seek. Having arrived once counts
+/// most; then come the outcomes that are recorded for that message alone.
+fn precedence(outcome: Outcome, has_dead_letter: bool) -> u8 {
+    match outcome {
+        Outcome::Delivered => 0,
+        Outcome::Dead if has_dead_letter => 1,
+        Outcome::Expired => 2,
+        Outcome::Lost => 3,
+        Outcome::Acknowledged => 4,
+        Outcome::Skipped => 5,
+        Outcome::Dead => 6,
+    }
+}

@@ -1,0 +1,361 @@
+//! A topic's log as this node sees it: its bounds, the messages in memory, and who waits for more.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::mpsc;
+
+use super::waitlist::{Waiter, Waitlist};
+use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget};
+use crate::bell::Bell;
+use crate::filter::Selector;
+use crate::seal::Sealer;
+use crate::time::micros;
+use crate::{Content, Message, MessageId, Result, Timestamp, TopicId};
+
+/// Holds a feed at most once, so it is bounded by their number.
+pub(crate) type LaggingFeeds = mpsc::UnboundedSender<Arc<Feed>>;
+
+pub(crate) struct Feed {
+    pub topic: TopicId,
+    log: Arc<dyn Log>,
+    /// Present on a sensitive topic.
+    sealer: Option<Sealer>,
+    budget: Arc<TailBudget>,
+    lagging: LaggingFeeds,
+    queued: AtomicBool,
+    first: AtomicU64,
+    head: AtomicU64,
+    /// The waitlist has been shown every message before this. Written under its lock.
+    routed: AtomicU64,
+    /// The topic's retention in microseconds.
+    retention: AtomicI64,
+    tail: RwLock<BTreeMap<u64, Arc<Message>>>,
+    waitlist: Mutex<Waitlist>,
+}
+
+/// What a read found: `from..start` is no longer kept, and `messages` follow from `start`.
+pub(crate) struct Stretch {
+    pub start: u64,
+    pub messages: Vec<Arc<Message>>,
+}
+
+impl Stretch {
+    pub fn end(&self) -> u64 {
+        self.start + self.messages.len() as u64
+    }
+}
+
+impl Feed {
+    pub fn new(
+        topic: TopicId,
+        log: Arc<dyn Log>,
+        bounds: Bounds,
+        sealer: Option<Sealer>,
+        budget: Arc<TailBudget>,
+        lagging: LaggingFeeds,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            topic,
+            log,
+            sealer,
+            budget,
+            lagging,
+            queued: AtomicBool::new(false),
+            first: bounds.first.into(),
+            head: bounds.head.into(),
+            routed: bounds.head.into(),
+            retention: i64::MAX.into(),
+            tail: RwLock::default(),
+            waitlist: Mutex::default(),
+        })
+    }
+
+    pub fn head(&self) -> u64 {
+        self.head.load(SeqCst)
+    }
+
+    pub fn bounds(&self) -> Bounds {
+        Bounds { first: self.first.load(SeqCst), head: self.head() }
+    }
+
+    pub fn set_retention(&self, retention: Option<Duration>) {
+        self.retention.store(retention.map_or(i64::MAX, micros), SeqCst);
+    }
+
+    /// Messages published before this are past retention, trimmed yet or not.
+    pub fn cutoff(&self, now: Timestamp) -> Timestamp {
+        Timestamp::from_micros(now.micros().saturating_sub(self.retention.load(SeqCst)))
+    }
+
+    pub fn encode(&self, content: &Content) -> Result<Vec<u8>> {
+        let body = content.encode()?;
+        match &self.sealer {
+            Some(sealer) => sealer.seal(&self.topic.0.to_be_bytes(), &body),
+            None => Ok(body),
+        }
+    }
+
+    pub fn decode(&self, record: Record) -> Result<Message> {
+        let Record { position, published_at, publisher_id, mut body } = record;
+        if let Some(sealer) = &self.sealer {
+            body = sealer.open(&self.topic.0.to_be_bytes(), &body)?.into();
+        }
+        let size = body.len();
+        let mut content = Content::decode(body)?;
+        content.publisher_id = publisher_id;
+        let id = MessageId::of(self.topic, position, published_at);
+        Ok(Message::new(id, position, published_at, content, size))
+    }
+
+    pub async fn append(self: &Arc<Self>, batch: Batch) -> Result<Vec<Published>> {
+        self.log.append(self, batch).await
+    }
+
+    /// Takes in consecutive messages that have just become durable.
+    pub fn appended(self: &Arc<Self>, messages: &[Arc<Message>]) {
+        let Some(last) = messages.last() else { return };
+        self.keep(messages);
+        self.head.fetch_max(last.position + 1, SeqCst);
+        self.route(messages);
+        self.ask_to_catch_up();
+    }
+
+    /// Takes in bounds that the storage or another node has reported.
+    pub fn observe(self: &Arc<Self>, bounds: Bounds) {
+        self.head.fetch_max(bounds.head, SeqCst);
+        self.first.fetch_max(bounds.first, SeqCst);
+        self.ask_to_catch_up();
+    }
+
+    /// Asks the storage where the log ends now.
+    pub async fn refresh(self: &Arc<Self>) -> Result<()> {
+        self.observe(self.log.bounds(self.topic).await?);
+        Ok(())
+    }
+
+    fn keep(self: &Arc<Self>, messages: &[Arc<Message>]) {
+        self.tail.write().extend(messages.iter().map(|message| (message.position, message.clone())));
+        self.budget.charge(self, messages);
+    }
+
+    pub(super) fn evict(&self, positions: Range<u64>) {
+        // Collected, so that the messages are freed after the lock is.
+        let _evicted: Vec<_> = self.tail.write().extract_if(positions, |_, _| true).collect();
+    }
+
+    /// Up to `most` messages from `from` that were published at or after `cutoff`.
+    pub async fn read(self: &Arc<Self>, from: u64, most: usize, cutoff: Timestamp) -> Result<Stretch> {
+        let mut stretch = self.read_kept(from, most).await?;
+        if stretch.messages.last().is_some_and(|last| last.published_at < cutoff) {
+            let start = Box::pin(self.position_at(cutoff)).await?;
+            stretch = self.read_kept(start.max(stretch.end()), most).await?;
+        }
+        let stale = stretch.messages.partition_point(|message| message.published_at < cutoff);
+        stretch.messages.drain(..stale);
+        stretch.start += stale as u64;
+        Ok(stretch)
+    }
+
+    /// Reads out of memory if the messages are there. Empty at the head.
+    async fn read_kept(self: &Arc<Self>, from: u64, most: usize) -> Result<Stretch> {
+        let Bounds { first, head } = self.bounds();
+        let start = from.max(first);
+        let messages = self.cached(start..head.max(start), most);
+        if start >= head || !messages.is_empty() {
+            return Ok(Stretch { start, messages });
+        }
+        // Boxed, so that the many readers that keep up do not carry room for a query.
+        let mut page = Box::pin(self.load(start..head, PAGE_MESSAGES)).await?;
+        page.messages.truncate(most);
+        Ok(page)
+    }
+
+    /// One message, if it is still kept.
+    pub async fn get(self: &Arc<Self>, position: u64) -> Result<Option<Arc<Message>>> {
+        let Bounds { first, head } = self.bounds();
+        if !(first..head).contains(&position) {
+            return Ok(None);
+        }
+        let wanted = position..position + 1;
+        match self.cached(wanted.clone(), 1).pop() {
+            Some(message) => Ok(Some(message)),
+            None => Ok(Box::pin(self.load(wanted, 1)).await?.messages.pop()),
+        }
+    }
+
+    fn cached(&self, positions: Range<u64>, most: usize) -> Vec<Arc<Message>> {
+        let mut bytes = 0;
+        let tail = self.tail.read();
+        let consecutive = tail.range(positions.clone()).zip(positions).take(most);
+        consecutive
+            .take_while(|((position, message), expected)| {
+                let fits = bytes < PAGE_BYTES;
+                bytes += message.size;
+                fits && *position == expected
+            })
+            .map(|((_, message), _)| message.clone())
+            .collect()
+    }
+
+    async fn load(self: &Arc<Self>, positions: Range<u64>, most: usize) -> Result<Stretch> {
+        let most = most.min((positions.end - positions.start) as usize);
+        let mut records = self.log.read(self.topic, positions.start, most).await?;
+        records.retain(|record| record.position < positions.end);
+        let start = records.first().map_or(positions.end, |record| record.position);
+        if start > positions.start {
+            self.first.fetch_max(start, SeqCst);
+        }
+        let messages = records.into_iter().map(|record| self.decode(record).map(Arc::new));
+        let messages = messages.collect::<Result<Vec<_>>>()?;
+        self.keep(&messages);
+        Ok(Stretch { start, messages })
+    }
+
+    /// The first kept position that was published at or after `time`, else the head.
+    pub async fn position_at(self: &Arc<Self>, time: Timestamp) -> Result<u64> {
+        let bounds = self.bounds();
+        match self.get(bounds.first).await? {
+            Some(oldest) if oldest.published_at >= time => Ok(bounds.first),
+            _ => self.log.position_at(self.topic, time, bounds).await,
+        }
+    }
+
+    pub async fn trim(&self, position: u64) -> Result<()> {
+        self.log.trim(self.topic, position).await?;
+        self.first.fetch_max(position, SeqCst);
+        self.evict(0..position);
+        Ok(())
+    }
+
+    /// Rings `bell` at the first message from `from` on that `selector` matches.
+    ///
+    /// If such messages may already have been routed, the watch is hit at once, and its reader looks
+    /// for itself. With `share_scan` the feed looks instead, once for all who ask.
+    pub fn watch(
+        self: &Arc<Self>,
+        from: u64,
+        selector: &Arc<Selector>,
+        bell: &Arc<Bell>,
+        share_scan: bool,
+    ) -> Watch {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        let (selector, bell) = (selector.clone(), bell.clone());
+        let id = IDS.fetch_add(1, SeqCst);
+        let waiter = Arc::new(Waiter { id, from, selector, bell, hit: OnceLock::new() });
+        let mut waitlist = self.waitlist.lock();
+        let behind = from < self.routed.load(SeqCst);
+        if behind && (!share_scan || waiter.selector.matches_everything()) {
+            drop(waitlist);
+            waiter.hit.get_or_init(|| from);
+            waiter.bell.ring();
+        } else {
+            waitlist.add(&waiter);
+            self.routed.fetch_min(from, SeqCst);
+            drop(waitlist);
+            self.ask_to_catch_up();
+        }
+        Watch { feed: self.clone(), waiter }
+    }
+
+    fn route(&self, messages: &[Arc<Message>]) {
+        let mut woken = Vec::new();
+        {
+            let mut waitlist = self.waitlist.lock();
+            let mut routed = self.routed.load(SeqCst);
+            for message in messages {
+                if message.position == routed {
+                    waitlist.route(message, &mut woken);
+                    routed += 1;
+                }
+            }
+            self.routed.store(routed, SeqCst);
+        }
+        woken.iter().for_each(|waiter| waiter.bell.ring());
+    }
+
+    fn ask_to_catch_up(self: &Arc<Self>) {
+        if self.routed.load(SeqCst) < self.head() && !self.queued.swap(true, SeqCst) {
+            // The queue is closed only when the broker is.
+            self.lagging.send(self.clone()).ok();
+        }
+    }
+
+    /// Routes some of the messages that did not pass through this node's writer, or that a new watch
+    /// asked to be shown again, and queues itself for the rest. It reads nothing that nobody waits for.
+    pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
+        let outcome = self.route_some().await;
+        self.queued.store(false, SeqCst);
+        self.ask_to_catch_up();
+        outcome
+    }
+
+    async fn route_some(self: &Arc<Self>) -> Result<()> {
+        for page in 0..16 {
+            let Some(from) = self.next_to_route(page == 0) else { break };
+            let stretch = self.read_kept(from, PAGE_MESSAGES).await?;
+            if stretch.start > from {
+                self.route_unseen(from, stretch.start);
+            }
+            self.route(&stretch.messages);
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    /// `leap` walks the whole waitlist to pass over what nobody waits for.
+    fn next_to_route(&self, leap: bool) -> Option<u64> {
+        let waitlist = self.waitlist.lock();
+        let (head, mut routed) = (self.head(), self.routed.load(SeqCst));
+        if leap && routed < head && !waitlist.waits_by(routed) {
+            routed = waitlist.earliest().unwrap_or(head).min(head);
+            self.routed.store(routed, SeqCst);
+        }
+        (routed < head).then_some(routed)
+    }
+
+    fn route_unseen(&self, from: u64, to: u64) {
+        let mut woken = Vec::new();
+        {
+            let mut waitlist = self.waitlist.lock();
+            if self.routed.load(SeqCst) == from {
+                waitlist.route_unseen(from, to, &mut woken);
+                self.routed.store(to, SeqCst);
+            }
+        }
+        woken.iter().for_each(|waiter| waiter.bell.ring());
+    }
+}
+
+/// A place on a feed's waitlist, given up when dropped.
+pub(crate) struct Watch {
+    feed: Arc<Feed>,
+    waiter: Arc<Waiter>,
+}
+
+impl Watch {
+    /// Moves `position` past the messages that are known not to match.
+    pub fn skip(&self, position: u64) -> u64 {
+        // A hit is set before `routed` passes it, so read them the other way round.
+        let routed = self.feed.routed.load(SeqCst);
+        let until = self.waiter.hit.get().copied().unwrap_or(routed);
+        if position < self.waiter.from { position } else { position.max(until) }
+    }
+
+    /// Whether the bell will ring for the first match at or after `position`.
+    pub fn guards(&self, position: u64) -> bool {
+        self.waiter.from <= position && self.waiter.hit.get().is_none()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        if self.waiter.hit.get().is_none() {
+            self.feed.waitlist.lock().remove(&self.waiter);
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! A topic's log: the storage behind it, and the in-memory feed in front of it.
+//!
+//! Positions count from 0 without gaps, and publish times rise strictly.
+
+mod feed;
+mod plan;
+mod sql;
+pub(crate) mod sql_append;
+mod tail;
+mod waitlist;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+pub(crate) use feed::{Feed, LaggingFeeds, Stretch, Watch};
+pub(crate) use sql::SqlLog;
+pub(crate) use tail::TailBudget;
+
+use crate::{Content, MessageId, Result, Timestamp, TopicId};
+
+/// What a batch expects of the log that it is appended to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Expect {
+    #[default]
+    Anything,
+    /// The first new message gets this position.
+    Position(u64),
+    NotEmpty,
+}
+
+/// What becomes of a message whose publisher's id the log already has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Repeat {
+    /// It must equal the first, or the whole batch is refused.
+    #[default]
+    MustMatch,
+    KeepFirst,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Published {
+    pub id: MessageId,
+    pub position: u64,
+    pub published_at: Timestamp,
+    /// The log had this message already.
+    pub repeated: bool,
+}
+
+/// A message as it is stored.
+#[derive(Clone, Debug)]
+pub(crate) struct Record {
+    pub position: u64,
+    pub published_at: Timestamp,
+    pub publisher_id: Option<String>,
+    pub body: Bytes,
+}
+
+pub(crate) struct Entry {
+    pub content: Content,
+    pub body: Vec<u8>,
+}
+
+/// Messages that are appended together or not at all.
+pub(crate) struct Batch {
+    pub entries: Vec<Entry>,
+    pub expect: Expect,
+    pub repeat: Repeat,
+}
+
+impl Batch {
+    pub fn bytes(&self) -> usize {
+        self.entries.iter().map(|entry| entry.body.len()).sum()
+    }
+}
+
+/// The log holds `first..head`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bounds {
+    pub first: u64,
+    pub head: u64,
+}
+
+/// How much one read of the storage brings into memory. A read gives at least one message.
+pub(crate) const PAGE_MESSAGES: usize = 512;
+pub(crate) const PAGE_BYTES: usize = 2 << 20;
+
+#[async_trait]
+pub(crate) trait Log: Send + Sync {
+    /// Returns once the batch is durable. The feed hears of it even if the caller stops waiting.
+    async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>>;
+
+    /// Up to `most` consecutive records, from the first kept one at or after `from`.
+    async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>>;
+
+    async fn bounds(&self, topic: TopicId) -> Result<Bounds>;
+
+    /// Removes the messages before `position`. Positions are never used again.
+    async fn trim(&self, topic: TopicId, position: u64) -> Result<()>;
+
+    /// The first position in `within` that was published at or after `time`, else its head.
+    async fn position_at(&self, topic: TopicId, time: Timestamp, within: Bounds) -> Result<u64> {
+        let (mut low, mut high) = (within.first, within.head);
+        while low < high {
+            let middle = low + (high - low) / 2;
+            match self.read(topic, middle, 1).await?.first() {
+                Some(record) if record.position == middle && record.published_at >= time => high = middle,
+                _ => low = middle + 1,
+            }
+        }
+        Ok(low)
+    }
+}

@@ -1,0 +1,108 @@
+//! Decides, without I/O, which messages of a batch are new and where they go.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::{Batch, Expect, Published, Repeat};
+use crate::{Code, Content, MessageId, Result, Timestamp, TopicId};
+
+/// The end of a log, as one transaction sees it.
+pub(crate) struct Tip {
+    pub topic: TopicId,
+    pub head: u64,
+    pub last_published_at: Timestamp,
+    /// By publisher's id: the stored messages that the batches to come may repeat.
+    pub known: HashMap<String, (Published, Content)>,
+}
+
+impl Tip {
+    /// Places a whole batch, or refuses it and changes nothing.
+    pub fn place(&mut self, batch: &Batch, now: Timestamp) -> Result<Vec<Published>> {
+        let (mut head, mut published_at) = (self.head, self.last_published_at);
+        let mut added: HashMap<&str, (Published, &Content)> = HashMap::new();
+        let mut placed = Vec::with_capacity(batch.entries.len());
+        for entry in &batch.entries {
+            let publisher_id = entry.content.publisher_id.as_deref();
+            let earlier = publisher_id.and_then(|id| {
+                let stored = self.known.get(id).map(|(first, content)| (*first, content));
+                stored.or_else(|| added.get(id).copied())
+            });
+            if let Some((first, content)) = earlier {
+                if batch.repeat == Repeat::MustMatch && *content != entry.content {
+                    return Err(Code::IdempotencyConflict
+                        .because("This idempotency key was used for a different message. Use a new key."));
+                }
+                placed.push(Published { repeated: true, ..first });
+                continue;
+            }
+            published_at = now.max(published_at + Duration::from_micros(1));
+            let id = MessageId::of(self.topic, head, published_at);
+            let published = Published { id, position: head, published_at, repeated: false };
+            head += 1;
+            added.extend(publisher_id.map(|id| (id, (published, &entry.content))));
+            placed.push(published);
+        }
+        // A batch that is wholly a repeat met its expectation the first time.
+        if head > self.head {
+            self.check(batch.expect)?;
+        }
+        (self.head, self.last_published_at) = (head, published_at);
+        let added = added.into_iter().map(|(id, (first, content))| (id.into(), (first, content.clone())));
+        self.known.extend(added);
+        Ok(placed)
+    }
+
+    fn check(&self, expect: Expect) -> Result<()> {
+        let holds = match expect {
+            Expect::Anything => true,
+            Expect::Position(position) => position == self.head,
+            Expect::NotEmpty => self.head > 0,
+        };
+        if holds {
+            return Ok(());
+        }
+        Err(Code::WrongPosition { head: self.head }
+            .because(format!("The topic's next position is {}, not the one expected.", self.head)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::log::Entry;
+
+    fn batch(messages: &[(&str, &str)], expect: Expect) -> Batch {
+        let entry = |(id, text): &(&str, &str)| {
+            let mut content = Content::text(text.to_string());
+            content.publisher_id = Some(id.to_string());
+            Entry { content, body: Vec::new() }
+        };
+        Batch { entries: messages.iter().map(entry).collect(), expect, repeat: Repeat::MustMatch }
+    }
+
+    fn tip() -> Tip {
+        let last_published_at = Timestamp::from_micros(500);
+        Tip { topic: TopicId(1), head: 0, last_published_at, known: HashMap::new() }
+    }
+
+    #[test]
+    fn times_rise_when_the_clock_steps_back() {
+        let both = batch(&[("a", "1"), ("b", "2")], Expect::Anything);
+        let placed = tip().place(&both, Timestamp::EPOCH).unwrap();
+        assert_eq!(placed.iter().map(|p| p.published_at.micros()).collect::<Vec<_>>(), [501, 502]);
+    }
+
+    #[test]
+    fn a_refused_batch_leaves_no_trace_and_a_repeat_needs_no_expectation() {
+        let (mut tip, now) = (tip(), Timestamp::EPOCH);
+        let first = batch(&[("a", "1")], Expect::Position(0));
+        tip.place(&first, now).unwrap();
+        assert!(tip.place(&first, now).unwrap()[0].repeated);
+        let changed = tip.place(&batch(&[("b", "2"), ("a", "other")], Expect::Anything), now);
+        assert_eq!(changed.unwrap_err().code, Code::IdempotencyConflict);
+        let misplaced = tip.place(&batch(&[("b", "2")], Expect::Position(0)), now);
+        assert_eq!(misplaced.unwrap_err().code, Code::WrongPosition { head: 1 });
+        let next = tip.place(&batch(&[("b", "3")], Expect::NotEmpty), now).unwrap();
+        assert_eq!((next[0].position, next[0].repeated), (1, false));
+    }
+}

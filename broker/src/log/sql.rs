@@ -1,0 +1,86 @@
+//! The log in the SQL database.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use belfry_entity::{log_head, message};
+use sea_orm::sea_query::{Expr, Func};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use tokio::sync::oneshot;
+
+use super::sql_append::Append;
+use super::{Batch, Bounds, Feed, Log, PAGE_BYTES, Published, Record};
+use crate::store::{Job, Store};
+use crate::{Error, Result, Timestamp, TopicId};
+
+pub(crate) struct SqlLog(pub Store);
+
+impl From<message::Model> for Record {
+    fn from(row: message::Model) -> Self {
+        Self {
+            position: row.position as u64,
+            published_at: Timestamp::from_micros(row.published_at),
+            publisher_id: row.publisher_id,
+            body: row.body.into(),
+        }
+    }
+}
+
+impl From<log_head::Model> for Bounds {
+    fn from(row: log_head::Model) -> Self {
+        Self { first: row.first as u64, head: row.head as u64 }
+    }
+}
+
+#[async_trait]
+impl Log for SqlLog {
+    async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>> {
+        let (reply, outcome) = oneshot::channel();
+        self.0.submit(Job::Append(Append { feed: feed.clone(), batch, reply })).await?;
+        outcome.await.map_err(|_| Error::stopping())?
+    }
+
+    async fn read(&self, topic: TopicId, from: u64, mut most: usize) -> Result<Vec<Record>> {
+        let onward = || {
+            message::Entity::find()
+                .filter(message::Column::TopicId.eq(topic.0))
+                .filter(message::Column::Position.gte(from as i64))
+                .order_by_asc(message::Column::Position)
+        };
+        if most > 1 {
+            // Both databases know a blob's length without reading it.
+            let length = Func::cust("length").arg(Expr::col(message::Column::Body));
+            let lengths = onward().select_only().expr(length).limit(most as u64);
+            let lengths: Vec<i32> = lengths.into_tuple().all(&self.0.read).await?;
+            let totals = lengths.iter().scan(0, |total, length| {
+                *total += *length as usize;
+                Some(*total)
+            });
+            most = totals.take_while(|total| *total <= PAGE_BYTES).count().max(1);
+        }
+        let rows = onward().limit(most as u64).all(&self.0.read).await?;
+        Ok(rows.into_iter().map(Record::from).collect())
+    }
+
+    async fn bounds(&self, topic: TopicId) -> Result<Bounds> {
+        let row = log_head::Entity::find_by_id(topic.0).one(&self.0.read).await?;
+        Ok(row.map(Bounds::from).unwrap_or_default())
+    }
+
+    async fn trim(&self, topic: TopicId, position: u64) -> Result<()> {
+        let transaction = self.0.begin().await?;
+        message::Entity::delete_many()
+            .filter(message::Column::TopicId.eq(topic.0))
+            .filter(message::Column::Position.lt(position as i64))
+            .exec(&*transaction)
+            .await?;
+        // Last, because publishers wait for this row's lock.
+        log_head::Entity::update_many()
+            .col_expr(log_head::Column::First, Expr::value(position as i64))
+            .filter(log_head::Column::TopicId.eq(topic.0))
+            .filter(log_head::Column::First.lt(position as i64))
+            .exec(&*transaction)
+            .await?;
+        transaction.commit().await
+    }
+}

@@ -1,0 +1,186 @@
+//! Appends to the SQL log, as the writer runs them: many batches and topics in one transaction.
+//!
+//! Positions come from the log's row, which stays locked until the commit. So commit order is
+//! position order, on any number of nodes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt::Write;
+use std::sync::Arc;
+
+use belfry_entity::{log_head, message};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{
+    ColumnTrait, ConnectionTrait, DatabaseTransaction, DbBackend, EntityTrait, IntoActiveModel, QueryFilter,
+    QueryOrder, QuerySelect, Statement, Value,
+};
+use tokio::sync::oneshot;
+
+use super::plan::Tip;
+use super::{Batch, Feed, Published};
+use crate::store::ROWS_A_STATEMENT;
+use crate::{Code, Error, Message, Result, Timestamp, TopicId};
+
+const COLUMNS: usize = 5;
+/// Each number of rows is a prepared statement of its own, so there are few such numbers.
+const ROWS_AN_INSERT: usize = 64;
+
+pub(crate) struct Append {
+    pub feed: Arc<Feed>,
+    pub batch: Batch,
+    pub reply: oneshot::Sender<Result<Vec<Published>>>,
+}
+
+impl Append {
+    pub fn fail(self, error: Error) {
+        self.reply.send(Err(error)).ok();
+    }
+}
+
+/// What each append of a group comes to, once the transaction commits.
+pub(crate) struct Staged(Vec<Result<Vec<Published>>>);
+
+impl Staged {
+    /// Feeds hear first, so a publisher that has its answer can already read its message.
+    pub fn committed(self, appends: Vec<Append>) {
+        let mut by_topic: HashMap<TopicId, (Arc<Feed>, Vec<Arc<Message>>)> = HashMap::new();
+        let mut replies = Vec::with_capacity(appends.len());
+        for (Append { feed, batch, reply }, outcome) in appends.into_iter().zip(self.0) {
+            let (_, messages) = by_topic.entry(feed.topic).or_insert_with(|| (feed, Vec::new()));
+            for (entry, at) in batch.entries.into_iter().zip(outcome.iter().flatten()) {
+                if !at.repeated {
+                    let size = entry.body.len();
+                    messages.push(Arc::new(Message::new(
+                        at.id,
+                        at.position,
+                        at.published_at,
+                        entry.content,
+                        size,
+                    )));
+                }
+            }
+            replies.push((reply, outcome));
+        }
+        for (feed, messages) in by_topic.into_values() {
+            feed.appended(&messages);
+        }
+        for (reply, outcome) in replies {
+            reply.send(outcome).ok();
+        }
+    }
+}
+
+/// Writes the group's new messages into the open transaction.
+pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append]) -> Result<Staged> {
+    if appends.is_empty() {
+        return Ok(Staged(Vec::new()));
+    }
+    let mut by_topic: BTreeMap<i64, Vec<&Append>> = BTreeMap::new();
+    for append in appends.iter() {
+        by_topic.entry(append.feed.topic.0).or_default().push(append);
+    }
+    // Locking in a fixed order keeps the writers of two nodes from deadlocking.
+    let heads = log_head::Entity::find()
+        .filter(log_head::Column::TopicId.is_in(by_topic.keys().copied()))
+        .order_by_asc(log_head::Column::TopicId)
+        .lock_exclusive()
+        .all(transaction)
+        .await?;
+    let mut tips = HashMap::new();
+    for head in heads.iter().filter(|head| !head.abandoned) {
+        let appends = by_topic.remove(&head.topic_id).unwrap_or_default();
+        tips.insert(head.topic_id, tip(transaction, head, &appends).await?);
+    }
+
+    let now = Timestamp::now();
+    let mut rows = Vec::new();
+    let mut outcomes = Vec::with_capacity(appends.len());
+    for Append { feed, batch, .. } in appends.iter() {
+        let outcome = match tips.get_mut(&feed.topic.0) {
+            Some(tip) => tip.place(batch, now),
+            None => Err(Code::TopicNotFound.because("The topic has just been deleted.")),
+        };
+        for (entry, at) in batch.entries.iter().zip(outcome.iter().flatten()) {
+            if !at.repeated {
+                rows.push([
+                    Value::from(feed.topic.0),
+                    Value::from(at.position as i64),
+                    Value::from(at.published_at.micros()),
+                    Value::from(entry.content.publisher_id.clone()),
+                    Value::from(entry.body.clone()),
+                ]);
+            }
+        }
+        outcomes.push(outcome);
+    }
+    if !rows.is_empty() {
+        insert(transaction, rows).await?;
+        move_heads(transaction, heads, &tips).await?;
+    }
+    Ok(Staged(outcomes))
+}
+
+async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends: &[&Append]) -> Result<Tip> {
+    let entries = appends.iter().flat_map(|append| &append.batch.entries);
+    let ids: Vec<&str> = entries.filter_map(|entry| entry.content.publisher_id.as_deref()).collect();
+    let mut known = HashMap::new();
+    for ids in ids.chunks(ROWS_A_STATEMENT) {
+        let rows = message::Entity::find()
+            .filter(message::Column::TopicId.eq(head.topic_id))
+            .filter(message::Column::PublisherId.is_not_null())
+            .filter(message::Column::PublisherId.is_in(ids.iter().copied()))
+            .all(transaction)
+            .await?;
+        for row in rows {
+            let Message { id, position, published_at, content, .. } = appends[0].feed.decode(row.into())?;
+            let first = Published { id, position, published_at, repeated: false };
+            known.insert(content.publisher_id.clone().unwrap_or_default(), (first, content));
+        }
+    }
+    Ok(Tip {
+        topic: TopicId(head.topic_id),
+        head: head.head as u64,
+        last_published_at: Timestamp::from_micros(head.last_published_at),
+        known,
+    })
+}
+
+/// Plain SQL, because building this statement through the ORM would copy each body twice more.
+async fn insert(transaction: &DatabaseTransaction, rows: Vec<[Value; COLUMNS]>) -> Result<()> {
+    let backend = transaction.get_database_backend();
+    let mut rows = rows.into_iter();
+    while rows.len() > 0 {
+        let count = rows.len().min(ROWS_AN_INSERT);
+        let mut sql = String::from(
+            r#"INSERT INTO messages (topic_id, "position", published_at, publisher_id, body) VALUES "#,
+        );
+        for row in 0..count {
+            sql.push_str(if row == 0 { "(" } else { ",(" });
+            if backend == DbBackend::Postgres {
+                let n = row * COLUMNS;
+                write!(sql, "${},${},${},${},${})", n + 1, n + 2, n + 3, n + 4, n + 5).ok();
+            } else {
+                sql.push_str("?,?,?,?,?)");
+            }
+        }
+        let values = rows.by_ref().take(count).flatten();
+        transaction.execute_raw(Statement::from_sql_and_values(backend, sql, values)).await?;
+    }
+    Ok(())
+}
+
+async fn move_heads(
+    transaction: &DatabaseTransaction,
+    heads: Vec<log_head::Model>,
+    tips: &HashMap<i64, Tip>,
+) -> Result<()> {
+    let moved = heads.into_iter().filter_map(|row| {
+        let tip = tips.get(&row.topic_id)?;
+        let (head, last_published_at) = (tip.head as i64, tip.last_published_at.micros());
+        Some(log_head::Model { head, last_published_at, ..row }.into_active_model())
+    });
+    let replace = OnConflict::column(log_head::Column::TopicId)
+        .update_columns([log_head::Column::Head, log_head::Column::LastPublishedAt])
+        .to_owned();
+    log_head::Entity::insert_many(moved).on_conflict(replace).exec_without_returning(transaction).await?;
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! One memory budget for the messages that all feeds keep at hand. The oldest addition goes first.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use super::Feed;
+use crate::Message;
+
+/// The fixed cost of a message in memory, beside its content.
+const OVERHEAD: usize = 512;
+
+struct Chunk {
+    feed: Weak<Feed>,
+    positions: Range<u64>,
+    weight: usize,
+}
+
+pub(crate) struct TailBudget {
+    most: usize,
+    held: Mutex<(usize, VecDeque<Chunk>)>,
+}
+
+impl TailBudget {
+    pub fn new(most: usize) -> Self {
+        Self { most, held: Mutex::default() }
+    }
+
+    /// Accounts for consecutive messages that `feed` has just taken in, and evicts to fit.
+    pub fn charge(&self, feed: &Arc<Feed>, messages: &[Arc<Message>]) {
+        let (Some(first), Some(last)) = (messages.first(), messages.last()) else { return };
+        // A message is counted twice: once more for its rendering.
+        let weight = messages.iter().map(|message| 2 * message.size + OVERHEAD).sum();
+        let positions = first.position..last.position + 1;
+        let mut evicted = Vec::new();
+        {
+            let (total, chunks) = &mut *self.held.lock();
+            *total += weight;
+            chunks.push_back(Chunk { feed: Arc::downgrade(feed), positions, weight });
+            while *total > self.most {
+                let Some(chunk) = chunks.pop_front() else { break };
+                *total -= chunk.weight;
+                evicted.push(chunk);
+            }
+        }
+        for chunk in evicted {
+            if let Some(feed) = chunk.feed.upgrade() {
+                feed.evict(chunk.positions);
+            }
+        }
+    }
+}

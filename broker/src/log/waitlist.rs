@@ -1,0 +1,86 @@
+//! Readers that have caught up, indexed by the exact types that they wait for.
+//!
+//! A reader leaves the list at its first match, so one that is paused or behind costs a publish
+//! nothing, and one that sleeps knows that nothing before its match was for it.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::{Arc, OnceLock};
+
+use crate::Message;
+use crate::bell::Bell;
+use crate::filter::Selector;
+
+/// The bucket of readers that cannot name their types.
+const ANY_TYPE: u64 = 0;
+
+pub(super) struct Waiter {
+    pub id: u64,
+    pub from: u64,
+    pub selector: Arc<Selector>,
+    pub bell: Arc<Bell>,
+    /// The first position at or after `from` that may be for this reader.
+    pub hit: OnceLock<u64>,
+}
+
+impl Waiter {
+    fn buckets(&self) -> impl Iterator<Item = u64> + use<'_> {
+        let types = self.selector.exact_types();
+        let any = types.is_none().then_some(ANY_TYPE);
+        types.into_iter().flatten().map(bucket).chain(any)
+    }
+}
+
+fn bucket(kind: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    kind.hash(&mut hasher);
+    hasher.finish().max(ANY_TYPE + 1)
+}
+
+#[derive(Default)]
+pub(super) struct Waitlist(BTreeMap<(u64, u64), Arc<Waiter>>);
+
+impl Waitlist {
+    pub fn add(&mut self, waiter: &Arc<Waiter>) {
+        self.0.extend(waiter.buckets().map(|bucket| ((bucket, waiter.id), waiter.clone())));
+    }
+
+    pub fn remove(&mut self, waiter: &Waiter) {
+        for bucket in waiter.buckets() {
+            self.0.remove(&(bucket, waiter.id));
+        }
+    }
+
+    /// Whether anyone waits from `position` or before.
+    pub fn waits_by(&self, position: u64) -> bool {
+        self.0.values().any(|waiter| waiter.from <= position)
+    }
+
+    /// The lowest position that anyone waits from.
+    pub fn earliest(&self) -> Option<u64> {
+        self.0.values().map(|waiter| waiter.from).min()
+    }
+
+    /// Moves those that `message` is for into `woken`.
+    pub fn route(&mut self, message: &Message, woken: &mut Vec<Arc<Waiter>>) {
+        if self.0.is_empty() {
+            return;
+        }
+        let before = woken.len();
+        for bucket in [ANY_TYPE, bucket(&message.content.kind)] {
+            let waiters = self.0.range((bucket, 0)..=(bucket, u64::MAX)).map(|(_, waiter)| waiter);
+            let matching =
+                waiters.filter(|w| w.from <= message.position && w.selector.matches(&message.content));
+            woken.extend(matching.filter(|w| w.hit.set(message.position).is_ok()).cloned());
+        }
+        woken[before..].iter().for_each(|waiter| self.remove(waiter));
+    }
+
+    /// Wakes all who waited for a position in `from..to`, whose messages can no longer be seen.
+    pub fn route_unseen(&mut self, from: u64, to: u64, woken: &mut Vec<Arc<Waiter>>) {
+        let before = woken.len();
+        let affected = self.0.values().filter(|waiter| waiter.from < to);
+        woken.extend(affected.filter(|w| w.hit.set(w.from.max(from)).is_ok()).cloned());
+        woken[before..].iter().for_each(|waiter| self.remove(waiter));
+    }
+}

@@ -1,0 +1,279 @@
+//! Messages: what a publisher hands over, and what readers get.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
+
+use crate::text::{check_length, check_name};
+use crate::time::check_positive;
+use crate::{Code, Error, MessageId, Metadata, Result, Timestamp};
+
+/// Types that start with this are Belfry's own.
+pub const OWN_TYPE_PREFIX: &str = "belfry.";
+/// The most data that any API may publish. Most have a lower limit of their own.
+pub const MAX_DATA_BYTES: usize = 4 << 20;
+const MAX_HEADER_BYTES: usize = 4 << 20;
+const MAX_ATTRIBUTES: usize = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Attribute {
+    One(String),
+    Many(Vec<String>),
+}
+
+impl Attribute {
+    pub fn values(&self) -> &[String] {
+        match self {
+            Self::One(value) => std::slice::from_ref(value),
+            Self::Many(values) => values,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Form {
+    #[default]
+    Json,
+    Text,
+    Binary,
+}
+
+/// A message's data, by what it can be carried as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Data<'a> {
+    /// One JSON value, byte for byte as it was published.
+    Json(&'a str),
+    Text(&'a str),
+    Binary(&'a [u8]),
+}
+
+/// Everything that a publisher says about a message. All but the data is stored as JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Content {
+    #[serde(rename = "type")]
+    pub kind: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub attributes: BTreeMap<String, Attribute>,
+    /// Text to show in place of the data, by transport: `email`, `email_html`, `sms` and others.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub variants: BTreeMap<String, String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Duration>,
+    #[serde(skip_serializing_if = "Metadata::is_empty")]
+    pub metadata: Metadata,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    content_type: Option<String>,
+    form: Form,
+    #[serde(skip)]
+    data: Bytes,
+    /// The publisher's own id, which deduplicates for as long as the message is kept.
+    #[serde(skip)]
+    pub publisher_id: Option<String>,
+}
+
+impl Content {
+    pub fn json(value: &serde_json::value::RawValue) -> Self {
+        Self::new(Form::Json, None, Bytes::copy_from_slice(value.get().as_bytes()))
+    }
+
+    pub fn text(text: String) -> Self {
+        Self::new(Form::Text, Some("text/plain".into()), text.into())
+    }
+
+    /// Bytes of any type. They count as JSON if the type says so and they parse, else as text if
+    /// they are UTF-8 without NUL.
+    pub fn bytes(content_type: &str, data: Bytes) -> Self {
+        let essence = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+        let says_json = essence == "application/json" || essence.ends_with("+json");
+        let form = match str::from_utf8(&data) {
+            Ok(text) if says_json && serde_json::from_str::<IgnoredAny>(text).is_ok() => Form::Json,
+            Ok(text) if !text.contains('\0') => Form::Text,
+            _ => Form::Binary,
+        };
+        Self::new(form, Some(content_type.into()), data)
+    }
+
+    fn new(form: Form, content_type: Option<String>, data: Bytes) -> Self {
+        Self { kind: "message".into(), content_type, form, data, ..Self::default() }
+    }
+
+    pub fn content_type(&self) -> &str {
+        self.content_type.as_deref().unwrap_or("application/json")
+    }
+
+    /// The bytes as they were published.
+    pub fn raw(&self) -> &Bytes {
+        &self.data
+    }
+
+    pub fn data(&self) -> Data<'_> {
+        match (self.form, str::from_utf8(&self.data)) {
+            (Form::Json, Ok(json)) => Data::Json(json),
+            (Form::Text, Ok(text)) => Data::Text(text),
+            _ => Data::Binary(&self.data),
+        }
+    }
+
+    /// The data for a format that carries text: a JSON string loses its quotes. None if binary.
+    pub fn as_text(&self) -> Option<Cow<'_, str>> {
+        match self.data() {
+            Data::Json(json) if json.trim_start().starts_with('"') => {
+                Some(serde_json::from_str::<String>(json).map_or(Cow::Borrowed(json), Cow::Owned))
+            }
+            Data::Json(text) | Data::Text(text) => Some(Cow::Borrowed(text)),
+            Data::Binary(_) => None,
+        }
+    }
+
+    /// The data for a format that carries JSON: text becomes a string. None if binary.
+    pub fn as_json(&self) -> Option<Cow<'_, str>> {
+        match self.data() {
+            Data::Json(json) => Some(Cow::Borrowed(json)),
+            Data::Text(text) => Some(Cow::Owned(serde_json::Value::from(text).to_string())),
+            Data::Binary(_) => None,
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        check_name("A message's type", &self.kind, 255)?;
+        check_name("A content type", self.content_type(), 255)?;
+        check_length("A subject", self.subject.as_deref().unwrap_or_default(), 1024)?;
+        check_positive("ttl", self.ttl)?;
+        if let Some(id) = &self.publisher_id {
+            check_name("An idempotency key", id, 255)?;
+        }
+        if self.data.len() > MAX_DATA_BYTES {
+            return Err(Code::TooLarge.because("A message's data may have at most 4 MiB."));
+        }
+        if self.attributes.len() > MAX_ATTRIBUTES {
+            return Err(Error::invalid("A message may have at most 100 attributes."));
+        }
+        for (name, attribute) in &self.attributes {
+            check_name("An attribute's name", name, 256)?;
+            if attribute.values().len() > 100 {
+                return Err(Error::invalid("An attribute may have at most 100 values."));
+            }
+            for value in attribute.values() {
+                check_length("An attribute's value", value, 4096)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The stored form: the header's length in four bytes, the header as JSON, then the data.
+    pub(crate) fn encode(&self) -> Result<Vec<u8>> {
+        let mut body = Vec::with_capacity(self.data.len() + 96);
+        body.extend([0; 4]);
+        serde_json::to_writer(&mut body, self)?;
+        let header = body.len() - 4;
+        if header > MAX_HEADER_BYTES {
+            return Err(Code::TooLarge
+                .because("A message's variants, attributes and metadata may have at most 4 MiB."));
+        }
+        body[..4].copy_from_slice(&(header as u32).to_be_bytes());
+        body.extend_from_slice(&self.data);
+        Ok(body)
+    }
+
+    pub(crate) fn decode(body: Bytes) -> Result<Self> {
+        let (header, data) = body
+            .split_first_chunk()
+            .and_then(|(length, rest)| rest.split_at_checked(u32::from_be_bytes(*length) as usize))
+            .ok_or_else(|| Error::damaged("message"))?;
+        Ok(Self { data: body.slice_ref(data), ..serde_json::from_slice(header)? })
+    }
+
+    /// Lets go of the request buffer that the data may be a slice of.
+    pub(crate) fn detach(&mut self) {
+        self.data = Bytes::copy_from_slice(&self.data);
+    }
+}
+
+/// A published message. Readers share one copy.
+#[derive(Debug)]
+pub struct Message {
+    pub id: MessageId,
+    pub position: u64,
+    pub published_at: Timestamp,
+    pub content: Content,
+    /// The size of the stored form.
+    pub(crate) size: usize,
+    first_rendering: OnceLock<(&'static str, Bytes)>,
+    other_renderings: Mutex<Vec<(&'static str, Bytes)>>,
+}
+
+impl Message {
+    pub(crate) fn new(
+        id: MessageId,
+        position: u64,
+        published_at: Timestamp,
+        content: Content,
+        size: usize,
+    ) -> Self {
+        let (first_rendering, other_renderings) = Default::default();
+        Self { id, position, published_at, content, size, first_rendering, other_renderings }
+    }
+
+    pub fn expires_at(&self) -> Option<Timestamp> {
+        self.content.ttl.map(|ttl| self.published_at + ttl)
+    }
+
+    pub(crate) fn is_expired(&self, now: Timestamp) -> bool {
+        self.expires_at().is_some_and(|end| end <= now)
+    }
+
+    /// Renders once for all subscribers of a format. `render` must not call this method.
+    pub fn rendered(&self, format: &'static str, render: impl FnOnce() -> Bytes) -> Bytes {
+        // Most messages meet one format, which is then read without a lock.
+        if let Some((_, bytes)) = self.first_rendering.get().filter(|(name, _)| *name == format) {
+            return bytes.clone();
+        }
+        let mut others = self.other_renderings.lock();
+        let mut known = self.first_rendering.get().into_iter().chain(others.iter());
+        if let Some((_, bytes)) = known.find(|(name, _)| *name == format) {
+            return bytes.clone();
+        }
+        let bytes = render();
+        if let Err(rendering) = self.first_rendering.set((format, bytes.clone())) {
+            others.push(rendering);
+        }
+        bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn data_survives_storage_byte_for_byte() {
+        let json = br#"{"b":1.10, "a":123456789012345678901234567890}"#;
+        let mut content = Content::bytes("application/json; charset=utf-8", Bytes::from_static(json));
+        content.attributes.insert("k".into(), Attribute::Many(vec!["v".into()]));
+        let stored = Content::decode(content.encode().unwrap().into()).unwrap();
+        assert_eq!(stored, content);
+        assert_eq!(stored.data(), Data::Json(str::from_utf8(json).unwrap()));
+    }
+
+    #[test]
+    fn data_converts_between_json_and_text() {
+        let string = Content::bytes("application/json", Bytes::from_static(br#""a\nb""#));
+        assert_eq!(string.as_text().unwrap(), "a\nb");
+        assert_eq!(Content::text("a\nb".into()).as_json().unwrap(), r#""a\nb""#);
+        let broken = Content::bytes("application/json", Bytes::from_static(b"{"));
+        assert_eq!(broken.data(), Data::Text("{"));
+        let binary = Content::bytes("text/plain", Bytes::from_static(b"\xff"));
+        assert_eq!((binary.as_text(), binary.as_json()), (None, None));
+    }
+}

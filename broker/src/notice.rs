@@ -1,0 +1,219 @@
+//! Belfry's own messages to an endpoint, as durable jobs: confirmation requests, reminders, tests.
+//!
+//! A subscription has at most one of each kind waiting, so repeated requests fold into one.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use belfry_entity::notice::{Column, Entity, Model};
+use sea_orm::sea_query::{Expr, LockBehavior, LockType, OnConflict};
+use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
+
+use crate::catalog::Change;
+use crate::edit::Edit;
+use crate::history::insert_attempts;
+use crate::record::Tally;
+use crate::store::Transaction;
+use crate::time::{HOUR, MINUTE};
+use crate::word::words;
+use crate::{
+    Attempt, Broker, Code, Error, Link, MessageId, Result, State, Subscription, SubscriptionId, Timestamp,
+    Transport,
+};
+
+const LINK_LIFETIME: Duration = Duration::from_hours(48);
+/// How long past its time limit a claimed notice is left alone, before it counts as dropped.
+const CLAIM_MARGIN: Duration = Duration::from_secs(10);
+const ASKED_SPACE: &str = "confirmation requests";
+
+words!(NoticeKind, "notice" {
+    Confirm = "confirm",
+    Expiring = "expiring",
+    Test = "test",
+});
+
+/// A notice that this node has claimed, and must finish.
+pub struct Notice {
+    /// The same on every attempt.
+    pub id: MessageId,
+    pub kind: NoticeKind,
+    pub subscription: Arc<Subscription>,
+    /// Counts from 1.
+    pub attempt: u32,
+    pub created_at: Timestamp,
+}
+
+impl Notice {
+    /// The token of a confirmation link that lasts 48 hours from now.
+    pub fn confirmation_link(&self) -> String {
+        self.subscription.link(Link::Confirm { until: Timestamp::now() + LINK_LIFETIME })
+    }
+}
+
+impl NoticeKind {
+    fn suits(self, subscription: &Subscription) -> bool {
+        match (self, subscription.state()) {
+            (Self::Confirm, state) => matches!(state, State::Pending | State::Cancelled),
+            (Self::Expiring, State::Active) => subscription.life.reminded,
+            (Self::Test, State::Active) => true,
+            _ => false,
+        }
+    }
+}
+
+/// How many confirmation requests one endpoint may get in a window, over all topics and projects.
+fn allowance(transport: Transport) -> (u64, Duration) {
+    match transport {
+        Transport::Email => (20, HOUR),
+        Transport::Sms => (10, HOUR),
+        _ => (200, 10 * MINUTE),
+    }
+}
+
+impl Edit<'_> {
+    pub async fn queue_notice(&mut self, subscription: SubscriptionId, kind: NoticeKind) -> Result<()> {
+        let now = Timestamp::now().micros();
+        let row = Model {
+            subscription_id: subscription.hex(),
+            kind: kind.to_string(),
+            message_id: MessageId::random().hex(),
+            attempts: 0,
+            due_at: now,
+            created_at: now,
+        };
+        let replace = OnConflict::columns([Column::SubscriptionId, Column::Kind])
+            .update_columns([Column::MessageId, Column::Attempts, Column::DueAt, Column::CreatedAt])
+            .to_owned();
+        Entity::insert(row.into_active_model())
+            .on_conflict(replace)
+            .exec_without_returning(self.db())
+            .await?;
+        self.changed(Change::Notices);
+        Ok(())
+    }
+
+    pub async fn drop_notices(&self, subscription: SubscriptionId) -> Result<()> {
+        Entity::delete_many().filter(Column::SubscriptionId.eq(subscription.hex())).exec(self.db()).await?;
+        Ok(())
+    }
+}
+
+impl Broker {
+    pub(crate) async fn check_may_ask(&self, subscription: &Subscription) -> Result<()> {
+        let endpoint = subscription.fingerprint().unwrap_or_default();
+        match self.record::<Tally>(ASKED_SPACE, &endpoint).await? {
+            Some(tally) if tally.spent >= allowance(subscription.transport).0 => Err(Code::RateLimited
+                .because("This endpoint has been asked to confirm too often. Try again later.")
+                .retry_after(tally.until.since(Timestamp::now()))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Returns when a notice may be due. While none is queued it makes no query.
+    pub async fn notice_due(&self) -> Result<()> {
+        loop {
+            let next = Entity::find().order_by_asc(Column::DueAt).one(&self.0.store.read).await?;
+            let Some(next) = next else {
+                self.0.notices.notified().await;
+                continue;
+            };
+            let wait = Timestamp::from_micros(next.due_at).since(Timestamp::now());
+            if wait.is_zero() {
+                return Ok(());
+            }
+            // Either way, look again.
+            tokio::time::timeout(wait, self.0.notices.notified()).await.ok();
+        }
+    }
+
+    /// Claims up to `most` notices that are due and still make sense.
+    pub async fn claim_notices(&self, most: usize) -> Result<Vec<Notice>> {
+        let now = Timestamp::now();
+        let transaction = self.0.store.begin().await?;
+        let due = Entity::find()
+            .filter(Column::DueAt.lte(now.micros()))
+            .order_by_asc(Column::DueAt)
+            .limit(most as u64);
+        let rows =
+            due.lock_with_behavior(LockType::Update, LockBehavior::SkipLocked).all(&*transaction).await?;
+        // A notice is committed before the catalogue has the subscription that it is about.
+        let ids = rows.iter().map(|row| SubscriptionId::from_stored(&row.subscription_id));
+        let ids = ids.collect::<Result<Vec<_>>>()?;
+        self.apply_changes(ids.iter().copied().map(Change::Subscription).collect()).await?;
+        let mut claimed = Vec::new();
+        for (row, id) in rows.into_iter().zip(ids) {
+            let kind: NoticeKind = row.kind.parse().map_err(|_| Error::damaged("notice"))?;
+            let message = MessageId::from_stored(&row.message_id)?;
+            let this = same_notice(id, message);
+            let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
+            let Some(subscription) = subscription.filter(|subscription| kind.suits(subscription)) else {
+                reschedule(&transaction, this, None).await?;
+                continue;
+            };
+            if kind == NoticeKind::Confirm && row.attempts == 0 {
+                let (limit, window) = allowance(subscription.transport);
+                let endpoint = subscription.fingerprint().unwrap_or_default();
+                let spend = Tally::spend(1, limit, window);
+                if let Some(until) =
+                    self.update_record_in(&transaction, ASKED_SPACE, &endpoint, spend).await?
+                {
+                    reschedule(&transaction, this, Some((until, 0))).await?;
+                    continue;
+                }
+            }
+            let attempt = row.attempts as u32 + 1;
+            let until = now + subscription.settings.timeout() + CLAIM_MARGIN;
+            reschedule(&transaction, this, Some((until, attempt))).await?;
+            let created_at = Timestamp::from_micros(row.created_at);
+            claimed.push(Notice { id: message, kind, subscription, attempt, created_at });
+        }
+        transaction.commit().await?;
+        Ok(claimed)
+    }
+
+    /// Records what was tried, and either ends the notice or sets when to send it again.
+    pub async fn finish_notice(
+        &self,
+        notice: &Notice,
+        attempts: &[Attempt],
+        again: Option<Duration>,
+    ) -> Result<()> {
+        let transaction = self.0.store.begin().await?;
+        insert_attempts(
+            &transaction,
+            attempts.iter().map(|attempt| (&*notice.subscription, attempt)).collect(),
+        )
+        .await?;
+        let again = again.map(|wait| (Timestamp::now() + wait, notice.attempt));
+        reschedule(&transaction, same_notice(notice.subscription.id, notice.id), again).await?;
+        transaction.commit().await?;
+        self.0.notices.notify_one();
+        Ok(())
+    }
+}
+
+/// Not a later notice of the same kind, which may have replaced this one.
+fn same_notice(subscription: SubscriptionId, message: MessageId) -> Condition {
+    Condition::all()
+        .add(Column::SubscriptionId.eq(subscription.hex()))
+        .add(Column::MessageId.eq(message.hex()))
+}
+
+/// Sets when a notice is due and how often it has been tried, or deletes it.
+async fn reschedule(
+    transaction: &Transaction,
+    which: Condition,
+    next: Option<(Timestamp, u32)>,
+) -> Result<()> {
+    let Some((due_at, attempts)) = next else {
+        Entity::delete_many().filter(which).exec(&**transaction).await?;
+        return Ok(());
+    };
+    Entity::update_many()
+        .col_expr(Column::DueAt, Expr::value(due_at.micros()))
+        .col_expr(Column::Attempts, Expr::value(attempts as i32))
+        .filter(which)
+        .exec(&**transaction)
+        .await?;
+    Ok(())
+}

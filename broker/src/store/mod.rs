@@ -1,0 +1,62 @@
+//! The database: a pool for reads, and transactions for writes.
+
+mod connect;
+mod transaction;
+mod writer;
+
+use sea_orm::{DatabaseConnection, DbBackend};
+use tokio::sync::mpsc;
+
+pub(crate) use connect::Connections;
+pub use connect::Database;
+pub(crate) use transaction::Transaction;
+pub(crate) use writer::{Job, Writer};
+
+use crate::{Error, Result};
+
+/// Rows a statement, so that none nears a database's limit on parameters.
+pub(crate) const ROWS_A_STATEMENT: usize = 500;
+const WRITER_QUEUE: usize = 4096;
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    /// Never used for writes, so a task that holds a transaction can still read.
+    pub read: DatabaseConnection,
+    /// On PostgreSQL, where transactions need not pass through the writer.
+    direct: Option<DatabaseConnection>,
+    writer: mpsc::Sender<Job>,
+}
+
+impl Store {
+    pub fn new(connections: Connections) -> (Self, Writer) {
+        let (writer, jobs) = mpsc::channel(WRITER_QUEUE);
+        let store = Self { read: connections.read, direct: connections.direct, writer };
+        (store, Writer::new(connections.writer, jobs))
+    }
+
+    /// Whether other nodes may be using the same database.
+    pub fn is_shared(&self) -> bool {
+        self.read.get_database_backend() == DbBackend::Postgres
+    }
+
+    /// On SQLite every other write waits while this is held: do nothing slow, and never begin a
+    /// second transaction or publish before it ends.
+    pub async fn begin(&self) -> Result<Transaction> {
+        match &self.direct {
+            Some(pool) => Transaction::direct(pool).await,
+            None => Transaction::borrowed(self).await,
+        }
+    }
+
+    pub async fn submit(&self, job: Job) -> Result<()> {
+        self.writer.send(job).await.map_err(|_| Error::stopping())
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        self.read.close_by_ref().await?;
+        if let Some(direct) = &self.direct {
+            direct.close_by_ref().await?;
+        }
+        Ok(())
+    }
+}

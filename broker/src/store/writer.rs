@@ -1,0 +1,181 @@
+//! Group commit: one task takes all the writes that are waiting and commits them together.
+//!
+//! There is no timer. Whatever arrives during one commit forms the next group.
+
+use std::sync::Arc;
+
+use sea_orm::{
+    DatabaseConnection, DatabaseTransaction, SqliteTransactionMode, TransactionOptions, TransactionTrait,
+};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::connect::Target;
+use super::transaction::Loan;
+use crate::log::sql_append::{Append, Staged, stage};
+use crate::{Code, Error, Result};
+
+const GROUP_JOBS: usize = 1024;
+const GROUP_BYTES: usize = 32 << 20;
+/// Loans run one after another, so this bounds how long they keep a publish waiting.
+const GROUP_LOANS: usize = 32;
+
+pub(crate) enum Job {
+    Append(Append),
+    Lend(Borrower),
+}
+
+type Borrower = oneshot::Sender<Result<Loan>>;
+
+#[derive(Default)]
+struct Group {
+    appends: Vec<Append>,
+    borrowers: Vec<Borrower>,
+    bytes: usize,
+}
+
+impl Group {
+    fn add(&mut self, job: Job) {
+        match job {
+            Job::Append(append) => {
+                self.bytes += append.batch.bytes();
+                self.appends.push(append);
+            }
+            Job::Lend(borrower) => self.borrowers.push(borrower),
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.appends.len() < GROUP_JOBS && self.bytes < GROUP_BYTES && self.borrowers.len() < GROUP_LOANS
+    }
+
+    /// A send fails only when its caller has gone, and then nobody is left to tell.
+    fn fail(self, error: &Error) {
+        self.appends.into_iter().for_each(|append| append.fail(error.clone()));
+        for borrower in self.borrowers {
+            borrower.send(Err(error.clone())).ok();
+        }
+    }
+}
+
+pub(crate) struct Writer {
+    target: Target,
+    connection: DatabaseConnection,
+    jobs: mpsc::Receiver<Job>,
+}
+
+impl Writer {
+    pub(super) fn new(target: Target, jobs: mpsc::Receiver<Job>) -> Self {
+        Self { connection: target.pool(1), target, jobs }
+    }
+
+    pub async fn run(mut self, stop: CancellationToken) {
+        while let Some(Some(job)) = stop.run_until_cancelled(self.jobs.recv()).await {
+            let mut group = Group::default();
+            group.add(job);
+            while group.has_room() {
+                let Ok(job) = self.jobs.try_recv() else { break };
+                group.add(job);
+            }
+            // Appends that failed together are tried alone, so that one's fault fails no other.
+            if let Some(Group { appends, borrowers, .. }) = self.write(group).await {
+                for append in appends {
+                    self.write(Group { appends: vec![append], ..Group::default() }).await;
+                }
+                self.write(Group { borrowers, ..Group::default() }).await;
+            }
+        }
+        self.reconnect().await;
+    }
+
+    /// Answers every job of the group, or gives the group back untouched to be split.
+    async fn write(&mut self, group: Group) -> Option<Group> {
+        let immediate = TransactionOptions {
+            sqlite_transaction_mode: Some(SqliteTransactionMode::Immediate),
+            ..TransactionOptions::default()
+        };
+        let transaction = match self.connection.begin_with_options(immediate).await {
+            Ok(transaction) => transaction,
+            Err(cause) => {
+                group.fail(&cause.into());
+                self.reconnect().await;
+                return None;
+            }
+        };
+        let staged = match stage(&transaction, &group.appends).await {
+            Ok(staged) => staged,
+            Err(error) => {
+                drop(transaction);
+                self.reconnect().await;
+                if group.appends.len() + group.borrowers.len() > 1 {
+                    return Some(group);
+                }
+                group.fail(&error);
+                return None;
+            }
+        };
+        if finish(transaction, group, staged).await.is_err() {
+            self.reconnect().await;
+        }
+        None
+    }
+
+    /// After a fault such as a full disk, SQLite may have ended the transaction behind the driver's
+    /// back. A new connection has no such doubt.
+    async fn reconnect(&mut self) {
+        let old = std::mem::replace(&mut self.connection, self.target.pool(1));
+        if let Err(error) = old.close().await {
+            tracing::warn!(%error, "the writer's connection did not close cleanly");
+        }
+    }
+}
+
+async fn finish(transaction: DatabaseTransaction, group: Group, staged: Staged) -> Result<()> {
+    let mut waiting = Vec::new();
+    let mut outcome = Ok(());
+    for borrower in group.borrowers {
+        match &outcome {
+            Ok(()) => outcome = lend(&transaction, borrower, &mut waiting).await,
+            Err(error) => drop(borrower.send(Err(error.clone()))),
+        }
+    }
+    if outcome.is_ok() {
+        outcome = transaction.commit().await.map_err(Error::from);
+    }
+    match &outcome {
+        Ok(()) => staged.committed(group.appends),
+        Err(error) => group.appends.into_iter().for_each(|append| append.fail(error.clone())),
+    }
+    for report in waiting {
+        report.send(outcome.clone()).ok();
+    }
+    outcome
+}
+
+async fn lend(
+    transaction: &DatabaseTransaction,
+    borrower: Borrower,
+    waiting: &mut Vec<oneshot::Sender<Result<()>>>,
+) -> Result<()> {
+    let savepoint = match transaction.begin().await {
+        Ok(savepoint) => Arc::new(savepoint),
+        Err(cause) => {
+            let error = Error::from(cause);
+            borrower.send(Err(error.clone())).ok();
+            return Err(error);
+        }
+    };
+    let (keep, kept) = oneshot::channel();
+    // If the borrower has gone, the loan is dropped here, which asks for a rollback.
+    drop(borrower.send(Ok(Loan { savepoint: savepoint.clone(), keep })));
+    let report = kept.await;
+    let savepoint = Arc::into_inner(savepoint)
+        .ok_or_else(|| Code::Internal.because("A transaction outlived its loan."))?;
+    match report {
+        Ok(report) => {
+            waiting.push(report);
+            Ok(savepoint.commit().await?)
+        }
+        Err(_) => Ok(savepoint.rollback().await?),
+    }
+}

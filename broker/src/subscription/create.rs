@@ -1,0 +1,365 @@
+//! Creating a subscription, repeating that safely, and changing one.
+
+use std::sync::Arc;
+
+use belfry_entity::topic;
+use sea_orm::{EntityTrait, QuerySelect};
+
+use super::Life;
+use crate::access::Need;
+use crate::edit::Edit;
+use crate::seal::digest;
+use crate::text::check_name;
+use crate::{
+    Broker, Caller, Code, Endpoint, Error, Key, LAST_POSITION, Missing, NoticeKind, Result, Role, Secrets,
+    Settings, SigningSecret, Start, State, Subscription, SubscriptionId, Timestamp, Topic, TopicId,
+    TopicName, Transport,
+};
+
+/// What is sent to a subscription. It is part of the subscription's identity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format {
+    pub name: &'static str,
+    /// A format that cannot is refused on a sensitive topic.
+    pub carries_jwe: bool,
+}
+
+/// What makes two creates the same subscription, besides their format.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Identity {
+    /// The transport and the normalised endpoint, in the topic.
+    Endpoint,
+    NameInTopic(String),
+    NameInProject(String),
+    /// Nothing does: each create makes a new one.
+    None,
+}
+
+/// What a create does when its identity is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// Applies the update, and renews the lease.
+    Upsert,
+    CreateOnly,
+}
+
+/// Changes the settings that a request states. If it fails, nothing changes.
+type Change<'a> = Box<dyn Fn(&mut Settings) -> Result<()> + Send + Sync + 'a>;
+
+/// What a request states about a subscription. The rest stays as it is.
+pub struct Update<'a> {
+    pub endpoint: Option<String>,
+    /// Vouches for the endpoint. It takes an admin key, and overrides no cancellation.
+    pub skip_confirmation: bool,
+    /// The API has itself just had the endpoint agree, by a handshake of its own.
+    pub endpoint_agreed: bool,
+    pub signing_secret: Option<SigningSecret>,
+    /// Starts the lease afresh, even if its length is as before.
+    pub renew: bool,
+    pub settings: Change<'a>,
+}
+
+impl<'a> Update<'a> {
+    pub fn new(settings: impl Fn(&mut Settings) -> Result<()> + Send + Sync + 'a) -> Self {
+        Self {
+            endpoint: None,
+            skip_confirmation: false,
+            endpoint_agreed: false,
+            signing_secret: None,
+            renew: false,
+            settings: Box::new(settings),
+        }
+    }
+}
+
+pub struct NewSubscription<'a> {
+    pub transport: Transport,
+    pub format: Format,
+    pub identity: Identity,
+    pub mode: Mode,
+    /// Ignored by a repeat.
+    pub start: Start,
+    pub missing: Missing,
+    /// The most subscriptions that the topic may have.
+    pub quota: Option<usize>,
+    pub update: Update<'a>,
+}
+
+impl Identity {
+    pub(super) fn digest(
+        &self,
+        format: &str,
+        project: &str,
+        topic: Option<TopicId>,
+        endpoint: Option<String>,
+    ) -> Option<String> {
+        let topic = topic.map(|id| id.0.to_string());
+        Some(match self {
+            Self::Endpoint => digest(&[format, "endpoint", &topic?, &endpoint?]),
+            Self::NameInTopic(name) => digest(&[format, "topic", &topic?, name]),
+            Self::NameInProject(name) => digest(&[format, "project", project, name]),
+            Self::None => return None,
+        })
+    }
+
+    fn name(&self) -> Option<&str> {
+        match self {
+            Self::NameInTopic(name) | Self::NameInProject(name) => Some(name),
+            Self::Endpoint | Self::None => None,
+        }
+    }
+}
+
+impl NewSubscription<'_> {
+    /// Refuses what is wrong whatever exists, before a topic is created for it.
+    fn check(&self) -> Result<()> {
+        let transport = self.transport;
+        if let Some(name) = self.identity.name() {
+            check_name("A subscription's name", name, 255)?;
+        }
+        if transport.is_push() && self.update.endpoint.is_none() {
+            return Err(Error::invalid(format!("A {transport} subscription needs an `endpoint`.")));
+        }
+        if !transport.is_push() && self.identity == Identity::Endpoint {
+            return Err(Error::invalid(format!("A {transport} subscription needs a `name`.")));
+        }
+        if matches!(self.start, Start::Position(position) if position > LAST_POSITION) {
+            return Err(Error::invalid("`start` is beyond the highest position that a topic can have."));
+        }
+        let mut settings = Settings::default();
+        (self.update.settings)(&mut settings)?;
+        settings.check(transport)
+    }
+
+    fn blank(
+        &self,
+        topic: &Topic,
+        key: &Key,
+        endpoint: Option<Endpoint>,
+        identity: Option<&str>,
+    ) -> Subscription {
+        let now = Timestamp::now();
+        Subscription {
+            id: SubscriptionId::random(),
+            topic_id: topic.id,
+            project: topic.project.clone(),
+            topic: topic.name.clone(),
+            owner: key.owner.clone(),
+            name: self.identity.name().map(Into::into),
+            transport: self.transport,
+            format: self.format.name.into(),
+            endpoint,
+            settings: Settings::default(),
+            key_filter: key.rights.filter.clone(),
+            secrets: Secrets::random(),
+            sensitive: topic.settings.sensitive,
+            created_at: now,
+            updated_at: now,
+            identity: identity.map(Into::into),
+            carries_jwe: self.format.carries_jwe,
+            life: Life::new(self.start),
+        }
+    }
+}
+
+impl Broker {
+    /// Returns the subscription, and whether it is new. Of concurrent equal calls, one creates it.
+    pub async fn subscribe(
+        &self,
+        caller: &Caller,
+        topic: &TopicName,
+        mut new: NewSubscription<'_>,
+    ) -> Result<(Arc<Subscription>, bool)> {
+        let key = caller.require_on(Role::Subscribe, topic)?;
+        let endpoint = self.admit(caller, new.transport, &new.update).await?;
+        new.check()?;
+        new.update.renew = true;
+        let topic = self.open_topic(caller, topic, &new.missing).await?;
+        let fingerprint = endpoint.as_ref().map(|endpoint| endpoint.fingerprint(new.transport));
+        let identity = new.identity.digest(new.format.name, &topic.project, Some(topic.id), fingerprint);
+
+        let mut edit = self.edit().await?;
+        // Holds off the topic's deletion, which would miss a subscription that is not committed yet.
+        let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(edit.db()).await?;
+        topic_row.ok_or_else(Topic::not_found)?;
+        let existing = edit.holder_of(identity.as_deref()).await?;
+        let created = existing.is_none();
+        let mut subscription = match existing {
+            Some(existing) => repeatable(existing, caller, &topic, &new)?,
+            None if new.quota.is_some_and(|quota| self.subscription_count(&topic) >= quota) => {
+                return Err(Code::QuotaExceeded.because("The topic has as many subscriptions as it may."));
+            }
+            None => new.blank(&topic, key, endpoint.clone(), identity.as_deref()),
+        };
+        edit.apply(&mut subscription, key, endpoint, &new.update).await?;
+        if created {
+            edit.insert(&mut subscription).await?;
+        } else {
+            edit.save(&mut subscription).await?;
+        }
+        edit.commit().await?;
+        Ok((Arc::new(subscription), created))
+    }
+
+    /// A new endpoint makes the subscription pending again, and keeps its place in the log.
+    pub async fn update_subscription(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        update: Update<'_>,
+    ) -> Result<Arc<Subscription>> {
+        let transport = self.authorize(caller, id, Need::Manage).await?.subscription().transport;
+        let endpoint = self.admit(caller, transport, &update).await?;
+        let mut edit = self.edit().await?;
+        let mut subscription = edit.get(id).await?;
+        subscription.life.require_unexpired(Timestamp::now())?;
+        if let (Some(endpoint), None, Some(own)) = (&endpoint, &subscription.name, &subscription.identity) {
+            let Subscription { format, project, topic_id, .. } = &subscription;
+            let identity = Identity::Endpoint.digest(
+                format,
+                project,
+                Some(*topic_id),
+                Some(endpoint.fingerprint(transport)),
+            );
+            if identity.as_deref() != Some(own) && edit.holder_of(identity.as_deref()).await?.is_some() {
+                return Err(
+                    Code::AlreadyExists.because("Another subscription of this topic has that endpoint.")
+                );
+            }
+            subscription.identity = identity.map(Into::into);
+        }
+        edit.apply(&mut subscription, caller.require(Role::Subscribe)?, endpoint, &update).await?;
+        edit.save(&mut subscription).await?;
+        edit.commit().await?;
+        Ok(Arc::new(subscription))
+    }
+
+    /// The checks that may be slow, and so come before the transaction.
+    async fn admit(
+        &self,
+        caller: &Caller,
+        transport: Transport,
+        update: &Update<'_>,
+    ) -> Result<Option<Endpoint>> {
+        if update.skip_confirmation && !caller.is_admin() {
+            return Err(Code::Forbidden.because("Only an admin key may skip confirmation."));
+        }
+        let Some(text) = &update.endpoint else { return Ok(None) };
+        let endpoint = Endpoint::parse(transport, text)?;
+        self.0.gate.admit(transport, &endpoint).await?;
+        Ok(Some(endpoint))
+    }
+}
+
+fn repeatable(
+    existing: Subscription,
+    caller: &Caller,
+    topic: &Topic,
+    new: &NewSubscription,
+) -> Result<Subscription> {
+    let refusal = if !caller.sees(&existing) {
+        "Another owner has a subscription of this name or endpoint."
+    } else if new.mode == Mode::CreateOnly {
+        "This subscription exists already."
+    } else if existing.transport != new.transport || existing.topic_id != topic.id {
+        "A subscription of this name exists with another transport or topic. Delete it first."
+    } else {
+        return Ok(existing);
+    };
+    Err(Code::AlreadyExists.because(refusal))
+}
+
+impl Edit<'_> {
+    /// The live subscription with this identity. An expired one gives the identity up.
+    async fn holder_of(&mut self, identity: Option<&str>) -> Result<Option<Subscription>> {
+        let Some(identity) = identity else { return Ok(None) };
+        match self.find_by_identity(identity).await? {
+            Some(mut expired) if expired.state() == State::Expired => {
+                expired.identity = None;
+                expired.life.expire();
+                self.save(&mut expired).await?;
+                Ok(None)
+            }
+            holder => Ok(holder),
+        }
+    }
+
+    async fn apply(
+        &mut self,
+        subscription: &mut Subscription,
+        key: &Key,
+        endpoint: Option<Endpoint>,
+        update: &Update<'_>,
+    ) -> Result<()> {
+        let before = (subscription.settings.lease, subscription.settings.idle_expiry);
+        (update.settings)(&mut subscription.settings)?;
+        subscription.settings.check(subscription.transport)?;
+        subscription.settle_encryption()?;
+        let Settings { lease, idle_expiry, .. } = subscription.settings;
+        if update.renew || before != (lease, idle_expiry) {
+            subscription.life.renew(lease.or(idle_expiry), Timestamp::now());
+        }
+        if key.owner == subscription.owner {
+            subscription.key_filter = key.rights.filter.clone();
+        }
+        if let Some(secret) = &update.signing_secret {
+            if subscription.transport != Transport::Webhook {
+                return Err(Error::invalid("`signing_secret` applies to webhooks only."));
+            }
+            subscription.secrets.signing = secret.clone();
+        }
+        let stated = endpoint.is_some();
+        if let Some(endpoint) = endpoint {
+            let before = subscription.fingerprint();
+            subscription.endpoint = Some(endpoint);
+            if subscription.fingerprint() != before {
+                subscription.life.change_endpoint();
+                self.drop_notices(subscription.id).await?;
+            }
+        }
+        self.seek_consent(subscription, update, stated).await
+    }
+
+    async fn seek_consent(
+        &mut self,
+        subscription: &mut Subscription,
+        update: &Update<'_>,
+        endpoint_stated: bool,
+    ) -> Result<()> {
+        if subscription.life.is_confirmed() {
+            return Ok(());
+        }
+        if !subscription.transport.needs_confirmation() {
+            subscription.life.confirm();
+            return Ok(());
+        }
+        let opt_out = self.opt_out_of(subscription).await?;
+        match opt_out {
+            Some(opt_out) if opt_out.everywhere || update.skip_confirmation => {
+                subscription.life.cancel(opt_out.reason(), Timestamp::now());
+            }
+            _ if update.skip_confirmation || update.endpoint_agreed => {
+                self.accept_consent(subscription).await?;
+            }
+            _ if endpoint_stated => self.queue_notice(subscription.id, NoticeKind::Confirm).await?,
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Subscription {
+    pub(crate) fn fingerprint(&self) -> Option<String> {
+        self.endpoint.as_ref().map(|endpoint| endpoint.fingerprint(self.transport))
+    }
+
+    fn settle_encryption(&mut self) -> Result<()> {
+        self.settings.encrypted |= self.sensitive;
+        if self.settings.encrypted && !self.carries_jwe {
+            return Err(Error::invalid(
+                "This kind of subscription cannot be encrypted, which a sensitive topic demands.",
+            ));
+        }
+        Ok(())
+    }
+}

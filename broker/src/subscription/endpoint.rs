@@ -1,0 +1,177 @@
+//! Transports, and the normal form of their endpoints.
+
+use url::Url;
+
+use crate::seal::digest;
+use crate::text::check_name;
+use crate::word::words;
+use crate::{Error, Result};
+
+words!(Transport, "transport" {
+    Webhook = "webhook",
+    Email = "email",
+    Sms = "sms",
+    WebSocket = "websocket",
+    Pull = "pull",
+    Storage = "storage",
+    WebPush = "webpush",
+});
+
+impl Transport {
+    /// Whether Belfry sends to an endpoint, rather than a consumer coming to fetch.
+    pub fn is_push(self) -> bool {
+        !matches!(self, Self::WebSocket | Self::Pull)
+    }
+
+    /// Whether the endpoint is asked to agree first. Storage is the operator's own, and a browser
+    /// agrees by handing out its endpoint and keys.
+    pub fn needs_confirmation(self) -> bool {
+        matches!(self, Self::Webhook | Self::Email | Self::Sms)
+    }
+}
+
+/// Where a subscription's messages go, in its normal form. An email address keeps its case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint(pub(super) String);
+
+impl Endpoint {
+    pub fn parse(transport: Transport, text: &str) -> Result<Self> {
+        let text = text.trim();
+        check_name("An endpoint", text, 2048)?;
+        Ok(Self(match transport {
+            Transport::Webhook | Transport::WebPush => url(text)?,
+            Transport::Email => email(text)?,
+            Transport::Sms => phone_number(text)?,
+            Transport::Storage => folder(text)?,
+            Transport::WebSocket | Transport::Pull => {
+                return Err(Error::invalid(format!("A {transport} subscription has no endpoint.")));
+            }
+        }))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The same for every spelling of one endpoint.
+    pub(crate) fn fingerprint(&self, transport: Transport) -> String {
+        match self.0.rsplit_once('@') {
+            Some((mailbox, domain)) if transport == Transport::Email => {
+                let domain = idna::domain_to_ascii(domain).unwrap_or_else(|_| domain.into());
+                digest(&[transport.as_str(), &mailbox.to_lowercase(), &domain])
+            }
+            _ => digest(&[transport.as_str(), &self.0]),
+        }
+    }
+}
+
+fn url(text: &str) -> Result<String> {
+    let mut url =
+        Url::parse(text).map_err(|cause| Error::invalid(format!("The endpoint is not a URL: {cause}.")))?;
+    if !["http", "https"].contains(&url.scheme()) {
+        return Err(Error::invalid("The endpoint must start with http:// or https://."));
+    }
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(Error::invalid(
+            "The endpoint must hold no user name or password. Send an Authorization header instead.",
+        ));
+    }
+    url.set_fragment(None);
+    Ok(url.into())
+}
+
+fn email(text: &str) -> Result<String> {
+    let atom = |part: &str| {
+        let allowed = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~".contains(c);
+        !part.is_empty() && part.chars().all(allowed)
+    };
+    let valid = text.len() <= 254
+        && text.rsplit_once('@').is_some_and(|(mailbox, domain)| {
+            mailbox.len() <= 64
+                && mailbox.split('.').all(atom)
+                && idna::domain_to_ascii_strict(domain).is_ok()
+        });
+    if !valid {
+        return Err(Error::invalid("The endpoint is not an email address, such as ada@example.org."));
+    }
+    Ok(text.into())
+}
+
+/// E.164, from a number as people write it.
+fn phone_number(text: &str) -> Result<String> {
+    let invalid = |why: &str| {
+        Error::invalid(format!("The endpoint is not a phone number, such as +1 415 555 0100: {why}."))
+    };
+    // Besides separators, this drops the direction marks that come with a number copied from a phone.
+    let ignored = |c: char| {
+        c.is_whitespace()
+            || "()-./\u{200e}\u{200f}".contains(c)
+            || matches!(c, '\u{2010}'..='\u{2015}' | '\u{202a}'..='\u{202e}')
+    };
+    let compact = text.strip_prefix("tel:").unwrap_or(text).replace(ignored, "");
+    let digits = compact.strip_prefix('+').or_else(|| compact.strip_prefix("00"));
+    let digits = digits.ok_or_else(|| invalid("it must start with + and a country code"))?;
+    if !digits.bytes().all(|b| b.is_ascii_digit()) {
+        return Err(invalid("it has more than digits"));
+    }
+    let number =
+        phonenumber::parse(None, format!("+{digits}")).map_err(|cause| invalid(&cause.to_string()))?;
+    let normal = number.format().mode(phonenumber::Mode::E164).to_string();
+    if !(8..=16).contains(&normal.len()) {
+        return Err(invalid("it must have 7 to 15 digits"));
+    }
+    Ok(normal)
+}
+
+/// A path below the project's own folder in storage.
+fn folder(text: &str) -> Result<String> {
+    let path = text.strip_suffix('/').unwrap_or(text);
+    if path.contains(['\\', ':']) || path.split('/').any(|segment| ["", ".", ".."].contains(&segment)) {
+        return Err(Error::invalid(
+            "A storage endpoint is a relative folder, such as `archive/orders`, without `.` or `..`.",
+        ));
+    }
+    Ok(path.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Transport::*;
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_endpoint_have_one_fingerprint() {
+        for (transport, a, b) in [
+            (Webhook, "HTTPS://Example.ORG:443/Hook#top", "https://example.org/Hook"),
+            (Email, " Ada@Bücher.example", "ada@xn--bcher-kva.example"),
+            (Sms, "+1 (415) 555-0100", "+14155550100"),
+            (Sms, "0044 (0)20 7946\u{2011}0018", "+442079460018"),
+            (Sms, "+39 06 698 1234", "tel:+39066981234"),
+        ] {
+            let print = |text| Endpoint::parse(transport, text).unwrap().fingerprint(transport);
+            assert_eq!(print(a), print(b), "{a}");
+        }
+        assert_eq!(Endpoint::parse(Sms, "+39 06 698 1234").unwrap().as_str(), "+39066981234");
+        assert_eq!(Endpoint::parse(Email, "Ada@Example.org").unwrap().as_str(), "Ada@Example.org");
+    }
+
+    #[test]
+    fn what_is_no_endpoint_is_refused() {
+        for (transport, text) in [
+            (Webhook, "ftp://example.org"),
+            (Webhook, "https://user:secret@example.org"),
+            (Email, "ada@example.org\r\nBcc: eve@example.org"),
+            (Email, "ada@example.org, eve@example.org"),
+            (Email, "ada"),
+            (Email, "ada@"),
+            (Sms, "415 555 0100"),
+            (Sms, "+4.41E+11"),
+            (Sms, "+1"),
+            (Storage, "a/../b"),
+            (Storage, "/etc"),
+            (Pull, "anything"),
+        ] {
+            assert!(Endpoint::parse(transport, text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! A subscription's states and the moves between them, without I/O or a clock.
+//!
+//! ```text
+//! pending -confirm-> active <-> paused
+//!                    active <-> suspended
+//! any -unsubscribe-> cancelled -confirm-> active
+//! any -time-> expired
+//! ```
+//!
+//! No move makes a subscription active unless its present endpoint has agreed.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::storable;
+use crate::time::DAY;
+use crate::word::words;
+use crate::{Code, Result, Timestamp};
+
+/// How long an expired subscription can still be looked at.
+const VISIBLE_AFTER_EXPIRY: Duration = DAY.saturating_mul(7);
+
+words!(State, "state" {
+    Pending = "pending",
+    Active = "active",
+    Paused = "paused",
+    Suspended = "suspended",
+    Cancelled = "cancelled",
+    Expired = "expired",
+});
+
+/// A place in the log. The message there is included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Start {
+    #[default]
+    Now,
+    Earliest,
+    Position(u64),
+    Time(Timestamp),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Milestone {
+    Remind,
+    Expire,
+    Remove,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Life {
+    state: State,
+    reason: Option<String>,
+    /// The present endpoint has agreed, or an admin has vouched for it.
+    confirmed: bool,
+    /// Where to put the cursor once confirmed. None once it has been put there.
+    start: Option<Start>,
+    pub start_position: Option<u64>,
+    pub expires_at: Option<Timestamp>,
+    /// The reminder for this `expires_at` has been raised.
+    pub reminded: bool,
+    /// Links carry this, and are void once it has moved on.
+    pub link_epoch: u16,
+    /// When connected consumers were last asked to get a test message.
+    pub tested_at: Option<Timestamp>,
+}
+
+impl Life {
+    pub fn new(start: Start) -> Self {
+        Self {
+            state: State::Pending,
+            reason: None,
+            confirmed: false,
+            start: Some(start),
+            start_position: None,
+            expires_at: None,
+            reminded: false,
+            link_epoch: 0,
+            tested_at: None,
+        }
+    }
+
+    /// Expiry needs no write: it holds from the moment that it is due.
+    pub fn state(&self, now: Timestamp) -> State {
+        if self.expires_at.is_some_and(|end| end <= now) { State::Expired } else { self.state }
+    }
+
+    pub fn reason(&self, now: Timestamp) -> Option<&str> {
+        match self.state(now) {
+            State::Expired => Some("Its lease ran out."),
+            _ => self.reason.as_deref(),
+        }
+    }
+
+    pub fn is_confirmed(&self) -> bool {
+        self.confirmed
+    }
+
+    pub fn has_place(&self) -> bool {
+        self.start.is_none()
+    }
+
+    pub fn require(&self, allowed: &[State], now: Timestamp) -> Result<()> {
+        match self.state(now) {
+            state if allowed.contains(&state) => Ok(()),
+            State::Expired => Err(Code::Expired.because("The subscription has expired. Create it again.")),
+            state => {
+                let allowed: Vec<_> = allowed.iter().map(|state| state.as_str()).collect();
+                Err(Code::WrongState
+                    .because(format!("The subscription is {state}; it must be {}.", allowed.join(" or "))))
+            }
+        }
+    }
+
+    pub fn require_unexpired(&self, now: Timestamp) -> Result<()> {
+        use State::*;
+        self.require(&[Pending, Active, Paused, Suspended, Cancelled], now)
+    }
+
+    fn enter(&mut self, state: State, reason: Option<&str>) {
+        (self.state, self.reason) = (state, reason.map(|reason| storable(reason, 1024)));
+    }
+
+    /// Says whether this is news. It lifts no suspension.
+    pub fn confirm(&mut self) -> bool {
+        if matches!(self.state, State::Pending | State::Cancelled) {
+            self.enter(State::Active, None);
+        }
+        !std::mem::replace(&mut self.confirmed, true)
+    }
+
+    /// Where to put the cursor, if that is due now.
+    pub fn take_start(&mut self) -> Option<Start> {
+        self.start.take_if(|_| self.confirmed)
+    }
+
+    /// Keeps the place in the log, and voids the links that the old endpoint has.
+    pub fn change_endpoint(&mut self) {
+        self.confirmed = false;
+        self.link_epoch = self.link_epoch.wrapping_add(1);
+        self.enter(State::Pending, None);
+    }
+
+    /// Says whether this is news.
+    pub fn cancel(&mut self, reason: &str, now: Timestamp) -> bool {
+        if matches!(self.state(now), State::Cancelled | State::Expired) {
+            return false;
+        }
+        self.change_endpoint();
+        self.enter(State::Cancelled, Some(reason));
+        self.start = Some(Start::Now);
+        true
+    }
+
+    /// Says whether this is news.
+    pub fn suspend(&mut self, reason: &str, now: Timestamp) -> bool {
+        let live = matches!(self.state(now), State::Pending | State::Active | State::Paused);
+        if live {
+            self.enter(State::Suspended, Some(reason));
+        }
+        live
+    }
+
+    pub fn pause(&mut self, now: Timestamp) -> Result<()> {
+        self.require(&[State::Active, State::Paused], now)?;
+        self.enter(State::Paused, None);
+        Ok(())
+    }
+
+    pub fn resume(&mut self, now: Timestamp) -> Result<()> {
+        self.require(&[State::Paused, State::Suspended, State::Active], now)?;
+        self.enter(if self.confirmed { State::Active } else { State::Pending }, None);
+        Ok(())
+    }
+
+    pub fn renew(&mut self, lease: Option<Duration>, now: Timestamp) {
+        (self.expires_at, self.reminded) = (lease.map(|lease| now + lease), false);
+    }
+
+    pub fn next_milestone(&self, lease: Option<Duration>) -> Option<(Timestamp, Milestone)> {
+        let end = self.expires_at?;
+        Some(match lease {
+            _ if self.state == State::Expired => (end + VISIBLE_AFTER_EXPIRY, Milestone::Remove),
+            Some(lease) if !self.reminded => (end - lease / 10, Milestone::Remind),
+            _ => (end, Milestone::Expire),
+        })
+    }
+
+    /// Records expiry, so that a clock that steps back cannot undo it.
+    pub fn expire(&mut self) {
+        self.enter(State::Expired, None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: Timestamp = Timestamp::from_micros(1_000_000_000);
+
+    #[test]
+    fn resuming_is_no_way_round_confirmation() {
+        let mut life = Life::new(Start::Now);
+        assert!(life.resume(NOW).is_err());
+        assert!(life.suspend("why", NOW));
+        life.resume(NOW).unwrap();
+        assert_eq!((life.state(NOW), life.take_start()), (State::Pending, None));
+    }
+
+    #[test]
+    fn a_new_endpoint_keeps_the_place_and_a_cancellation_does_not() {
+        let mut life = Life::new(Start::Earliest);
+        assert!(life.confirm() && !life.confirm());
+        assert_eq!(life.take_start(), Some(Start::Earliest));
+        life.change_endpoint();
+        life.confirm();
+        assert_eq!(life.take_start(), None);
+        life.cancel("why", NOW);
+        life.confirm();
+        assert_eq!(
+            (life.state(NOW), life.take_start(), life.link_epoch),
+            (State::Active, Some(Start::Now), 2)
+        );
+    }
+
+    #[test]
+    fn a_lease_leads_to_a_reminder_then_expiry_then_removal() {
+        let lease = Some(Duration::from_secs(100));
+        let after = |seconds| NOW + Duration::from_secs(seconds);
+        let mut life = Life::new(Start::Now);
+        life.renew(lease, NOW);
+        assert_eq!(life.next_milestone(lease), Some((after(90), Milestone::Remind)));
+        life.reminded = true;
+        assert_eq!(life.next_milestone(lease), Some((after(100), Milestone::Expire)));
+        assert_eq!(life.state(after(100)), State::Expired);
+        life.expire();
+        assert_eq!(life.next_milestone(lease), Some((after(100 + 7 * 86_400), Milestone::Remove)));
+    }
+}

@@ -1,0 +1,202 @@
+//! Finding subscriptions, and the operations of their owners.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::rows::resolve;
+use crate::access::Need;
+use crate::time::{DAY, check_positive};
+use crate::{
+    Broker, Caller, Code, Error, Identity, NoticeKind, Result, Role, Start, State, Subscription,
+    SubscriptionId, Timestamp, Topic, TopicName,
+};
+
+impl Broker {
+    pub async fn subscription(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
+        Ok(self.authorize(caller, id, Need::Use).await?.subscription())
+    }
+
+    /// As [`Self::subscription`], for a reply that shows secrets: a token does not get it.
+    pub async fn subscription_with_secrets(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+    ) -> Result<Arc<Subscription>> {
+        Ok(self.authorize(caller, id, Need::Manage).await?.subscription())
+    }
+
+    /// The unexpired subscription that has this name in the topic or, without one, in the project.
+    pub async fn subscription_named(
+        &self,
+        caller: &Caller,
+        format: &str,
+        topic: Option<&TopicName>,
+        name: &str,
+    ) -> Result<Arc<Subscription>> {
+        let project = caller.project();
+        let identity = match topic {
+            Some(topic) => {
+                caller.require_on(Role::Subscribe, topic)?;
+                let topic = self.look_up(|catalog| catalog.topic(project, topic)).await?;
+                Identity::NameInTopic(name.into()).digest(format, project, topic.map(|topic| topic.id), None)
+            }
+            None => {
+                caller.require(Role::Subscribe)?;
+                Identity::NameInProject(name.into()).digest(format, project, None, None)
+            }
+        };
+        self.synchronize().await?;
+        identity
+            .and_then(|identity| self.0.catalog.cursor_by_identity(&identity))
+            .map(|cursor| cursor.subscription())
+            .filter(|subscription| caller.sees(subscription) && subscription.state() != State::Expired)
+            .ok_or_else(Subscription::not_found)
+    }
+
+    /// All that the caller may see in a topic or its project, in every format, oldest first.
+    pub async fn subscriptions(
+        &self,
+        caller: &Caller,
+        topic: Option<&TopicName>,
+    ) -> Result<Vec<Arc<Subscription>>> {
+        caller.require(Role::Subscribe)?;
+        self.synchronize().await?;
+        let topic = topic.map(|name| {
+            caller.require_on(Role::Subscribe, name)?;
+            Ok::<_, Error>(self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)?.id)
+        });
+        let mut subscriptions = self.0.catalog.subscriptions(caller.project(), topic.transpose()?);
+        subscriptions.retain(|subscription| caller.sees(subscription));
+        subscriptions.sort_unstable_by_key(|subscription| (subscription.created_at, subscription.id));
+        Ok(subscriptions)
+    }
+
+    /// Returns the subscription as it was, or None if there is none with this id.
+    pub async fn delete_subscription(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+    ) -> Result<Option<Arc<Subscription>>> {
+        let subscription = match self.authorize(caller, id, Need::Use).await {
+            Ok(cursor) => cursor.subscription(),
+            Err(error) if error.code == Code::SubscriptionNotFound && self.0.catalog.cursor(id).is_none() => {
+                return Ok(None);
+            }
+            Err(error) => return Err(error),
+        };
+        let mut edit = self.edit().await?;
+        edit.delete(id).await?;
+        edit.commit().await?;
+        Ok(Some(subscription))
+    }
+
+    /// Starts the lease afresh. A key's `lease` replaces the stored one; a token's is cut to it.
+    pub async fn renew(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        lease: Option<Duration>,
+    ) -> Result<Arc<Subscription>> {
+        self.authorize(caller, id, Need::Use).await?;
+        check_positive("expires_in", lease)?;
+        self.modify(id, |subscription, now| {
+            subscription.life.require_unexpired(now)?;
+            let settings = &mut subscription.settings;
+            if caller.key().is_some() && settings.idle_expiry.is_none() {
+                settings.lease = lease.or(settings.lease);
+            }
+            let most = settings.lease.or(settings.idle_expiry);
+            subscription.life.renew(most.map(|most| lease.map_or(most, |lease| lease.min(most))), now);
+            Ok(())
+        })
+        .await
+    }
+
+    pub async fn pause(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
+        self.authorize(caller, id, Need::Manage).await?;
+        self.modify(id, |subscription, now| subscription.life.pause(now)).await
+    }
+
+    /// Also lifts a suspension.
+    pub async fn resume(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
+        self.authorize(caller, id, Need::Manage).await?;
+        self.modify(id, |subscription, now| subscription.life.resume(now)).await
+    }
+
+    /// Replaces every secret at once. The old signing secret signs beside the new for `overlap`.
+    pub async fn rotate_secrets(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        overlap: Option<Duration>,
+    ) -> Result<Arc<Subscription>> {
+        self.authorize(caller, id, Need::Manage).await?;
+        let overlap = overlap.unwrap_or(DAY);
+        if overlap > 365 * DAY {
+            return Err(Error::invalid("`overlap` may be at most a year."));
+        }
+        self.modify(id, |subscription, now| {
+            subscription.life.require_unexpired(now)?;
+            subscription.secrets.rotate(overlap, now);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Sends a test message to the endpoint, or to the consumers that are connected now.
+    pub async fn send_test(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
+        self.authorize(caller, id, Need::Manage).await?;
+        let mut edit = self.edit().await?;
+        let mut subscription = edit.get(id).await?;
+        subscription.require_state(&[State::Active])?;
+        if subscription.transport.is_push() {
+            edit.queue_notice(id, NoticeKind::Test).await?;
+        } else {
+            subscription.life.tested_at = Some(Timestamp::now());
+            edit.save(&mut subscription).await?;
+        }
+        edit.commit().await?;
+        Ok(Arc::new(subscription))
+    }
+
+    /// The message at `to` comes next. All before it counts as done, and all leases end.
+    pub async fn seek(&self, caller: &Caller, id: SubscriptionId, to: Start) -> Result<Arc<Subscription>> {
+        let cursor = self.authorize(caller, id, Need::Manage).await?;
+        let subscription = cursor.subscription();
+        subscription.require_state(&[State::Active, State::Paused, State::Suspended])?;
+        self.see_latest(&cursor.feed).await?;
+        let (position, head) = (resolve(to, &cursor.feed, &subscription).await?, cursor.feed.head());
+        if position > head {
+            return Err(Error::invalid(format!("`position` is beyond the topic's end, which is {head}.")));
+        }
+        cursor.seek(position).await?;
+        self.0.followers.ring(id);
+        Ok(subscription)
+    }
+
+    /// Stops sending to an endpoint that is gone or has long failed, unless it has been replaced
+    /// since `seen`.
+    pub async fn suspend(&self, seen: &Subscription, reason: &str) -> Result<()> {
+        let suspend = self.modify(seen.id, |subscription, now| {
+            if subscription.life.link_epoch == seen.life.link_epoch {
+                subscription.life.suspend(reason, now);
+            }
+            Ok(())
+        });
+        suspend.await.map(drop)
+    }
+
+    /// Changes a subscription under its row's lock. Rights have been checked.
+    pub(crate) async fn modify(
+        &self,
+        id: SubscriptionId,
+        change: impl FnOnce(&mut Subscription, Timestamp) -> Result<()>,
+    ) -> Result<Arc<Subscription>> {
+        let mut edit = self.edit().await?;
+        let mut subscription = edit.get(id).await?;
+        change(&mut subscription, Timestamp::now())?;
+        edit.save(&mut subscription).await?;
+        edit.commit().await?;
+        Ok(Arc::new(subscription))
+    }
+}

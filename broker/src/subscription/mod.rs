@@ -1,0 +1,104 @@
+//! Subscriptions: what a subscriber asked for, and the state that it is in.
+
+mod consent;
+mod create;
+mod endpoint;
+mod life;
+mod manage;
+mod proof;
+mod rows;
+mod secrets;
+mod settings;
+
+use std::sync::Arc;
+
+pub use consent::Confirmed;
+pub use create::{Format, Identity, Mode, NewSubscription, Update};
+pub use endpoint::{Endpoint, Transport};
+pub(crate) use life::{Life, Milestone};
+pub use life::{Start, State};
+pub use proof::{Link, Receipt};
+pub use secrets::{Secrets, SigningSecret};
+pub use settings::{Batching, Settings};
+
+use crate::filter::Selector;
+use crate::log::Feed;
+use crate::{Code, Error, Filter, Result, SubscriptionId, Timestamp, TopicId};
+
+/// A subscription as it was when it was looked up.
+#[derive(Clone)]
+pub struct Subscription {
+    pub id: SubscriptionId,
+    pub topic_id: TopicId,
+    pub project: Arc<str>,
+    pub topic: Arc<str>,
+    pub owner: String,
+    pub name: Option<String>,
+    pub transport: Transport,
+    /// The name of what is sent to it. The core only compares it.
+    pub format: String,
+    pub endpoint: Option<Endpoint>,
+    pub settings: Settings,
+    /// The filter of the key that made it, which holds beside its own.
+    pub key_filter: Filter,
+    pub secrets: Secrets,
+    /// Whether its topic is sensitive.
+    pub sensitive: bool,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+    pub(crate) identity: Option<Arc<str>>,
+    /// Whether its format can carry a JWE.
+    pub(crate) carries_jwe: bool,
+    pub(crate) life: Life,
+}
+
+impl Subscription {
+    pub fn state(&self) -> State {
+        self.life.state(Timestamp::now())
+    }
+
+    pub fn state_reason(&self) -> Option<&str> {
+        self.life.reason(Timestamp::now())
+    }
+
+    pub fn expires_at(&self) -> Option<Timestamp> {
+        self.life.expires_at
+    }
+
+    /// Where its cursor was put when it last became active; None before that.
+    pub fn start_position(&self) -> Option<u64> {
+        self.life.start_position
+    }
+
+    /// What lets a client read, renew, consume and delete this one subscription.
+    pub fn token(&self) -> String {
+        format!("{}.{}", self.id, self.secrets.token)
+    }
+
+    /// Whether its cursor counts: it does not before the first confirmation, nor once cancelled.
+    pub(crate) fn has_place(&self) -> bool {
+        self.life.has_place()
+    }
+
+    pub(crate) fn selector(&self) -> Selector {
+        Selector::of(&[&self.settings.filter, &self.key_filter])
+    }
+
+    /// Messages published before this are past its retention or its topic's.
+    pub(crate) fn cutoff(&self, feed: &Feed, now: Timestamp) -> Timestamp {
+        let topic = feed.cutoff(now);
+        self.settings.retention.map_or(topic, |retention| topic.max(now - retention))
+    }
+
+    pub(crate) fn next_milestone(&self) -> Option<Timestamp> {
+        self.life.next_milestone(self.settings.lease).map(|(at, _)| at)
+    }
+
+    pub(crate) fn not_found() -> Error {
+        Code::SubscriptionNotFound.because("There is no such subscription.")
+    }
+
+    pub(crate) fn require_state(&self, allowed: &[State]) -> Result<()> {
+        self.life.require(allowed, Timestamp::now())
+    }
+}

@@ -1,0 +1,181 @@
+//! Creating, changing, finding and deleting topics.
+
+use std::sync::Arc;
+
+use belfry_entity::{log_head, notice, progress, subscription, topic};
+use sea_orm::sea_query::{Expr, Query};
+use sea_orm::{ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect};
+
+use crate::catalog::Change;
+use crate::log::Log;
+use crate::{
+    Broker, Caller, Code, LogKind, Result, Role, Timestamp, Topic, TopicId, TopicName, TopicSettings,
+};
+
+/// What publishing or subscribing does about a topic that does not exist.
+#[derive(Clone, Debug, Default)]
+pub enum Missing {
+    #[default]
+    Refuse,
+    /// An admin key creates it, with default settings.
+    CreateForAdmin,
+    /// Any key creates it, within its topics.
+    Create(Box<TopicSettings>),
+}
+
+impl Broker {
+    /// Creates the topic or changes it, and says whether it is new. `change` is given the settings,
+    /// and whether the topic exists; if it fails, nothing changes.
+    pub async fn put_topic(
+        &self,
+        caller: &Caller,
+        name: &TopicName,
+        change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
+    ) -> Result<(Arc<Topic>, bool)> {
+        caller.require_on(Role::Admin, name)?;
+        self.write_topic(caller.project(), name, change).await
+    }
+
+    pub(crate) async fn write_topic(
+        &self,
+        project: &str,
+        name: &str,
+        change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
+    ) -> Result<(Arc<Topic>, bool)> {
+        let mut edit = self.edit().await?;
+        edit.lock(&format!("topic {project} {name}")).await?;
+        let named = topic::Entity::find()
+            .filter(topic::Column::Project.eq(project))
+            .filter(topic::Column::Name.eq(name));
+        let existing = named.lock_exclusive().one(edit.db()).await?;
+        let before =
+            existing.as_ref().map(|row| serde_json::from_str::<TopicSettings>(&row.settings)).transpose()?;
+        let mut settings = before.clone().unwrap_or_default();
+        change(&mut settings, existing.is_some())?;
+        settings.check()?;
+        if before.as_ref().is_some_and(|b| (b.sensitive, b.log) != (settings.sensitive, settings.log)) {
+            return Err(Code::FixedSetting
+                .because("`sensitive` and `log` are fixed when a topic is created. Make a new topic."));
+        }
+        self.log_of(settings.log)?;
+
+        let (now, json) = (Timestamp::now().micros(), serde_json::to_string(&settings)?);
+        let id = existing.as_ref().map_or_else(TopicId::random, |row| TopicId(row.id));
+        match existing {
+            Some(_) if before.as_ref() == Some(&settings) => {}
+            Some(row) => {
+                let row = topic::Model { settings: json, updated_at: now, ..row };
+                topic::Entity::update_many()
+                    .set(row.into_active_model().reset_all())
+                    .filter(topic::Column::Id.eq(id.0))
+                    .exec(edit.db())
+                    .await?;
+            }
+            None => {
+                let (project, name) = (project.into(), name.into());
+                let row = topic::Model {
+                    id: id.0,
+                    project,
+                    name,
+                    settings: json,
+                    created_at: now,
+                    updated_at: now,
+                };
+                topic::Entity::insert(row.into_active_model()).exec_without_returning(edit.db()).await?;
+                let head = log_head::Model {
+                    topic_id: id.0,
+                    first: 0,
+                    head: 0,
+                    last_published_at: 0,
+                    abandoned: false,
+                };
+                log_head::Entity::insert(head.into_active_model()).exec_without_returning(edit.db()).await?;
+            }
+        }
+        edit.changed(Change::Topic(id));
+        edit.commit().await?;
+        Ok((self.0.catalog.topic_by_id(id).ok_or_else(Topic::not_found)?, before.is_none()))
+    }
+
+    pub(crate) fn log_of(&self, kind: LogKind) -> Result<Arc<dyn Log>> {
+        match kind {
+            LogKind::Sql => Ok(self.0.sql_log.clone()),
+            LogKind::JetStream => Err(Code::TransportUnavailable.because("JetStream is not set up here.")),
+        }
+    }
+
+    /// Takes an admin key.
+    pub async fn topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
+        caller.require_on(Role::Admin, name)?;
+        self.synchronize().await?;
+        self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)
+    }
+
+    /// The topics within an admin key's reach, by name.
+    pub async fn topics(&self, caller: &Caller) -> Result<Vec<Arc<Topic>>> {
+        let key = caller.require(Role::Admin)?;
+        self.synchronize().await?;
+        let mut topics = self.0.catalog.topics(caller.project());
+        topics.retain(|topic| key.rights.covers(&topic.name));
+        Ok(topics)
+    }
+
+    /// How many subscriptions the topic has, in any state.
+    pub fn subscription_count(&self, topic: &Topic) -> usize {
+        self.0.catalog.count_of(topic.id)
+    }
+
+    /// The topic that a publish or a subscribe is for. The caller's rights have been checked.
+    pub(crate) async fn open_topic(
+        &self,
+        caller: &Caller,
+        name: &TopicName,
+        missing: &Missing,
+    ) -> Result<Arc<Topic>> {
+        if let Some(topic) = self.look_up(|catalog| catalog.topic(caller.project(), name)).await? {
+            return Ok(topic);
+        }
+        let initial = match missing {
+            Missing::Create(settings) => (**settings).clone(),
+            Missing::CreateForAdmin if caller.is_admin() => TopicSettings::default(),
+            Missing::CreateForAdmin | Missing::Refuse => return Err(Topic::not_found()),
+        };
+        let create = self.write_topic(caller.project(), name, |settings, exists| {
+            if !exists {
+                *settings = initial;
+            }
+            Ok(())
+        });
+        Ok(Box::pin(create).await?.0)
+    }
+
+    /// Deletes the topic and its subscriptions. Its messages are removed in the background.
+    pub async fn delete_topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
+        let topic = self.topic(caller, name).await?;
+        let of_topic = subscription::Column::TopicId.eq(topic.id.0);
+        let members = Query::select()
+            .column(subscription::Column::Id)
+            .from(subscription::Entity)
+            .and_where(of_topic.clone())
+            .to_owned();
+        let mut edit = self.edit().await?;
+        let db = edit.db();
+        topic::Entity::delete_by_id(topic.id.0).exec(db).await?;
+        let progress = progress::Column::SubscriptionId.in_subquery(members.clone());
+        progress::Entity::delete_many().filter(progress).exec(db).await?;
+        notice::Entity::delete_many()
+            .filter(notice::Column::SubscriptionId.in_subquery(members))
+            .exec(db)
+            .await?;
+        subscription::Entity::delete_many().filter(of_topic).exec(db).await?;
+        log_head::Entity::update_many()
+            .col_expr(log_head::Column::Abandoned, Expr::value(true))
+            .filter(log_head::Column::TopicId.eq(topic.id.0))
+            .exec(db)
+            .await?;
+        edit.changed(Change::Topic(topic.id));
+        edit.commit().await?;
+        self.0.abandoned.notify_one();
+        Ok(topic)
+    }
+}

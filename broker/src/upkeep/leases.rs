@@ -1,0 +1,54 @@
+//! Reminds, expires and at last removes subscriptions whose lease runs out.
+//!
+//! Expiry itself does not wait for this: it is checked at the moment of sending.
+
+use std::time::Duration;
+
+use super::survive;
+use crate::catalog::Change;
+use crate::subscription::Milestone;
+use crate::{Broker, NoticeKind, Result, Timestamp};
+
+const TICK: Duration = Duration::from_millis(50);
+const AT_ONCE: usize = 100;
+
+pub(super) async fn run(broker: Broker) {
+    loop {
+        tokio::time::sleep(TICK).await;
+        survive("reading back changes", broker.apply_deferred().await).await;
+        survive("ending leases", pass_milestones(&broker).await).await;
+    }
+}
+
+async fn pass_milestones(broker: &Broker) -> Result<()> {
+    loop {
+        let mut due = broker.0.catalog.milestones_due(Timestamp::now(), AT_ONCE);
+        if due.is_empty() {
+            return Ok(());
+        }
+        due.sort();
+        let mut edit = broker.edit().await?;
+        for id in due {
+            // Another node may have been first, and then this one only has to catch up.
+            edit.changed(Change::Subscription(id));
+            let Some(mut subscription) = edit.find(id).await? else { continue };
+            let next = subscription.life.next_milestone(subscription.settings.lease);
+            match next.filter(|(at, _)| *at <= Timestamp::now()) {
+                None => continue,
+                Some((_, Milestone::Remove)) => {
+                    edit.delete(id).await?;
+                    continue;
+                }
+                Some((_, Milestone::Expire)) => subscription.life.expire(),
+                Some((_, Milestone::Remind)) => {
+                    subscription.life.reminded = true;
+                    if subscription.transport.is_push() {
+                        edit.queue_notice(id, NoticeKind::Expiring).await?;
+                    }
+                }
+            }
+            edit.save(&mut subscription).await?;
+        }
+        edit.commit().await?;
+    }
+}

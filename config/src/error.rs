@@ -26,21 +26,9 @@ pub enum ConfigError {
     #[error("cannot read the settings file {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{} is not valid TOML at line {line}: {problem}", path.display())]
-    Syntax {
-        path: PathBuf,
-        line: usize,
-        problem: String,
-    },
+    Syntax { path: PathBuf, line: usize, problem: String },
     #[error("unknown setting `{key}` in {}; the nearest known one is `{nearest}`", path.display())]
-    UnknownKey {
-        path: PathBuf,
-        key: String,
-        nearest: &'static str,
-    },
+    UnknownKey { path: PathBuf, key: String, nearest: &'static str },
     #[error("`{key}` (from {origin}) {problem}")]
-    Invalid {
-        key: &'static str,
-        origin: Origin,
-        problem: String,
-    },
+    Invalid { key: &'static str, origin: Origin, problem: String },
 }

@@ -46,14 +46,11 @@ pub struct Loaded {
 
 /// Reads the settings. The file is `file`, else `BELFRY_CONFIG`, else `./belfry.toml` if present.
 pub fn load(file: Option<&Path>, overrides: Overrides) -> Result<Loaded, ConfigError> {
-    let named = file.map(PathBuf::from).or_else(|| {
-        env::var_os("BELFRY_CONFIG")
-            .filter(|path| !path.is_empty())
-            .map(PathBuf::from)
-    });
+    let named = file
+        .map(PathBuf::from)
+        .or_else(|| env::var_os("BELFRY_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from));
     let path = named.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
-    let text = match fs::read(path).and_then(|bytes| decode_text(&bytes).map_err(io::Error::other))
-    {
+    let text = match fs::read(path).and_then(|bytes| decode_text(&bytes).map_err(io::Error::other)) {
         Ok(text) => text,
         Err(cause) if cause.kind() == io::ErrorKind::NotFound && named.is_none() => String::new(),
         Err(cause) => {
@@ -103,11 +100,7 @@ impl Layers {
                 return Err(ConfigError::UnknownKey { path, key, nearest });
             };
             let raw = match &value {
-                TomlValue::Array(_, items) => items
-                    .iter()
-                    .map(scalar)
-                    .collect::<Option<_>>()
-                    .map(Raw::List),
+                TomlValue::Array(_, items) => items.iter().map(scalar).collect::<Option<_>>().map(Raw::List),
                 other => scalar(other).map(Raw::Text),
             };
             let raw = raw.ok_or("takes a plain value, not a table or a date");
@@ -130,8 +123,7 @@ impl Layers {
                 (near, 0.85..) => format!("; did you mean {PREFIX}{}?", near.to_ascii_uppercase()),
                 _ => String::new(),
             };
-            self.warnings
-                .push(format!("{name} is not a setting and is ignored{hint}"));
+            self.warnings.push(format!("{name} is not a setting and is ignored{hint}"));
         }
         Ok(())
     }
@@ -153,12 +145,7 @@ impl Layers {
         apply!(dev, flags.dev.then_some(true));
     }
 
-    fn set(
-        &mut self,
-        field: &Field,
-        raw: Result<Raw, &str>,
-        origin: Origin,
-    ) -> Result<(), ConfigError> {
+    fn set(&mut self, field: &Field, raw: Result<Raw, &str>, origin: Origin) -> Result<(), ConfigError> {
         let key = field.key;
         let outcome = match raw {
             Ok(Raw::Text(text)) if text.trim().is_empty() => return Ok(()),
@@ -166,11 +153,7 @@ impl Layers {
             Err(problem) => Err(problem.into()),
         };
         if let Err(problem) = outcome {
-            return Err(ConfigError::Invalid {
-                key,
-                origin,
-                problem,
-            });
+            return Err(ConfigError::Invalid { key, origin, problem });
         }
         self.origins.insert(key, origin);
         Ok(())
@@ -183,10 +166,7 @@ impl Layers {
             problem: problem.into(),
         })?;
         self.warnings.sort();
-        Ok(Loaded {
-            settings: self.settings,
-            warnings: self.warnings,
-        })
+        Ok(Loaded { settings: self.settings, warnings: self.warnings })
     }
 }
 
@@ -201,10 +181,7 @@ fn nearest(key: &str) -> (&'static str, f64) {
     FIELDS
         .iter()
         .map(|field| (field.key, strsim::jaro_winkler(key, field.key)))
-        .fold(
-            ("", -1.0),
-            |best, next| if next.1 > best.1 { next } else { best },
-        )
+        .fold(("", -1.0), |best, next| if next.1 > best.1 { next } else { best })
 }
 
 fn scalar(value: &TomlValue) -> Option<String> {

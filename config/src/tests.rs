@@ -8,29 +8,19 @@ fn read(file: &str, variables: &[(&str, &str)], flags: Overrides) -> Result<Load
 }
 
 fn settings(file: &str, variables: &[(&str, &str)]) -> Settings {
-    read(file, variables, Overrides::default())
-        .unwrap()
-        .settings
+    read(file, variables, Overrides::default()).unwrap().settings
 }
 
 fn error(file: &str, variables: &[(&str, &str)]) -> String {
-    read(file, variables, Overrides::default())
-        .unwrap_err()
-        .to_string()
+    read(file, variables, Overrides::default()).unwrap_err().to_string()
 }
 
 #[test]
 fn flags_beat_variables_which_beat_the_file() {
     let file = "listen = '127.0.0.1:1'\ndata_dir = 'file'\nmax_in_flight = 5\nlog_level = 'warn'";
-    let variables = [
-        ("BELFRY_LISTEN", "127.0.0.1:2"),
-        ("BELFRY_DATA_DIR", "variable"),
-        ("BELFRY_LOG_LEVEL", ""),
-    ];
-    let flags = Overrides {
-        listen: "127.0.0.1:3".parse().ok(),
-        ..Overrides::default()
-    };
+    let variables =
+        [("BELFRY_LISTEN", "127.0.0.1:2"), ("BELFRY_DATA_DIR", "variable"), ("BELFRY_LOG_LEVEL", "")];
+    let flags = Overrides { listen: "127.0.0.1:3".parse().ok(), ..Overrides::default() };
     let settings = read(file, &variables, flags).unwrap().settings;
     assert_eq!(settings.listen.port(), 3);
     assert_eq!(settings.data_dir, Path::new("variable"));
@@ -47,10 +37,7 @@ fn values_are_read_by_the_type_of_their_setting() {
             ("BELFRY_METRICS_TOKEN", "007"),
             ("BELFRY_SMS_FROM", "+14155550100"),
             ("BELFRY_ALLOW_NETWORKS", "127.0.0.0/8, 192.168.1.20,"),
-            (
-                "BELFRY_MASTER_KEY",
-                "BwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwc=\n",
-            ),
+            ("BELFRY_MASTER_KEY", "BwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwcHBwc=\n"),
         ],
     );
     assert_eq!(settings.drain_timeout, Duration::from_millis(250));
@@ -101,10 +88,7 @@ fn errors_name_the_key_and_its_source() {
     ] {
         let key = name["BELFRY_".len()..].to_lowercase();
         let error = error("", &[(name, value)]);
-        assert!(
-            error.starts_with(&format!("`{key}` (from {name}) ")),
-            "{error}"
-        );
+        assert!(error.starts_with(&format!("`{key}` (from {name}) ")), "{error}");
     }
     assert!(error("listen = [1]", &[]).starts_with("`listen` (from belfry.toml) takes one value"));
     assert!(error("dev = true\nlisten = '0.0.0.0:1'", &[]).contains("must be a loopback address"));
@@ -117,13 +101,7 @@ fn secrets_never_show() {
         error("", &[("BELFRY_ADMIN_KEY", "hunter2")]),
         error("", &[("BELFRY_SMS_URL", "twilio://a:hunter2/@host")]),
         error("\nadmin_key = hunter2", &[]),
-        format!(
-            "{:?}",
-            settings(
-                "admin_key = 'a.hunter2'\nsms_url = 'smpp://a:hunter2@h'",
-                &[]
-            )
-        ),
+        format!("{:?}", settings("admin_key = 'a.hunter2'\nsms_url = 'smpp://a:hunter2@h'", &[])),
     ];
     assert!(shown[3].contains("line 2"), "{}", shown[3]);
     for text in shown {
@@ -169,10 +147,7 @@ fn the_manual_lists_every_setting_with_its_default() {
         .filter_map(|line| line.strip_prefix("| `")?.split_once("` | "))
         .collect();
     for (key, _) in &rows {
-        assert!(
-            FIELDS.iter().any(|field| field.key == *key),
-            "`{key}` is not a setting"
-        );
+        assert!(FIELDS.iter().any(|field| field.key == *key), "`{key}` is not a setting");
     }
     for key in FIELDS.iter().map(|field| field.key) {
         let Some((_, row)) = rows.iter().find(|row| row.0 == key) else {
@@ -182,10 +157,7 @@ fn the_manual_lists_every_setting_with_its_default() {
         let example = EXAMPLE.lines().find_map(|line| line.strip_prefix(&prefix));
         if let Some(default) = example.unwrap().strip_suffix("  # default") {
             let default = format!("`{}`", default.trim_matches('"'));
-            assert!(
-                row.starts_with(&default),
-                "the row of `{key}` should show {default}"
-            );
+            assert!(row.starts_with(&default), "the row of `{key}` should show {default}");
         }
     }
 }

@@ -12,14 +12,8 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
         ("max_connections", settings.max_connections == 0),
         ("ping_interval", settings.ping_interval.is_zero()),
         ("max_in_flight", settings.max_in_flight == 0),
-        (
-            "max_in_flight_per_host",
-            settings.max_in_flight_per_host == 0,
-        ),
-        (
-            "max_in_flight_per_subscription",
-            settings.max_in_flight_per_subscription == 0,
-        ),
+        ("max_in_flight_per_host", settings.max_in_flight_per_host == 0),
+        ("max_in_flight_per_subscription", settings.max_in_flight_per_subscription == 0),
         ("suspend_after", settings.suspend_after.is_zero()),
     ];
     if let Some((key, _)) = zeroes.into_iter().find(|(_, zero)| *zero) {
@@ -32,36 +26,16 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
         return Err(("sms_max_segments", "must be from 1 to 255"));
     }
     if settings.dev && !settings.listen.ip().to_canonical().is_loopback() {
-        return Err((
-            "listen",
-            "must be a loopback address in dev mode, which relaxes the address guard",
-        ));
+        return Err(("listen", "must be a loopback address in dev mode, which relaxes the address guard"));
     }
-    if settings
-        .public_url
-        .as_ref()
-        .is_some_and(|url| !is_base_url(url))
-    {
-        return Err((
-            "public_url",
-            "must be an http:// or https:// URL without a login, query or fragment",
-        ));
+    if settings.public_url.as_ref().is_some_and(|url| !is_base_url(url)) {
+        return Err(("public_url", "must be an http:// or https:// URL without a login, query or fragment"));
     }
-    if settings
-        .admin_key
-        .as_ref()
-        .is_some_and(|key| !is_key(key.expose()))
-    {
-        return Err((
-            "admin_key",
-            "must be <id>.<secret>, both of letters and digits",
-        ));
+    if settings.admin_key.as_ref().is_some_and(|key| !is_key(key.expose())) {
+        return Err(("admin_key", "must be <id>.<secret>, both of letters and digits"));
     }
     if settings.smtp_url.is_some() && settings.smtp_from.is_none() {
-        return Err((
-            "smtp_url",
-            "needs a sender: set `smtp_from` (BELFRY_SMTP_FROM) too",
-        ));
+        return Err(("smtp_url", "needs a sender: set `smtp_from` (BELFRY_SMTP_FROM) too"));
     }
     if settings.dkim_domain.is_some() && settings.dkim_key_file.is_none() {
         return Err(("dkim_domain", "needs a key: set `dkim_key_file` too"));
@@ -79,6 +53,5 @@ fn is_base_url(url: &Url) -> bool {
 
 fn is_key(text: &str) -> bool {
     let is_word = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric());
-    text.split_once('.')
-        .is_some_and(|(id, secret)| is_word(id) && is_word(secret))
+    text.split_once('.').is_some_and(|(id, secret)| is_word(id) && is_word(secret))
 }

@@ -78,9 +78,8 @@ impl Value for Duration {
 
 impl Value for Url {
     fn parse(text: &str) -> Result<Self, String> {
-        Url::parse(text).map_err(|error| {
-            format!("is not a URL ({error}); percent-encode any of / ? # , in a password")
-        })
+        Url::parse(text)
+            .map_err(|error| format!("is not a URL ({error}); percent-encode any of / ? # , in a password"))
     }
 }
 
@@ -132,9 +131,7 @@ impl<T: Value> Value for Vec<T> {
             .map(|item| item.trim())
             .filter(|item| !item.is_empty())
             .zip(1..)
-            .map(|(item, number)| {
-                T::parse(item).map_err(|problem| format!("item {number} {problem}"))
-            })
+            .map(|(item, number)| T::parse(item).map_err(|problem| format!("item {number} {problem}")))
             .collect()
     }
 }

@@ -32,11 +32,7 @@ impl JweKey {
     pub fn new(key: &[u8; 32]) -> Self {
         let kid = hex::encode(&digest::digest(&digest::SHA256, key).as_ref()[..8]);
         let header = BASE64URL.encode(format!(r#"{{"alg":"dir","enc":"A256GCM","kid":"{kid}"}}"#));
-        Self {
-            cipher: Aes256Gcm::new(key.into()),
-            kid,
-            header,
-        }
+        Self { cipher: Aes256Gcm::new(key.into()), kid, header }
     }
 
     /// The first 8 bytes of the key's SHA-256, in hex.
@@ -46,18 +42,11 @@ impl JweKey {
 
     pub fn seal(&self, plaintext: &[u8]) -> String {
         let iv: [u8; IV_LENGTH] = rand::random();
-        let payload = Payload {
-            msg: plaintext,
-            aad: self.header.as_bytes(),
-        };
-        let sealed = self
-            .cipher
-            .encrypt(&iv.into(), payload)
-            .expect("GCM refuses only inputs over 64 GiB");
+        let payload = Payload { msg: plaintext, aad: self.header.as_bytes() };
+        let sealed = self.cipher.encrypt(&iv.into(), payload).expect("GCM refuses only inputs over 64 GiB");
         let (ciphertext, tag) = sealed.split_at(plaintext.len());
 
-        let mut jwe =
-            String::with_capacity(self.header.len() + 42 + (4 * plaintext.len()).div_ceil(3));
+        let mut jwe = String::with_capacity(self.header.len() + 42 + (4 * plaintext.len()).div_ceil(3));
         jwe.push_str(&self.header);
         jwe.push('.');
         for part in [&iv[..], ciphertext, tag] {
@@ -81,13 +70,8 @@ impl JweKey {
             return Err(JweError::Malformed);
         }
         let sealed = [decode(ciphertext)?, tag].concat();
-        let payload = Payload {
-            msg: &sealed,
-            aad: header.as_bytes(),
-        };
-        self.cipher
-            .decrypt(&iv.into(), payload)
-            .or(Err(JweError::Unauthentic))
+        let payload = Payload { msg: &sealed, aad: header.as_bytes() };
+        self.cipher.decrypt(&iv.into(), payload).or(Err(JweError::Unauthentic))
     }
 }
 

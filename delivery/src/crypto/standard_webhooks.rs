@@ -67,8 +67,7 @@ pub fn challenge_response(key: &[u8], challenge: &str) -> String {
 
 /// Whether `response` answers `challenge` under any of the keys.
 pub fn check_challenge_response(keys: &[&[u8]], challenge: &str, response: &str) -> bool {
-    keys.iter()
-        .any(|key| same(&challenge_response(key, challenge), response))
+    keys.iter().any(|key| same(&challenge_response(key, challenge), response))
 }
 
 fn same(expected: &str, given: &str) -> bool {
@@ -86,10 +85,7 @@ mod tests {
     #[test]
     fn signs_as_the_reference_libraries_do() {
         let key = STANDARD.decode("MfKQ9r8GKYqrTwjUPD8ILPZIo2LaLaSw").unwrap();
-        assert_eq!(
-            sign(&[&key], ID, TIME, BODY),
-            "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE="
-        );
+        assert_eq!(sign(&[&key], ID, TIME, BODY), "v1,g0hM9SsE+OTPJTGt/tmIKtSyZlE3uFJELVlNIOLJ1OE=");
     }
 
     #[test]
@@ -101,10 +97,7 @@ mod tests {
         assert_eq!(check(b"new", BODY, TIME + 301), Err(VerifyError::Stale));
         assert_eq!(check(b"new", b"{}", TIME), Err(VerifyError::Mismatch));
         assert_eq!(check(b"other", BODY, TIME), Err(VerifyError::Mismatch));
-        assert_eq!(
-            verify(&[], ID, TIME, BODY, "", TIME),
-            Err(VerifyError::Mismatch)
-        );
+        assert_eq!(verify(&[], ID, TIME, BODY, "", TIME), Err(VerifyError::Mismatch));
     }
 
     #[test]
@@ -112,16 +105,8 @@ mod tests {
         let key = b"belfry-example-secret-32-bytes!!";
         let response = "v1,2wvNGCGMz+wBJ8TIsHz8jK5RDXAdZvb49eRt2wOIV+8=";
         assert_eq!(challenge_response(key, "ring-once"), response);
-        assert!(check_challenge_response(
-            &[b"old", key],
-            "ring-once",
-            response
-        ));
-        assert!(!check_challenge_response(
-            &[key],
-            &new_challenge(),
-            response
-        ));
+        assert!(check_challenge_response(&[b"old", key], "ring-once", response));
+        assert!(!check_challenge_response(&[key], &new_challenge(), response));
         assert!(!check_challenge_response(&[key], "ring-once", "ring-once"));
     }
 }

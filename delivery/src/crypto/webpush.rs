@@ -37,13 +37,7 @@ impl From<Unspecified> for BadKey {
 
 /// The `aes128gcm` body for a browser's `p256dh` and `auth`.
 pub fn encrypt(p256dh: &[u8], auth: &[u8], plaintext: &[u8]) -> Result<Vec<u8>, BadKey> {
-    encrypt_with(
-        &PrivateKey::generate(&ECDH_P256)?,
-        rand::random(),
-        p256dh,
-        auth,
-        plaintext,
-    )
+    encrypt_with(&PrivateKey::generate(&ECDH_P256)?, rand::random(), p256dh, auth, plaintext)
 }
 
 fn encrypt_with(
@@ -62,26 +56,14 @@ fn encrypt_with(
     let key: [u8; 16] = derive(&salt, &material, &[b"Content-Encoding: aes128gcm\0"])?;
     let nonce: [u8; 12] = derive(&salt, &material, &[b"Content-Encoding: nonce\0"])?;
     let record = [plaintext, &[LAST_RECORD]].concat();
-    let sealed = Aes128Gcm::new(&key.into())
-        .encrypt(&nonce.into(), record.as_slice())
-        .or(Err(BadKey))?;
-    Ok([
-        &salt[..],
-        &RECORD_SIZE.to_be_bytes(),
-        &[point.len() as u8],
-        point,
-        &sealed,
-    ]
-    .concat())
+    let sealed = Aes128Gcm::new(&key.into()).encrypt(&nonce.into(), record.as_slice()).or(Err(BadKey))?;
+    Ok([&salt[..], &RECORD_SIZE.to_be_bytes(), &[point.len() as u8], point, &sealed].concat())
 }
 
 /// HKDF-SHA256 for up to one block, where a shorter output is a prefix of a longer one.
 fn derive<const N: usize>(salt: &[u8], input: &[u8], info: &[&[u8]]) -> Result<[u8; N], BadKey> {
     let mut block = [0; 32];
-    Salt::new(HKDF_SHA256, salt)
-        .extract(input)
-        .expand(info, HKDF_SHA256)?
-        .fill(&mut block)?;
+    Salt::new(HKDF_SHA256, salt).extract(input).expand(info, HKDF_SHA256)?.fill(&mut block)?;
     Ok(std::array::from_fn(|index| block[index]))
 }
 
@@ -97,21 +79,14 @@ pub struct Vapid {
 impl Vapid {
     /// A new private key, as PKCS #8.
     pub fn generate() -> Result<Vec<u8>, BadKey> {
-        Ok(EcdsaKeyPair::generate_pkcs8(&ES256, &SystemRandom::new())?
-            .as_ref()
-            .into())
+        Ok(EcdsaKeyPair::generate_pkcs8(&ES256, &SystemRandom::new())?.as_ref().into())
     }
 
     /// `contact` is a `mailto:` or `https:` URL of the operator.
     pub fn new(pkcs8: &[u8], contact: String) -> Result<Self, BadKey> {
         let pair = EcdsaKeyPair::from_pkcs8(&ES256, pkcs8).or(Err(BadKey))?;
         let public_key = BASE64URL.encode(pair.public_key());
-        Ok(Self {
-            pair,
-            public_key,
-            contact,
-            headers: Mutex::default(),
-        })
+        Ok(Self { pair, public_key, contact, headers: Mutex::default() })
     }
 
     /// A browser's `applicationServerKey`, in base64url.
@@ -127,8 +102,7 @@ impl Vapid {
         {
             return Ok(header.clone());
         }
-        let claims =
-            serde_json::json!({"aud": origin, "exp": now + TOKEN_LIFE, "sub": self.contact});
+        let claims = serde_json::json!({"aud": origin, "exp": now + TOKEN_LIFE, "sub": self.contact});
         let signed = [r#"{"typ":"JWT","alg":"ES256"}"#, &claims.to_string()]
             .map(|part| BASE64URL.encode(part))
             .join(".");
@@ -172,12 +146,7 @@ mod tests {
 
     #[test]
     fn the_largest_message_fills_the_limit_and_a_point_off_the_curve_is_refused() {
-        assert_eq!(
-            encrypt(&bytes(P256DH), &[0; 16], &[0; MAX_PLAINTEXT])
-                .unwrap()
-                .len(),
-            4096
-        );
+        assert_eq!(encrypt(&bytes(P256DH), &[0; 16], &[0; MAX_PLAINTEXT]).unwrap().len(), 4096);
         assert_eq!(encrypt(&[4; 65], &[0; 16], b""), Err(BadKey));
     }
 

@@ -52,11 +52,7 @@ impl Inbox {
     fn keep(&self, message: CaughtMessage) {
         let mut kept = self.newest_first.lock();
         let number = kept.front().map_or(1, |newest| newest.number + 1);
-        kept.push_front(Arc::new(Caught {
-            number,
-            time: SystemTime::now(),
-            message,
-        }));
+        kept.push_front(Arc::new(Caught { number, time: SystemTime::now(), message }));
         let mut bytes = 0;
         let fitting = kept.iter().take(MAX_MESSAGES).take_while(|caught| {
             bytes += caught.message.size();

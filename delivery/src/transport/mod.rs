@@ -37,10 +37,7 @@ pub struct SetupError {
 
 impl SetupError {
     fn new(setting: &'static str, problem: impl Display) -> Self {
-        Self {
-            setting,
-            problem: problem.to_string(),
-        }
+        Self { setting, problem: problem.to_string() }
     }
 }
 

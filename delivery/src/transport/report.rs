@@ -67,10 +67,7 @@ impl Report {
 
     /// A retry that will go on failing until the operator acts.
     pub fn operator_fault(error: impl Into<String>) -> Self {
-        Self {
-            operator_fault: true,
-            ..Self::retry(error)
-        }
+        Self { operator_fault: true, ..Self::retry(error) }
     }
 
     pub(super) fn timed_out(timeout: Duration) -> Self {
@@ -78,11 +75,7 @@ impl Report {
     }
 
     fn failed(verdict: Verdict, error: impl Into<String>) -> Self {
-        Self {
-            verdict,
-            error: Some(error.into()),
-            ..Self::delivered()
-        }
+        Self { verdict, error: Some(error.into()), ..Self::delivered() }
     }
 
     pub fn with_status(mut self, status: impl Into<i32>) -> Self {

@@ -15,12 +15,7 @@ use super::Sms;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn sms(text: &str) -> Sms {
-    Sms {
-        to: "+14155550100".into(),
-        text: text.into(),
-        reference: "ref1".into(),
-        timeout: PATIENCE,
-    }
+    Sms { to: "+14155550100".into(), text: text.into(), reference: "ref1".into(), timeout: PATIENCE }
 }
 
 /// What a peer has been sent, and over how many connections.
@@ -51,11 +46,7 @@ impl Peer {
                 connections.spawn(serve(BufReader::new(stream), shared.clone()));
             }
         });
-        Self {
-            address,
-            seen,
-            _task: AbortOnDropHandle::new(task),
-        }
+        Self { address, seen, _task: AbortOnDropHandle::new(task) }
     }
 
     /// Answers every HTTP request with these bytes.
@@ -76,10 +67,7 @@ impl Peer {
     /// `head` is the status, and any further header lines.
     pub async fn http(head: &str, body: &str) -> Self {
         let length = body.len();
-        Self::http_raw(format!(
-            "HTTP/1.1 {head}\r\ncontent-length: {length}\r\n\r\n{body}"
-        ))
-        .await
+        Self::http_raw(format!("HTTP/1.1 {head}\r\ncontent-length: {length}\r\n\r\n{body}")).await
     }
 
     pub fn requests(&self) -> Vec<String> {
@@ -98,9 +86,7 @@ pub async fn read_through(stream: &mut BufReader<TcpStream>, end: &str) -> Optio
 
 pub async fn read_request(stream: &mut BufReader<TcpStream>) -> Option<String> {
     let head = read_through(stream, "\r\n\r\n").await?;
-    let length = head
-        .lines()
-        .find_map(|line| line.strip_prefix("content-length: "));
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
     let mut body = vec![0; length.map_or(0, |length| length.parse().unwrap())];
     stream.read_exact(&mut body).await.ok()?;
     Some(head + &String::from_utf8_lossy(&body))

@@ -28,9 +28,9 @@ impl Trust {
         }
         let extra_roots = ca_file.map(read_roots).transpose()?.unwrap_or_default();
         for root in &extra_roots {
-            roots.add(root.clone()).map_err(|error| {
-                SetupError::new("ca_file", format!("holds a bad certificate: {error}"))
-            })?;
+            roots
+                .add(root.clone())
+                .map_err(|error| SetupError::new("ca_file", format!("holds a bad certificate: {error}")))?;
         }
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let tls = ClientConfig::builder_with_provider(provider)
@@ -61,22 +61,14 @@ impl Trust {
 }
 
 fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, SetupError> {
-    let problem = match CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect::<Result<Vec<_>, _>>)
-    {
+    let problem = match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
         Ok(roots) if !roots.is_empty() => return Ok(roots),
         Ok(_) => "holds no PEM certificate".into(),
         Err(error) => format!("cannot be read: {error}"),
     };
-    Err(SetupError::new(
-        "ca_file",
-        format!("({}) {problem}", path.display()),
-    ))
+    Err(SetupError::new("ca_file", format!("({}) {problem}", path.display())))
 }
 
 pub(super) fn unusable(error: impl std::error::Error) -> SetupError {
-    SetupError::new(
-        "ca_file",
-        format!("and the system's roots give no TLS client: {error}"),
-    )
+    SetupError::new("ca_file", format!("and the system's roots give no TLS client: {error}"))
 }

@@ -34,9 +34,7 @@ impl HttpSender {
         };
         let report = self.send(request).await.report;
         let judged = match report.status {
-            Some(404 | 410) => {
-                Report::gone("the push service says that the subscription has ended")
-            }
+            Some(404 | 410) => Report::gone("the push service says that the subscription has ended"),
             Some(413) => Report::rejected("the message is too large for the push service"),
             Some(400) => Report::rejected("the push service refused the message"),
             // Not marked as the operator's fault: any subscriber could raise that alarm.
@@ -45,27 +43,19 @@ impl HttpSender {
             ),
             _ => return report,
         };
-        Report {
-            status: report.status,
-            reply: report.reply,
-            ..judged
-        }
+        Report { status: report.status, reply: report.reply, ..judged }
     }
 }
 
 fn prepare(vapid: &Vapid, push: Push) -> Result<HttpRequest, Box<Report>> {
     let size = push.payload.len();
     if size > MAX_PLAINTEXT {
-        let error = format!(
-            "the message is too large for Web Push: {size} bytes, where {MAX_PLAINTEXT} fit"
-        );
+        let error = format!("the message is too large for Web Push: {size} bytes, where {MAX_PLAINTEXT} fit");
         return Err(Report::rejected(error).into());
     }
     let body = encrypt(&push.p256dh, &push.auth, &push.payload)
         .map_err(|_| Report::gone("the browser's `p256dh` is not a valid key"))?;
-    let now = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
     let authorization = vapid
         .authorization(&push.endpoint.origin().ascii_serialization(), now.as_secs())
         .ok()
@@ -74,19 +64,10 @@ fn prepare(vapid: &Vapid, push: Push) -> Result<HttpRequest, Box<Report>> {
 
     let mut headers = HeaderMap::new();
     headers.insert(header::AUTHORIZATION, authorization);
-    headers.insert(
-        header::CONTENT_ENCODING,
-        HeaderValue::from_static("aes128gcm"),
-    );
-    headers.insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static("application/octet-stream"),
-    );
+    headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("aes128gcm"));
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     headers.insert("ttl", push.ttl.min(MAX_TTL).as_secs().into());
-    if let Some(urgency) = URGENCIES
-        .into_iter()
-        .find(|known| push.urgency.as_deref() == Some(known))
-    {
+    if let Some(urgency) = URGENCIES.into_iter().find(|known| push.urgency.as_deref() == Some(known)) {
         headers.insert("urgency", HeaderValue::from_static(urgency));
     }
     Ok(HttpRequest {

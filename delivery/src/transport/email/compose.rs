@@ -32,13 +32,9 @@ pub(super) struct Composer {
 
 impl Composer {
     pub fn new(settings: &Settings) -> Result<Self, SetupError> {
-        let from =
-            parse_sender(settings.smtp_from.as_deref().unwrap_or_default()).map_err(|_| {
-                SetupError::new(
-                    "smtp_from",
-                    "must be `name@example.com` or `Name <name@example.com>`",
-                )
-            })?;
+        let from = parse_sender(settings.smtp_from.as_deref().unwrap_or_default()).map_err(|_| {
+            SetupError::new("smtp_from", "must be `name@example.com` or `Name <name@example.com>`")
+        })?;
         let dkim = dkim::load(settings, from.email.domain())?;
         Ok(Self { from, dkim })
     }
@@ -52,20 +48,13 @@ impl Composer {
         if let Some(dkim) = &self.dkim {
             message.sign(dkim);
         }
-        Ok(Composed {
-            from,
-            to,
-            content: message.formatted(),
-        })
+        Ok(Composed { from, to, content: message.formatted() })
     }
 
     fn build(&self, email: Email, to: Address) -> Result<Message, lettre::error::Error> {
         let id: String = email.message_id.chars().map(id_character).collect();
         let mut builder = Message::builder()
-            .envelope(Envelope::new(
-                Some(self.from.email.clone()),
-                vec![to.clone()],
-            )?)
+            .envelope(Envelope::new(Some(self.from.email.clone()), vec![to.clone()])?)
             .from(self.from.clone())
             .to(to.into())
             .raw_header(subject_header(&email.subject))
@@ -75,10 +64,7 @@ impl Composer {
         if let Some(url) = &email.unsubscribe_url {
             builder = builder
                 .raw_header(header("List-Unsubscribe", format!("<{}>", one_line(url))))
-                .raw_header(header(
-                    "List-Unsubscribe-Post",
-                    "List-Unsubscribe=One-Click".into(),
-                ));
+                .raw_header(header("List-Unsubscribe-Post", "List-Unsubscribe=One-Click".into()));
         }
         let attachment = email.attachment.map(|(name, content_type, content)| {
             let content_type = ContentType::parse(&content_type).unwrap_or(ContentType::TEXT_PLAIN);
@@ -86,20 +72,17 @@ impl Composer {
             Attachment::new(one_line(&name)).body(body.unwrap_or_else(Body::new), content_type)
         });
         let text = SinglePart::plain(tidy_line_ends(&email.text));
-        let html = email
-            .html
-            .map(|html| SinglePart::html(tidy_line_ends(&html)));
+        let html = email.html.map(|html| SinglePart::html(tidy_line_ends(&html)));
         let both = |text, html| MultiPart::alternative().singlepart(text).singlepart(html);
-        builder.multipart(match (html, attachment) {
-            (Some(html), Some(file)) => MultiPart::mixed()
-                .multipart(both(text, html))
-                .singlepart(file),
+        let body = match (html, attachment) {
+            (Some(html), Some(file)) => MultiPart::mixed().multipart(both(text, html)).singlepart(file),
             (Some(html), None) => both(text, html),
             (None, Some(file)) => MultiPart::mixed().singlepart(text).singlepart(file),
             // lettre gets the DKIM hash of a blank body wrong, and a multipart body is never blank.
             (None, None) if email.text.trim().is_empty() => MultiPart::mixed().singlepart(text),
             (None, None) => return builder.singlepart(text),
-        })
+        };
+        builder.multipart(body)
     }
 }
 
@@ -112,16 +95,11 @@ pub(super) fn parse_address(text: &str) -> Result<Address, String> {
         };
         Address::new(user, domain).ok()
     });
-    parsed
-        .filter(|_| !text.contains(char::is_control))
-        .ok_or_else(|| "this is not an email address".into())
+    parsed.filter(|_| !text.contains(char::is_control)).ok_or_else(|| "this is not an email address".into())
 }
 
 fn parse_sender(text: &str) -> Result<Mailbox, String> {
-    let Some((name, address)) = text
-        .strip_suffix('>')
-        .and_then(|text| text.rsplit_once('<'))
-    else {
+    let Some((name, address)) = text.strip_suffix('>').and_then(|text| text.rsplit_once('<')) else {
         return parse_address(text).map(Mailbox::from);
     };
     let name = Some(one_line(name).trim_matches('"').to_owned()).filter(|name| !name.is_empty());
@@ -133,20 +111,13 @@ fn header(name: &'static str, value: String) -> HeaderValue {
 }
 
 fn id_character(c: char) -> char {
-    if c.is_ascii_alphanumeric() || "._-".contains(c) {
-        c
-    } else {
-        '-'
-    }
+    if c.is_ascii_alphanumeric() || "._-".contains(c) { c } else { '-' }
 }
 
 /// Each run of spaces, line breaks and control characters becomes one space.
 fn one_line(text: &str) -> String {
     let words = text.split(|c: char| c == ' ' || c.is_control());
-    words
-        .filter(|word| !word.is_empty())
-        .collect::<Vec<_>>()
-        .join(" ")
+    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
 }
 
 fn subject_header(subject: &str) -> HeaderValue {
@@ -173,7 +144,5 @@ fn subject_header(subject: &str) -> HeaderValue {
 
 /// A bare CR is refused by some servers, and others take `CR . CR` for the end of the message.
 fn tidy_line_ends(text: &str) -> String {
-    text.replace("\r\n", "\n")
-        .replace('\r', "\n")
-        .replace('\0', "\u{fffd}")
+    text.replace("\r\n", "\n").replace('\r', "\n").replace('\0', "\u{fffd}")
 }

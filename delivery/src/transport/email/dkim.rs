@@ -37,26 +37,19 @@ const SIGNED_HEADERS: [&str; 9] = [
     "List-Unsubscribe-Post",
 ];
 
-pub(super) fn load(
-    settings: &Settings,
-    sender_domain: &str,
-) -> Result<Option<DkimConfig>, SetupError> {
+pub(super) fn load(settings: &Settings, sender_domain: &str) -> Result<Option<DkimConfig>, SetupError> {
     let Some(path) = &settings.dkim_key_file else {
         return Ok(None);
     };
-    let key = read_key(path).map_err(|problem| {
-        SetupError::new("dkim_key_file", format!("({}) {problem}", path.display()))
-    })?;
+    let key = read_key(path)
+        .map_err(|problem| SetupError::new("dkim_key_file", format!("({}) {problem}", path.display())))?;
     let domain = settings.dkim_domain.as_deref().unwrap_or(sender_domain);
     Ok(Some(DkimConfig::new(
         dns_name("dkim_selector", &settings.dkim_selector)?,
         dns_name("dkim_domain", domain)?,
         key,
         SIGNED_HEADERS.map(HeaderName::new_from_ascii_str).into(),
-        DkimCanonicalization {
-            header: Relaxed,
-            body: Relaxed,
-        },
+        DkimCanonicalization { header: Relaxed, body: Relaxed },
     )))
 }
 
@@ -66,10 +59,7 @@ fn dns_name(setting: &'static str, name: &str) -> Result<String, SetupError> {
         Ok(Host::Domain(ascii)) => ascii,
         _ => name.into(),
     };
-    if name
-        .bytes()
-        .all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b))
-    {
+    if name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b)) {
         Ok(name)
     } else {
         Err(SetupError::new(setting, "must be a DNS name"))
@@ -79,15 +69,13 @@ fn dns_name(setting: &'static str, name: &str) -> Result<String, SetupError> {
 fn read_key(path: &Path) -> Result<DkimSigningKey, String> {
     let pem = std::fs::read(path).map_err(|error| format!("cannot be read: {error}"))?;
     let key = match PrivateKeyDer::from_pem_slice(&pem) {
-        Ok(PrivateKeyDer::Pkcs1(der)) => RsaPrivateKey::from_pkcs1_der(der.secret_pkcs1_der())
-            .ok()
-            .and_then(rsa_key),
-        Ok(PrivateKeyDer::Pkcs8(der)) => {
-            match RsaPrivateKey::from_pkcs8_der(der.secret_pkcs8_der()) {
-                Ok(key) => rsa_key(key),
-                Err(_) => ed25519_key(der.secret_pkcs8_der()),
-            }
+        Ok(PrivateKeyDer::Pkcs1(der)) => {
+            RsaPrivateKey::from_pkcs1_der(der.secret_pkcs1_der()).ok().and_then(rsa_key)
         }
+        Ok(PrivateKeyDer::Pkcs8(der)) => match RsaPrivateKey::from_pkcs8_der(der.secret_pkcs8_der()) {
+            Ok(key) => rsa_key(key),
+            Err(_) => ed25519_key(der.secret_pkcs8_der()),
+        },
         _ => None,
     };
     key.ok_or_else(|| {
@@ -96,19 +84,12 @@ fn read_key(path: &Path) -> Result<DkimSigningKey, String> {
 }
 
 fn rsa_key(key: RsaPrivateKey) -> Option<DkimSigningKey> {
-    let pem = key
-        .to_pkcs1_pem(LineEnding::LF)
-        .ok()
-        .filter(|_| key.size() >= 128)?;
+    let pem = key.to_pkcs1_pem(LineEnding::LF).ok().filter(|_| key.size() >= 128)?;
     DkimSigningKey::new(&pem, DkimSigningAlgorithm::Rsa).ok()
 }
 
 fn ed25519_key(pkcs8: &[u8]) -> Option<DkimSigningKey> {
     let pair = Ed25519KeyPair::from_pkcs8(pkcs8).ok()?;
     let seed = pair.seed().ok()?.as_be_bytes().ok()?;
-    DkimSigningKey::new(
-        &STANDARD.encode(seed.as_ref()),
-        DkimSigningAlgorithm::Ed25519,
-    )
-    .ok()
+    DkimSigningKey::new(&STANDARD.encode(seed.as_ref()), DkimSigningAlgorithm::Ed25519).ok()
 }

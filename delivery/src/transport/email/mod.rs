@@ -48,10 +48,7 @@ impl EmailSender {
             return Ok(inbox.map(Route::Inbox).map(Self));
         };
         let relay = Relay::new(url.expose(), settings.smtp_connections, trust)?;
-        Ok(Some(Self(Route::Smtp(
-            Composer::new(settings)?.into(),
-            relay.into(),
-        ))))
+        Ok(Some(Self(Route::Smtp(Composer::new(settings)?.into(), relay.into()))))
     }
 
     /// Whether mail can be addressed to `to`.
@@ -70,9 +67,7 @@ impl EmailSender {
         let compose = async move {
             match tokio::task::spawn_blocking(move || composer.compose(email)).await {
                 Ok(composed) => composed,
-                Err(error) => {
-                    Err(Report::retry(format!("cannot compose the email: {error}")).into())
-                }
+                Err(error) => Err(Report::retry(format!("cannot compose the email: {error}")).into()),
             }
         };
         relay.send(compose, timeout).await.with_provider("smtp")

@@ -110,9 +110,10 @@ impl Relay {
         };
         let outcome = transact(&mut connection, mail).await;
         // A server may refuse the sender for the session's sake ("too many messages").
-        let in_step = outcome.as_ref().err().is_none_or(|report| {
-            !report.operator_fault && report.status.is_some_and(|code| code >= 500)
-        });
+        let in_step = outcome
+            .as_ref()
+            .err()
+            .is_none_or(|report| !report.operator_fault && report.status.is_some_and(|code| code >= 500));
         if in_step {
             self.idle.lock().push((connection, Instant::now()));
         }
@@ -132,16 +133,13 @@ impl Relay {
     async fn connect(&self) -> Result<AsyncSmtpConnection, Box<Report>> {
         let server = (self.host.as_str(), self.port);
         let greeted = if let Tls::Wrapper(tls) = &self.tls {
-            AsyncSmtpConnection::connect_tokio1(server, None, &self.hello, Some(tls.clone()), None)
-                .await
+            AsyncSmtpConnection::connect_tokio1(server, None, &self.hello, Some(tls.clone()), None).await
         } else {
             // The final dot is a write of its own, which Nagle's algorithm would hold back.
             let stream = TcpStream::connect(server)
                 .await
                 .and_then(|stream| stream.set_nodelay(true).map(|()| stream))
-                .map_err(|error| {
-                    Report::retry(format!("cannot connect to the mail server: {error}"))
-                })?;
+                .map_err(|error| Report::retry(format!("cannot connect to the mail server: {error}")))?;
             AsyncSmtpConnection::connect_with_transport(Box::new(stream), &self.hello).await
         };
         let mut connection = greeted.map_err(at(Stage::Connect))?;
@@ -151,59 +149,33 @@ impl Relay {
             _ => None,
         };
         if let Some(tls) = upgrade {
-            connection
-                .starttls(tls.clone(), &self.hello)
-                .await
-                .map_err(at(Stage::Connect))?;
+            connection.starttls(tls.clone(), &self.hello).await.map_err(at(Stage::Connect))?;
         }
         if let Some(login) = &self.login {
-            connection
-                .auth(DEFAULT_MECHANISMS, login)
-                .await
-                .map_err(at(Stage::Login))?;
+            connection.auth(DEFAULT_MECHANISMS, login).await.map_err(at(Stage::Login))?;
         }
         Ok(connection)
     }
 }
 
-async fn transact(
-    connection: &mut AsyncSmtpConnection,
-    mail: &Composed,
-) -> Result<Report, Box<Report>> {
+async fn transact(connection: &mut AsyncSmtpConnection, mail: &Composed) -> Result<Report, Box<Report>> {
     let mut options = Vec::new();
     // Only an address can put raw UTF-8 in the message: all else is encoded.
     if !mail.content.is_ascii() {
-        if !connection
-            .server_info()
-            .supports_feature(Extension::SmtpUtfEight)
-        {
+        if !connection.server_info().supports_feature(Extension::SmtpUtfEight) {
             let error = "an address is not ASCII before its @, and the mail server lacks SMTPUTF8";
             return Err(Report::rejected(error).into());
         }
-        options = vec![
-            MailParameter::SmtpUtfEight,
-            MailParameter::Body(MailBodyParameter::EightBitMime),
-        ];
+        options = vec![MailParameter::SmtpUtfEight, MailParameter::Body(MailBodyParameter::EightBitMime)];
     }
     let sender = Mail::new(Some(mail.from.clone()), options);
-    connection
-        .command(sender)
-        .await
-        .map_err(at(Stage::Sender))?;
+    connection.command(sender).await.map_err(at(Stage::Sender))?;
     let recipient = Rcpt::new(mail.to.clone(), Vec::new());
-    connection
-        .command(recipient)
-        .await
-        .map_err(at(Stage::Recipient))?;
+    connection.command(recipient).await.map_err(at(Stage::Recipient))?;
     connection.command(Data).await.map_err(at(Stage::Content))?;
-    let reply = connection
-        .message(&mail.content)
-        .await
-        .map_err(at(Stage::Content))?;
+    let reply = connection.message(&mail.content).await.map_err(at(Stage::Content))?;
     let text = reply.message().collect::<Vec<_>>().join(" ");
-    Ok(Report::delivered()
-        .with_status(u16::from(reply.code()))
-        .with_reply(text))
+    Ok(Report::delivered().with_status(u16::from(reply.code())).with_reply(text))
 }
 
 fn at(stage: Stage) -> impl Fn(SmtpError) -> Report {

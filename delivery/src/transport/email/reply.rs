@@ -37,15 +37,11 @@ pub(super) fn judge(stage: Stage, code: u16, text: &str) -> Report {
     let report = match stage {
         _ if code < 500 => Report::retry("the mail server asked to try later"),
         Stage::Connect => Report::operator_fault("the mail server refused the connection"),
-        Stage::Login => {
-            Report::operator_fault("the mail server refused our login; check `smtp_url`")
-        }
+        Stage::Login => Report::operator_fault("the mail server refused our login; check `smtp_url`"),
         _ if matches!(code, 530 | 534 | 535 | 538) => {
             Report::operator_fault("the mail server wants a login or TLS; check `smtp_url`")
         }
-        Stage::Sender => {
-            Report::operator_fault("the mail server refused our sender; check `smtp_from`")
-        }
+        Stage::Sender => Report::operator_fault("the mail server refused our sender; check `smtp_from`"),
         Stage::Recipient | Stage::Content => judge_permanent(stage, code, text),
     };
     report.with_status(code).with_reply(text)
@@ -54,10 +50,7 @@ pub(super) fn judge(stage: Stage, code: u16, text: &str) -> Report {
 fn judge_permanent(stage: Stage, code: u16, text: &str) -> Report {
     // The reply may repeat an address, and words inside that mean nothing.
     let text = text.to_ascii_lowercase();
-    let says = |word: &str| {
-        text.split(' ')
-            .any(|part| !part.contains('@') && part.contains(word))
-    };
+    let says = |word: &str| text.split(' ').any(|part| !part.contains('@') && part.contains(word));
     let bounce = || Report::gone("hard bounce: the mailbox does not exist or is closed");
     let policy = || Report::operator_fault("the mail server refused the message by its policy");
     match (enhanced_code(&text), stage, code) {
@@ -92,12 +85,7 @@ mod tests {
     #[test]
     fn only_a_missing_mailbox_condemns_an_address() {
         for (stage, code, text, expected) in [
-            (
-                Recipient,
-                550,
-                "5.1.1 <sender@x.test>: User unknown in relay recipient table",
-                "gone",
-            ),
+            (Recipient, 550, "5.1.1 <sender@x.test>: User unknown in relay recipient table", "gone"),
             (Recipient, 550, "No such user <spam@x.test>", "gone"),
             (Recipient, 556, "5.1.10 Null MX", "gone"),
             (Content, 550, "5.1.1 unknown", "gone"),
@@ -112,12 +100,7 @@ mod tests {
             (Recipient, 530, "Must issue STARTTLS", "operator"),
             (Recipient, 550, "5.7.1 No", "operator"),
             (Recipient, 550, "relay not permitted", "operator"),
-            (
-                Recipient,
-                550,
-                "5.1.0 <b@x.test>: Sender address rejected: User unknown",
-                "operator",
-            ),
+            (Recipient, 550, "5.1.0 <b@x.test>: Sender address rejected: User unknown", "operator"),
             (Recipient, 553, "5.1.8 Domain not found", "operator"),
             (Content, 550, "No", "operator"),
         ] {

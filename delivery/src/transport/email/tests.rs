@@ -59,15 +59,9 @@ async fn one_connection_serves_many_mails_even_after_a_bounce() {
     let server = mail_server().await;
     let sender = sender(format!("smtp://{}", server.address));
     let sent = sender.send(email("a@example.com")).await;
-    assert_eq!(
-        (sent.status, sent.reply.as_deref()),
-        (Some(250), Some("Queued as 7"))
-    );
+    assert_eq!((sent.status, sent.reply.as_deref()), (Some(250), Some("Queued as 7")));
     let bounced = sender.send(email("nobody@example.com")).await;
-    assert_eq!(
-        (bounced.verdict, bounced.status),
-        (Verdict::Gone, Some(550))
-    );
+    assert_eq!((bounced.verdict, bounced.status), (Verdict::Gone, Some(550)));
     assert!(sender.send(email("b@example.com")).await.is_delivered());
     assert_eq!(server.seen.lock().connections, 1);
 }
@@ -78,12 +72,7 @@ async fn a_connection_that_timed_out_is_not_used_again() {
     let sender = sender(format!("smtp://{}", server.address));
     assert!(sender.send(email("a@example.com")).await.is_delivered());
     let timeout = Duration::from_millis(500);
-    let stalled = sender
-        .send(Email {
-            timeout,
-            ..email("stall@example.com")
-        })
-        .await;
+    let stalled = sender.send(Email { timeout, ..email("stall@example.com") }).await;
     assert_eq!(stalled.error.unwrap(), "timed out after 0.5 s");
     assert!(sender.send(email("a@example.com")).await.is_delivered());
     assert_eq!(server.seen.lock().connections, 2);
@@ -93,10 +82,7 @@ async fn a_connection_that_timed_out_is_not_used_again() {
 async fn a_failed_login_or_missing_starttls_is_the_operators_fault() {
     let server = mail_server().await;
     let address = server.address;
-    for url in [
-        format!("smtp://a:b@{address}"),
-        format!("smtp://{address}?tls=required"),
-    ] {
+    for url in [format!("smtp://a:b@{address}"), format!("smtp://{address}?tls=required")] {
         let report = sender(url).send(email("a@example.com")).await;
         assert!(report.operator_fault, "{report:?}");
         assert_eq!(report.verdict, Verdict::Retry { after: None });
@@ -113,21 +99,14 @@ async fn users_text_adds_no_header_and_no_long_line() {
         text: format!("one\r.\rtwo\n.\n{}", "b".repeat(5000)),
         message_id: "m\r\nX-Id: 1".into(),
         unsubscribe_url: Some("https://example.com/u/1".into()),
-        attachment: Some((
-            "a\r\nX-File: 1".into(),
-            "application/jose".into(),
-            "x".into(),
-        )),
+        attachment: Some(("a\r\nX-File: 1".into(), "application/jose".into(), "x".into())),
         ..email("a@例え.example")
     };
     assert!(sender.send(hostile).await.is_delivered());
     let mail = &server.requests()[0];
     for line in mail.split("\r\n") {
         assert!(line.is_ascii() && line.len() <= 998, "{line}");
-        assert!(
-            !line.starts_with("X-") && !line.contains(['\r', '\n']),
-            "{line}"
-        );
+        assert!(!line.starts_with("X-") && !line.contains(['\r', '\n']), "{line}");
     }
     for header in [
         "To: a@xn--r8jz45g.example",
@@ -135,10 +114,7 @@ async fn users_text_adds_no_header_and_no_long_line() {
         "List-Unsubscribe: <https://example.com/u/1>",
         "List-Unsubscribe-Post: List-Unsubscribe=One-Click",
     ] {
-        assert!(
-            mail.lines().any(|line| line == header),
-            "{header} in {mail}"
-        );
+        assert!(mail.lines().any(|line| line == header), "{header} in {mail}");
     }
     assert!(sender.check("a@example.com\r\nBcc: b@example.com").is_err());
 }

@@ -4,16 +4,7 @@ use tokio::sync::oneshot;
 
 use crate::transport::Report;
 
-const STOP_WORDS: [&str; 8] = [
-    "STOP",
-    "STOPALL",
-    "UNSUBSCRIBE",
-    "CANCEL",
-    "END",
-    "QUIT",
-    "REVOKE",
-    "OPTOUT",
-];
+const STOP_WORDS: [&str; 8] = ["STOP", "STOPALL", "UNSUBSCRIBE", "CANCEL", "END", "QUIT", "REVOKE", "OPTOUT"];
 const START_WORDS: [&str; 3] = ["START", "UNSTOP", "YES"];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -103,16 +94,10 @@ pub(super) fn consent(from: &str, text: &str, id: Option<&str>) -> Option<Inboun
         || digits.starts_with('0')
         || !digits.bytes().all(|b| b.is_ascii_digit())
     {
-        tracing::warn!(
-            "a STOP or START is ignored, because its sender is not an international number"
-        );
+        tracing::warn!("a STOP or START is ignored, because its sender is not an international number");
         return None;
     }
-    Some(Inbound::Consent(Consent {
-        number: format!("+{digits}"),
-        given,
-        id: id.map(Into::into),
-    }))
+    Some(Inbound::Consent(Consent { number: format!("+{digits}"), given, id: id.map(Into::into) }))
 }
 
 /// Decoded form or query fields.
@@ -124,10 +109,7 @@ impl Fields {
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0
-            .iter()
-            .find(|field| field.0 == name)
-            .map(|field| field.1.as_str())
+        self.0.iter().find(|field| field.0 == name).map(|field| field.1.as_str())
     }
 }
 

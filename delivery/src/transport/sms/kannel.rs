@@ -54,10 +54,7 @@ impl Kannel {
             send_url,
             callback_url,
             receipt_key: hmac::Key::new(hmac::HMAC_SHA256, account.password.as_bytes()),
-            inbound_token: account
-                .options
-                .remove("token")
-                .filter(|token| !token.is_empty()),
+            inbound_token: account.options.remove("token").filter(|token| !token.is_empty()),
         })
     }
 
@@ -65,26 +62,17 @@ impl Kannel {
     fn receipt_url(&self, reference: &str) -> Option<String> {
         let base = self.callback_url.as_ref()?;
         let tag = hex::encode(hmac::sign(&self.receipt_key, reference.as_bytes()));
-        Some(format!(
-            "{base}?ref={}&tag={tag}&event=%d",
-            hex::encode(reference)
-        ))
+        Some(format!("{base}?ref={}&tag={tag}&event=%d", hex::encode(reference)))
     }
 
     fn read_receipt(&self, query: &Fields) -> Result<Option<Inbound>, CallbackError> {
         let bytes = |name| hex::decode(query.get(name)?).ok();
-        let (reference, tag) = bytes("ref")
-            .zip(bytes("tag"))
-            .ok_or(CallbackError::Unauthentic)?;
+        let (reference, tag) = bytes("ref").zip(bytes("tag")).ok_or(CallbackError::Unauthentic)?;
         hmac::verify(&self.receipt_key, &reference, &tag).or(Err(CallbackError::Unauthentic))?;
         let report = match query.get("event").and_then(|event| event.parse().ok()) {
             Some(DELIVERED) => Report::delivered().with_status(DELIVERED),
-            Some(FAILED) => {
-                Report::rejected("the carrier did not deliver the message").with_status(FAILED)
-            }
-            Some(REFUSED) => {
-                Report::rejected("the SMS centre refused the message").with_status(REFUSED)
-            }
+            Some(FAILED) => Report::rejected("the carrier did not deliver the message").with_status(FAILED),
+            Some(REFUSED) => Report::rejected("the SMS centre refused the message").with_status(REFUSED),
             _ => return Ok(None),
         };
         let reference = Some(String::from_utf8_lossy(&reference).into());
@@ -95,13 +83,9 @@ impl Kannel {
         let (Some(expected), Some(given)) = (&self.inbound_token, query.get("token")) else {
             return Err(CallbackError::Unauthentic);
         };
-        verify_slices_are_equal(expected.as_bytes(), given.as_bytes())
-            .or(Err(CallbackError::Unauthentic))?;
+        verify_slices_are_equal(expected.as_bytes(), given.as_bytes()).or(Err(CallbackError::Unauthentic))?;
         // The keywords are ASCII, so in UCS-2 they differ only by NULs, which `consent` skips.
-        Ok(query
-            .get("from")
-            .zip(query.get("text"))
-            .and_then(|(from, text)| consent(from, text, None)))
+        Ok(query.get("from").zip(query.get("text")).and_then(|(from, text)| consent(from, text, None)))
     }
 }
 
@@ -115,14 +99,7 @@ impl Provider for Kannel {
             let mut url = self.send_url.clone();
             url.query_pairs_mut()
                 .append_pair("to", &sms.to)
-                .append_pair(
-                    "coding",
-                    if segments.coding == Coding::Gsm {
-                        "0"
-                    } else {
-                        "2"
-                    },
-                )
+                .append_pair("coding", if segments.coding == Coding::Gsm { "0" } else { "2" })
                 .append_pair("text", part);
             if index + 1 == segments.parts.len()
                 && let Some(receipt_url) = self.receipt_url(&sms.reference)
@@ -133,10 +110,7 @@ impl Provider for Kannel {
             }
             if let Some(header) = header {
                 let header = percent_encode(&header, NON_ALPHANUMERIC);
-                url.set_query(Some(&format!(
-                    "{}&udh={header}",
-                    url.query().unwrap_or_default()
-                )));
+                url.set_query(Some(&format!("{}&udh={header}", url.query().unwrap_or_default())));
             }
             let request = reqwest::Request::new(http::Method::GET, url);
             let left = sms.timeout.saturating_sub(start.elapsed());
@@ -153,11 +127,7 @@ impl Provider for Kannel {
 
     fn read_callback(&self, callback: &Callback<'_>) -> Result<Option<Inbound>, CallbackError> {
         let query = Fields::parse(callback.query.as_bytes());
-        if query.get("ref").is_some() {
-            self.read_receipt(&query)
-        } else {
-            self.read_message(&query)
-        }
+        if query.get("ref").is_some() { self.read_receipt(&query) } else { self.read_message(&query) }
     }
 }
 
@@ -173,9 +143,5 @@ fn judge(reply: &Reply) -> Report {
     .with_status(reply.status.as_u16());
     // Kannel's own answers are a short line. Another server's error page may repeat the URL.
     let text = String::from_utf8_lossy(&reply.body);
-    if text.contains("password") {
-        report
-    } else {
-        report.with_reply(text.trim())
-    }
+    if text.contains("password") { report } else { report.with_reply(text.trim()) }
 }

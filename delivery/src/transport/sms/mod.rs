@@ -87,29 +87,20 @@ impl SmsSender {
         // The operator chose these addresses, so the guard does not apply.
         let client = trust.http_client(|client| client)?;
         let (sender, arrivals) = mpsc::channel(256);
-        let parts = Parts {
-            settings,
-            trust,
-            client,
-            arrivals: sender,
-        };
+        let parts = Parts { settings, trust, client, arrivals: sender };
         let mut routes = Vec::new();
         for (url, number) in settings.sms_url.iter().zip(1..) {
             let route = Route::new(url.expose(), &parts, &routes);
-            routes.push(route.map_err(|problem| {
-                SetupError::new("sms_url", format!("item {number} {problem}"))
-            })?);
+            routes.push(
+                route.map_err(|problem| SetupError::new("sms_url", format!("item {number} {problem}")))?,
+            );
         }
         Ok(Some(Self {
             routes,
             inbox,
             arrivals: arrivals.into(),
             max_segments: settings.sms_max_segments.min(u8::MAX.into()),
-            allowed_prefixes: settings
-                .sms_country_codes
-                .iter()
-                .map(|code| format!("+{code}"))
-                .collect(),
+            allowed_prefixes: settings.sms_country_codes.iter().map(|code| format!("+{code}")).collect(),
         }))
     }
 
@@ -119,10 +110,7 @@ impl SmsSender {
         if prefixes.is_empty() || prefixes.iter().any(|prefix| to.starts_with(prefix)) {
             return Ok(());
         }
-        Err(format!(
-            "this server sends SMS only to numbers that start with {}",
-            prefixes.join(", ")
-        ))
+        Err(format!("this server sends SMS only to numbers that start with {}", prefixes.join(", ")))
     }
 
     /// The segments that a message will cost, or why it may not be sent.
@@ -132,9 +120,7 @@ impl SmsSender {
         if sms.text.is_empty() {
             Err("an SMS cannot be empty".into())
         } else if count > limit {
-            Err(format!(
-                "the text takes {count} SMS segments, and `sms_max_segments` is {limit}"
-            ))
+            Err(format!("the text takes {count} SMS segments, and `sms_max_segments` is {limit}"))
         } else {
             Ok(count)
         }
@@ -145,12 +131,7 @@ impl SmsSender {
             return Report::rejected(refusal);
         }
         let mut routes: Vec<_> = self.routes.iter().collect();
-        routes.sort_by_cached_key(|route| {
-            route
-                .stalled_at
-                .lock()
-                .is_some_and(|at| at.elapsed() < DEMOTION)
-        });
+        routes.sort_by_cached_key(|route| route.stalled_at.lock().is_some_and(|at| at.elapsed() < DEMOTION));
         let mut reports = Vec::new();
         for route in routes {
             let report = route.send(&sms).await;
@@ -162,10 +143,7 @@ impl SmsSender {
             }
         }
         match (reports.pop(), &self.inbox) {
-            (Some(last), _) => Report {
-                earlier: reports,
-                ..last
-            },
+            (Some(last), _) => Report { earlier: reports, ..last },
             (None, Some(inbox)) => inbox.catch(CaughtMessage::Sms(sms)),
             (None, None) => Report::operator_fault("no SMS provider is set"),
         }
@@ -178,10 +156,7 @@ impl SmsSender {
         callback: &Callback<'_>,
     ) -> Result<Option<Inbound>, CallbackError> {
         let route = self.routes.iter().find(|route| route.name == provider);
-        let inbound = route
-            .ok_or(CallbackError::UnknownProvider)?
-            .provider
-            .read_callback(callback)?;
+        let inbound = route.ok_or(CallbackError::UnknownProvider)?.provider.read_callback(callback)?;
         Ok(inbound.map(|inbound| inbound.by(provider)))
     }
 
@@ -197,12 +172,7 @@ impl SmsSender {
 
 impl Route {
     fn new(url: &Url, parts: &Parts<'_>, earlier: &[Route]) -> Result<Self, String> {
-        let Parts {
-            settings,
-            trust,
-            client,
-            arrivals,
-        } = parts;
+        let Parts { settings, trust, client, arrivals } = parts;
         let kind = match url.scheme() {
             "twilio" | "twilio+http" => "twilio",
             "kannel" | "kannel+http" => "kannel",
@@ -216,17 +186,11 @@ impl Route {
             None if taken(kind) => format!("{kind}-{}", earlier.len() + 1),
             None => kind.into(),
         };
-        if name.is_empty()
-            || taken(&name)
-            || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
-        {
+        if name.is_empty() || taken(&name) || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
             return Err("needs a `name` of its own, in letters, digits and hyphens".into());
         }
         let callback_url = settings.public_url.clone().map(|mut url| {
-            url.set_path(&format!(
-                "{}{CALLBACK_PATH}/{name}",
-                url.path().trim_end_matches('/')
-            ));
+            url.set_path(&format!("{}{CALLBACK_PATH}/{name}", url.path().trim_end_matches('/')));
             url
         });
         let provider: Box<dyn Provider> = match kind {
@@ -235,15 +199,9 @@ impl Route {
             _ => Box::new(Smpp::new(&mut account, &name, trust, arrivals.clone())?),
         };
         if let Some(option) = account.options.keys().next() {
-            return Err(format!(
-                "has a parameter that {kind} does not take: `{option}`"
-            ));
+            return Err(format!("has a parameter that {kind} does not take: `{option}`"));
         }
-        Ok(Self {
-            name,
-            provider,
-            stalled_at: Mutex::default(),
-        })
+        Ok(Self { name, provider, stalled_at: Mutex::default() })
     }
 
     async fn send(&self, sms: &Sms) -> Report {

@@ -35,52 +35,29 @@ pub(super) struct Account {
 impl Account {
     pub fn parse(url: &Url, default_from: Option<&str>) -> Result<Self, String> {
         let (Some((user, password)), Some(_)) = (login_of(url), host_of(url)) else {
-            return Err(format!(
-                "must have the form {}://USER:PASSWORD@host",
-                url.scheme()
-            ));
+            return Err(format!("must have the form {}://USER:PASSWORD@host", url.scheme()));
         };
         // Not read as a form, so that the `+` of a number stays a plus.
-        let pairs = url
-            .query()
-            .unwrap_or_default()
-            .split('&')
-            .filter(|pair| !pair.is_empty());
+        let pairs = url.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         let mut options: BTreeMap<_, _> = pairs
             .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-            .map(|(key, value)| {
-                (
-                    key.to_owned(),
-                    percent_decode_str(value).decode_utf8_lossy().into_owned(),
-                )
-            })
+            .map(|(key, value)| (key.to_owned(), percent_decode_str(value).decode_utf8_lossy().into_owned()))
             .collect();
         let from = options
             .remove("from")
             .or(default_from.map(Into::into))
             .ok_or("needs a sender: set `sms_from` (BELFRY_SMS_FROM), or add ?from=")?;
-        Ok(Self {
-            url: url.clone(),
-            user,
-            password,
-            from,
-            options,
-        })
+        Ok(Self { url: url.clone(), user, password, from, options })
     }
 
     /// The gateway's HTTP address, with the URL's own path if it has one.
     pub fn http_url(&self, default_path: &str) -> Result<Url, String> {
-        let scheme = if self.url.scheme().ends_with("+http") {
-            "http"
-        } else {
-            "https"
-        };
+        let scheme = if self.url.scheme().ends_with("+http") { "http" } else { "https" };
         let host = &self.url[url::Position::BeforeHost..url::Position::AfterPort];
         let path = match self.url.path() {
             "" | "/" => default_path,
             path => path,
         };
-        Url::parse(&format!("{scheme}://{host}{path}"))
-            .map_err(|error| format!("has a bad host: {error}"))
+        Url::parse(&format!("{scheme}://{host}{path}")).map_err(|error| format!("has a bad host: {error}"))
     }
 }

@@ -8,10 +8,7 @@ use crate::transport::{
 
 fn settings(urls: &[String]) -> Settings {
     Settings {
-        sms_url: urls
-            .iter()
-            .map(|url| Secret::new(url.parse().unwrap()))
-            .collect(),
+        sms_url: urls.iter().map(|url| Secret::new(url.parse().unwrap())).collect(),
         sms_from: Some("+15005550006".into()),
         ..Settings::default()
     }
@@ -27,20 +24,10 @@ fn twilio(peer: &Peer) -> String {
 
 #[tokio::test]
 async fn twilio_gets_a_form_and_gives_a_reference() {
-    let peer = Peer::http(
-        "201 Created",
-        r#"{"sid":"SM1","body":"a&b","error_code":null}"#,
-    )
-    .await;
+    let peer = Peer::http("201 Created", r#"{"sid":"SM1","body":"a&b","error_code":null}"#).await;
     let report = sender(settings(&[twilio(&peer)])).send(sms("a&b")).await;
     let expected = Report::delivered().with_status(201).with_provider("twilio");
-    assert_eq!(
-        report,
-        Report {
-            reference: Some("SM1".into()),
-            ..expected
-        }
-    );
+    assert_eq!(report, Report { reference: Some("SM1".into()), ..expected });
     let request = &peer.requests()[0];
     assert!(request.starts_with("POST /2010-04-01/Accounts/AC1/Messages.json "));
     assert!(request.contains("authorization: Basic QUMxOnNlY3JldA==\r\n"));
@@ -60,42 +47,21 @@ async fn only_a_providers_own_trouble_moves_on_to_the_next() {
         ("503 Down", 20503, Verdict::Delivered, false),
     ] {
         let first = Peer::http(status, &format!(r#"{{"code":{code},"message":"why"}}"#)).await;
-        let report = sender(settings(&[twilio(&first), twilio(&backup)]))
-            .send(sms("x"))
-            .await;
+        let report = sender(settings(&[twilio(&first), twilio(&backup)])).send(sms("x")).await;
         assert_eq!(report.verdict, verdict, "{code}");
-        assert_eq!(
-            report.provider.as_deref() == Some("twilio-2"),
-            report.is_delivered()
-        );
+        assert_eq!(report.provider.as_deref() == Some("twilio-2"), report.is_delivered());
         let first = report.earlier.first().unwrap_or(&report);
-        assert_eq!(
-            (first.status, first.reply.as_deref()),
-            (Some(code), Some("why"))
-        );
+        assert_eq!((first.status, first.reply.as_deref()), (Some(code), Some("why")));
         assert_eq!(first.operator_fault, operator_fault);
     }
 }
 
 #[tokio::test]
 async fn a_provider_that_hangs_is_tried_last_for_a_while() {
-    let (hung, backup) = (
-        Peer::http_raw(String::new()).await,
-        Peer::http("201 OK", "{}").await,
-    );
+    let (hung, backup) = (Peer::http_raw(String::new()).await, Peer::http("201 OK", "{}").await);
     let sender = sender(settings(&[twilio(&hung), twilio(&backup)]));
     let timeout = Duration::from_secs(2);
-    assert_eq!(
-        sender
-            .send(Sms {
-                timeout,
-                ..sms("x")
-            })
-            .await
-            .earlier
-            .len(),
-        1
-    );
+    assert_eq!(sender.send(Sms { timeout, ..sms("x") }).await.earlier.len(), 1);
     let report = sender.send(sms("x")).await;
     assert!(report.is_delivered() && report.earlier.is_empty());
 }
@@ -103,15 +69,9 @@ async fn a_provider_that_hangs_is_tried_last_for_a_while() {
 #[tokio::test]
 async fn limits_stop_a_message_before_any_provider_sees_it() {
     let peer = Peer::http("201 Created", "{}").await;
-    let sender = sender(Settings {
-        sms_max_segments: 2,
-        sms_country_codes: vec![1],
-        ..settings(&[twilio(&peer)])
-    });
-    let abroad = Sms {
-        to: "+447700900123".into(),
-        ..sms("x")
-    };
+    let sender =
+        sender(Settings { sms_max_segments: 2, sms_country_codes: vec![1], ..settings(&[twilio(&peer)]) });
+    let abroad = Sms { to: "+447700900123".into(), ..sms("x") };
     for refused in [abroad, sms(&"x".repeat(307)), sms("")] {
         assert_eq!(sender.send(refused).await.verdict, Verdict::Rejected);
     }
@@ -121,18 +81,10 @@ async fn limits_stop_a_message_before_any_provider_sees_it() {
 
 #[tokio::test]
 async fn a_bad_url_is_named_without_its_secret() {
-    for url in [
-        "sms://a:hunter2@localhost",
-        "twilio://hunter2@localhost",
-        "kannel://a:hunter2@localhost?form=1",
-    ] {
-        let error = Transports::new(&settings(&[url.into()]))
-            .err()
-            .unwrap()
-            .to_string();
-        assert!(
-            error.starts_with("`sms_url` item 1 ") && !error.contains("hunter2"),
-            "{error}"
-        );
+    for url in
+        ["sms://a:hunter2@localhost", "twilio://hunter2@localhost", "kannel://a:hunter2@localhost?form=1"]
+    {
+        let error = Transports::new(&settings(&[url.into()])).err().unwrap().to_string();
+        assert!(error.starts_with("`sms_url` item 1 ") && !error.contains("hunter2"), "{error}");
     }
 }

@@ -69,11 +69,7 @@ pub(super) struct Segments<'a> {
 impl<'a> Segments<'a> {
     pub fn of(text: &'a str) -> Self {
         let in_gsm = |c| basic_code(c).or_else(|| extended_code(c)).is_some();
-        let coding = if text.chars().all(in_gsm) {
-            Coding::Gsm
-        } else {
-            Coding::Ucs2
-        };
+        let coding = if text.chars().all(in_gsm) { Coding::Gsm } else { Coding::Ucs2 };
         let (alone, each) = coding.capacity();
         let mut parts = Vec::new();
         let (mut start, mut used, mut total) = (0, 0, 0);
@@ -101,12 +97,7 @@ impl<'a> Segments<'a> {
         let number = digest::digest(&digest::SHA256, self.parts.concat().as_bytes()).as_ref()[0];
         let total = self.parts.len() as u8;
         let numbered = self.parts.iter().zip(1..=u8::MAX);
-        numbered.map(move |(part, index)| {
-            (
-                (total > 1).then_some([5, 0, 3, number, total, index]),
-                *part,
-            )
-        })
+        numbered.map(move |(part, index)| ((total > 1).then_some([5, 0, 3, number, total, index]), *part))
     }
 }
 
@@ -119,10 +110,7 @@ fn basic_code(c: char) -> Option<u8> {
 }
 
 fn extended_code(c: char) -> Option<u8> {
-    EXTENDED
-        .iter()
-        .find(|entry| entry.0 == c)
-        .map(|entry| entry.1)
+    EXTENDED.iter().find(|entry| entry.0 == c).map(|entry| entry.1)
 }
 
 #[cfg(test)]
@@ -132,14 +120,7 @@ mod tests {
     fn lengths(text: &str) -> (Coding, Vec<usize>) {
         let segments = Segments::of(text);
         assert_eq!(segments.parts.concat(), text);
-        (
-            segments.coding,
-            segments
-                .parts
-                .iter()
-                .map(|part| part.chars().count())
-                .collect(),
-        )
+        (segments.coding, segments.parts.iter().map(|part| part.chars().count()).collect())
     }
 
     #[test]

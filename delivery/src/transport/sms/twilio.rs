@@ -42,14 +42,8 @@ impl Twilio {
         client: reqwest::Client,
         callback_url: Option<Url>,
     ) -> Result<Self, String> {
-        let sid = account
-            .options
-            .remove("account")
-            .unwrap_or_else(|| account.user.clone());
-        let auth_token = account
-            .options
-            .remove("auth_token")
-            .unwrap_or_else(|| account.password.clone());
+        let sid = account.options.remove("account").unwrap_or_else(|| account.user.clone());
+        let auth_token = account.options.remove("auth_token").unwrap_or_else(|| account.password.clone());
         Ok(Self {
             client,
             messages_url: account.http_url(&format!("/2010-04-01/Accounts/{sid}/Messages.json"))?,
@@ -80,19 +74,14 @@ impl Twilio {
         let mut fields: Vec<_> = form.0.iter().collect();
         fields.sort();
         fields.dedup();
-        let fields: String = fields
-            .into_iter()
-            .flat_map(|(name, value)| [name.as_str(), value])
-            .collect();
+        let fields: String = fields.into_iter().flat_map(|(name, value)| [name.as_str(), value]).collect();
         let mark = if callback.query.is_empty() { "" } else { "?" };
         let (origin, path, query) = (&url[..Position::AfterHost], url.path(), callback.query);
         let port = url.port_or_known_default().map(|port| format!(":{port}"));
-        [port.unwrap_or_default(), String::new()]
-            .iter()
-            .any(|port| {
-                let text = format!("{origin}{port}{path}{mark}{query}{fields}");
-                hmac::verify(&self.auth_token, text.as_bytes(), &signature).is_ok()
-            })
+        [port.unwrap_or_default(), String::new()].iter().any(|port| {
+            let text = format!("{origin}{port}{path}{mark}{query}{fields}");
+            hmac::verify(&self.auth_token, text.as_bytes(), &signature).is_ok()
+        })
     }
 }
 
@@ -100,28 +89,12 @@ impl Twilio {
 impl Provider for Twilio {
     async fn send(&self, sms: &Sms) -> Report {
         let is_service = self.from.starts_with("MG") && self.from.len() == 34;
-        let sender = if is_service {
-            "MessagingServiceSid"
-        } else {
-            "From"
-        };
+        let sender = if is_service { "MessagingServiceSid" } else { "From" };
         let callback = self.status_callback(&sms.reference);
-        let mut form = vec![
-            ("To", sms.to.as_str()),
-            (sender, &self.from),
-            ("Body", &sms.text),
-        ];
-        form.extend(
-            callback
-                .as_ref()
-                .map(|url| ("StatusCallback", url.as_str())),
-        );
+        let mut form = vec![("To", sms.to.as_str()), (sender, &self.from), ("Body", &sms.text)];
+        form.extend(callback.as_ref().map(|url| ("StatusCallback", url.as_str())));
         let request = self.client.post(self.messages_url.clone());
-        let request = match request
-            .basic_auth(&self.user, Some(&self.token))
-            .form(&form)
-            .build()
-        {
+        let request = match request.basic_auth(&self.user, Some(&self.token)).form(&form).build() {
             Ok(request) => request,
             Err(error) => return Report::operator_fault(error.without_url().to_string()),
         };
@@ -133,11 +106,7 @@ impl Provider for Twilio {
 
     fn read_callback(&self, callback: &Callback<'_>) -> Result<Option<Inbound>, CallbackError> {
         let form = Fields::parse(callback.body);
-        if !self
-            .callback_url
-            .as_ref()
-            .is_some_and(|url| self.signed(url, callback, &form))
-        {
+        if !self.callback_url.as_ref().is_some_and(|url| self.signed(url, callback, &form)) {
             return Err(CallbackError::Unauthentic);
         }
         let query = Fields::parse(callback.query.as_bytes());
@@ -168,10 +137,7 @@ fn read_receipt(reference: &str, form: &Fields) -> Option<Inbound> {
     report.status = code;
     report.reference = form.get("MessageSid").map(Into::into);
     let reference = Some(reference.into());
-    Some(Inbound::Receipt(Receipt {
-        reference,
-        report: report.with_reply(status),
-    }))
+    Some(Inbound::Receipt(Receipt { reference, report: report.with_reply(status) }))
 }
 
 fn judge(reply: &Reply) -> Report {
@@ -179,14 +145,12 @@ fn judge(reply: &Reply) -> Report {
     let answer: Answer = serde_json::from_slice(&reply.body).unwrap_or_default();
     let code = answer.code.or(answer.error_code);
     let error = || format!("Twilio answered {}", reply.status);
-    let mut report = code
-        .and_then(judge_code)
-        .unwrap_or_else(|| match reply.status.as_u16() {
-            200..300 if code.is_none() => Report::delivered(),
-            200..300 | 408 | 429 | 500.. => reply.retry(error()),
-            400 | 413 | 422 => Report::rejected(error()),
-            _ => Report::operator_fault(error()),
-        });
+    let mut report = code.and_then(judge_code).unwrap_or_else(|| match reply.status.as_u16() {
+        200..300 if code.is_none() => Report::delivered(),
+        200..300 | 408 | 429 | 500.. => reply.retry(error()),
+        400 | 413 | 422 => Report::rejected(error()),
+        _ => Report::operator_fault(error()),
+    });
     report.status = Some(code.unwrap_or(reply.status.as_u16().into()));
     report.reference = answer.sid;
     match answer.message.or(answer.error_message) {
@@ -226,16 +190,8 @@ mod tests {
 
     fn twilio(callback_url: &str) -> Twilio {
         let url = "twilio://AC1:12345@api.twilio.com?from=+1".parse().unwrap();
-        let client = crate::transport::Trust::load(None)
-            .unwrap()
-            .http_client(|c| c)
-            .unwrap();
-        Twilio::new(
-            &mut Account::parse(&url, None).unwrap(),
-            client,
-            callback_url.parse().ok(),
-        )
-        .unwrap()
+        let client = crate::transport::Trust::load(None).unwrap().http_client(|c| c).unwrap();
+        Twilio::new(&mut Account::parse(&url, None).unwrap(), client, callback_url.parse().ok()).unwrap()
     }
 
     #[test]
@@ -247,29 +203,15 @@ mod tests {
             body: b"To=%2B18005551212&CallSid=CA1234567890ABCDE&Caller=%2B14158675309&Digits=1234&From=%2B14158675309",
         };
         assert_eq!(twilio.read_callback(&callback), Ok(None));
-        for forged in [
-            Callback {
-                query: "foo=1",
-                ..callback
-            },
-            Callback {
-                signature: None,
-                ..callback
-            },
-        ] {
-            assert_eq!(
-                twilio.read_callback(&forged),
-                Err(CallbackError::Unauthentic)
-            );
+        for forged in [Callback { query: "foo=1", ..callback }, Callback { signature: None, ..callback }] {
+            assert_eq!(twilio.read_callback(&forged), Err(CallbackError::Unauthentic));
         }
     }
 
     #[test]
     fn asks_for_no_receipt_that_twilio_could_not_bring() {
         assert_eq!(twilio("http://127.0.0.1:8470/c").status_callback("r"), None);
-        let url = twilio("https://example.com/c")
-            .status_callback("r")
-            .unwrap();
+        let url = twilio("https://example.com/c").status_callback("r").unwrap();
         assert_eq!(url.as_str(), "https://example.com/c?ref=r");
     }
 }

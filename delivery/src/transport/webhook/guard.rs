@@ -61,19 +61,13 @@ pub(super) struct Guard {
 
 impl Guard {
     pub fn new(settings: &Settings) -> Self {
-        Self {
-            allowed: settings.allow_networks.as_slice().into(),
-            loopback: settings.dev,
-        }
+        Self { allowed: settings.allow_networks.as_slice().into(), loopback: settings.dev }
     }
 
     fn permits(&self, address: IpAddr) -> bool {
         let address = address.to_canonical();
         if (self.loopback && address.is_loopback())
-            || self
-                .allowed
-                .iter()
-                .any(|network| network.contains(&address))
+            || self.allowed.iter().any(|network| network.contains(&address))
         {
             return true;
         }
@@ -96,18 +90,11 @@ impl Guard {
             ("http" | "https", Some(Host::Ipv6(ip))) => ip.into(),
             _ => return Err("the URL must start with https:// or http://".into()),
         };
-        if self.permits(address) {
-            Ok(())
-        } else {
-            Err(Forbidden(address.to_string()).to_string())
-        }
+        if self.permits(address) { Ok(()) } else { Err(Forbidden(address.to_string()).to_string()) }
     }
 
     /// The permitted addresses of a name. Fails with [`Forbidden`] if it has only others.
-    pub async fn lookup(
-        &self,
-        name: &str,
-    ) -> Result<Vec<SocketAddr>, Box<dyn Error + Send + Sync>> {
+    pub async fn lookup(&self, name: &str) -> Result<Vec<SocketAddr>, Box<dyn Error + Send + Sync>> {
         let found = tokio::net::lookup_host((name, 0)).await?;
         let permitted: Vec<_> = found.filter(|address| self.permits(address.ip())).collect();
         if permitted.is_empty() {
@@ -120,9 +107,7 @@ impl Guard {
 impl Resolve for Guard {
     fn resolve(&self, name: Name) -> Resolving {
         let guard = self.clone();
-        Box::pin(
-            async move { Ok(Box::new(guard.lookup(name.as_str()).await?.into_iter()) as Addrs) },
-        )
+        Box::pin(async move { Ok(Box::new(guard.lookup(name.as_str()).await?.into_iter()) as Addrs) })
     }
 }
 
@@ -133,11 +118,7 @@ mod tests {
     fn assert_permits(settings: &Settings, expected: bool, hosts: &str) {
         for host in hosts.split_whitespace() {
             let url = format!("http://{host}/").parse().unwrap();
-            assert_eq!(
-                Guard::new(settings).check_literal(&url).is_ok(),
-                expected,
-                "{host}"
-            );
+            assert_eq!(Guard::new(settings).check_literal(&url).is_ok(), expected, "{host}");
         }
     }
 
@@ -163,17 +144,11 @@ mod tests {
     #[test]
     fn settings_open_only_what_they_name() {
         let allow_networks = vec!["10.1.0.0/16".parse().unwrap()];
-        let settings = Settings {
-            allow_networks,
-            ..Settings::default()
-        };
+        let settings = Settings { allow_networks, ..Settings::default() };
         assert_permits(&settings, true, "10.1.2.3 [::ffff:10.1.2.3]");
         assert_permits(&settings, false, "10.2.0.1 127.0.0.1");
 
-        let settings = Settings {
-            dev: true,
-            ..Settings::default()
-        };
+        let settings = Settings { dev: true, ..Settings::default() };
         assert_permits(&settings, true, "127.0.0.1 [::1]");
         assert_permits(&settings, false, "10.1.2.3 0.0.0.0");
     }

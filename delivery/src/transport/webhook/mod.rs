@@ -48,9 +48,7 @@ impl HttpSender {
     pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
         let guard = Guard::new(settings);
         let client = trust.http_client(|client| {
-            client
-                .dns_resolver(guard.clone())
-                .pool_max_idle_per_host(settings.max_in_flight_per_host)
+            client.dns_resolver(guard.clone()).pool_max_idle_per_host(settings.max_in_flight_per_host)
         })?;
         Ok(Self { client, guard })
     }
@@ -60,8 +58,7 @@ impl HttpSender {
     pub async fn check(&self, url: &Url) -> Result<(), String> {
         self.guard.check_literal(url)?;
         if let Some(name) = url.domain()
-            && let Ok(Err(error)) =
-                tokio::time::timeout(CHECK_TIMEOUT, self.guard.lookup(name)).await
+            && let Ok(Err(error)) = tokio::time::timeout(CHECK_TIMEOUT, self.guard.lookup(name)).await
             && error.is::<Forbidden>()
         {
             return Err(error.to_string());
@@ -77,32 +74,18 @@ impl HttpSender {
             Err(error) => Err(Report::retry(error).into()),
         };
         match reply {
-            Ok(reply) => HttpOutcome {
-                report: judge(&reply),
-                headers: reply.headers,
-            },
-            Err(report) => HttpOutcome {
-                report: *report,
-                headers: HeaderMap::new(),
-            },
+            Ok(reply) => HttpOutcome { report: judge(&reply), headers: reply.headers },
+            Err(report) => HttpOutcome { report: *report, headers: HeaderMap::new() },
         }
     }
 
     fn prepare(&self, request: HttpRequest) -> Result<reqwest::Request, String> {
-        let HttpRequest {
-            method,
-            url,
-            headers,
-            body,
-            ..
-        } = request;
+        let HttpRequest { method, url, headers, body, .. } = request;
         self.guard.check_literal(&url)?;
         if !url.username().is_empty() || url.password().is_some() {
             // Only the builder moves a login into a header, at the price of copying the others.
             let builder = self.client.request(method, url).headers(headers).body(body);
-            return builder
-                .build()
-                .map_err(|error| error.without_url().to_string());
+            return builder.build().map_err(|error| error.without_url().to_string());
         }
         let mut prepared = reqwest::Request::new(method, url);
         *prepared.headers_mut() = headers;
@@ -118,9 +101,7 @@ fn judge(reply: &Reply) -> Report {
     } else if status == StatusCode::GONE {
         Report::gone(format!("the endpoint answered {status}"))
     } else if status.is_redirection() {
-        reply.retry(format!(
-            "the endpoint answered {status}; redirects are not followed"
-        ))
+        reply.retry(format!("the endpoint answered {status}; redirects are not followed"))
     } else {
         reply.retry(format!("the endpoint answered {status}"))
     };

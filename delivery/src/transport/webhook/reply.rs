@@ -59,19 +59,12 @@ impl Reply {
             }
         }
         let headers = std::mem::take(response.headers_mut());
-        Ok(Self {
-            status,
-            headers,
-            body,
-        })
+        Ok(Self { status, headers, body })
     }
 
     /// A retry that honours `Retry-After`.
     pub fn retry(&self, error: impl Into<String>) -> Report {
-        let header = self
-            .headers
-            .get(RETRY_AFTER)
-            .and_then(|value| value.to_str().ok());
+        let header = self.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok());
         let after = header.and_then(|value| retry_after(value, SystemTime::now()));
         Report::retry_after(after, error)
     }
@@ -79,11 +72,7 @@ impl Reply {
 
 fn describe(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let stage = if error.is_connect() {
-        "cannot connect"
-    } else {
-        "no reply"
-    };
+    let stage = if error.is_connect() { "cannot connect" } else { "no reply" };
     format!("{stage}: {}", root_cause(&error))
 }
 
@@ -91,10 +80,7 @@ fn retry_after(value: &str, now: SystemTime) -> Option<Duration> {
     let wait = if !value.is_empty() && value.bytes().all(|b| b.is_ascii_digit()) {
         Duration::from_secs(value.parse().unwrap_or(u64::MAX))
     } else {
-        httpdate::parse_http_date(value)
-            .ok()?
-            .duration_since(now)
-            .ok()?
+        httpdate::parse_http_date(value).ok()?.duration_since(now).ok()?
     };
     Some(wait.min(LONGEST_RETRY_AFTER))
 }
@@ -114,11 +100,7 @@ mod tests {
             ("-1", None),
             ("", None),
         ] {
-            assert_eq!(
-                retry_after(value, now),
-                seconds.map(Duration::from_secs),
-                "{value}"
-            );
+            assert_eq!(retry_after(value, now), seconds.map(Duration::from_secs), "{value}");
         }
     }
 }

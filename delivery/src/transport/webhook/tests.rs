@@ -9,12 +9,7 @@ use crate::transport::{
 const RETRY: Verdict = Verdict::Retry { after: None };
 
 fn sender(dev: bool) -> HttpSender {
-    Transports::new(&Settings {
-        dev,
-        ..Settings::default()
-    })
-    .unwrap()
-    .http
+    Transports::new(&Settings { dev, ..Settings::default() }).unwrap().http
 }
 
 fn post(url: String) -> HttpRequest {
@@ -34,9 +29,7 @@ fn post_to(peer: &Peer) -> HttpRequest {
 #[tokio::test]
 async fn the_status_decides_and_the_connection_is_kept() {
     let sender = sender(true);
-    let slow_down = Verdict::Retry {
-        after: Some(Duration::from_secs(7)),
-    };
+    let slow_down = Verdict::Retry { after: Some(Duration::from_secs(7)) };
     for (head, verdict) in [
         ("202 OK", Verdict::Delivered),
         ("410 Gone", Verdict::Gone),
@@ -47,10 +40,7 @@ async fn the_status_decides_and_the_connection_is_kept() {
         let peer = Peer::http(head, &"x".repeat(3000)).await;
         for _ in 0..10 {
             let HttpOutcome { report, headers } = sender.send(post_to(&peer)).await;
-            assert_eq!(
-                (report.verdict, report.status),
-                (verdict, head[..3].parse().ok())
-            );
+            assert_eq!((report.verdict, report.status), (verdict, head[..3].parse().ok()));
             assert_eq!(report.reply.unwrap(), "x".repeat(1024));
             assert_eq!(headers["content-length"], "3000");
         }
@@ -71,10 +61,7 @@ async fn a_success_does_not_wait_for_an_endless_or_stalled_body() {
     });
     let stalled = Peer::http_raw("HTTP/1.1 200 OK\r\ncontent-length: 9\r\n\r\nx".into());
     for peer in [endless.await, stalled.await] {
-        let request = HttpRequest {
-            timeout: Duration::MAX,
-            ..post_to(&peer)
-        };
+        let request = HttpRequest { timeout: Duration::MAX, ..post_to(&peer) };
         let outcome = tokio::time::timeout(PATIENCE, sender(true).send(request)).await;
         assert!(outcome.unwrap().report.is_delivered());
     }
@@ -83,14 +70,8 @@ async fn a_success_does_not_wait_for_an_endless_or_stalled_body() {
 #[tokio::test]
 async fn silence_and_resets_are_retried_and_never_show_the_url() {
     let silent = Peer::http_raw(String::new()).await;
-    let request = HttpRequest {
-        timeout: Duration::from_millis(50),
-        ..post_to(&silent)
-    };
-    assert_eq!(
-        sender(true).send(request).await.report,
-        Report::retry("timed out after 0.05 s")
-    );
+    let request = HttpRequest { timeout: Duration::from_millis(50), ..post_to(&silent) };
+    assert_eq!(sender(true).send(request).await.report, Report::retry("timed out after 0.05 s"));
 
     let closing = Peer::start(|_, _| async { None }).await;
     let request = post(format!("http://user:hunter2@{}/hunter2", closing.address));
@@ -102,9 +83,7 @@ async fn silence_and_resets_are_retried_and_never_show_the_url() {
 #[tokio::test]
 async fn a_login_in_the_url_becomes_basic_authentication() {
     let peer = Peer::http("204 OK", "").await;
-    sender(true)
-        .send(post(format!("http://a:b@{}/", peer.address)))
-        .await;
+    sender(true).send(post(format!("http://a:b@{}/", peer.address))).await;
     assert!(peer.requests()[0].contains("authorization: Basic YTpi\r\n"));
 }
 
@@ -124,9 +103,5 @@ async fn the_guard_stops_literals_and_names_before_any_connection() {
     let open = sender(true);
     assert_eq!(open.check(&request("localhost").url).await, Ok(()));
     assert!(open.send(request("localhost")).await.report.is_delivered());
-    assert!(
-        open.check(&"ftp://localhost/".parse().unwrap())
-            .await
-            .is_err()
-    );
+    assert!(open.check(&"ftp://localhost/".parse().unwrap()).await.is_err());
 }

@@ -59,10 +59,7 @@ impl Link {
     ) -> Result<Self, String> {
         let host = host_of(&account.url).unwrap_or_default().to_owned();
         let tls = match account.url.scheme() {
-            "smpps" => Some((
-                trust.tls_connector(),
-                host.clone().try_into().or(Err("has a bad host"))?,
-            )),
+            "smpps" => Some((trust.tls_connector(), host.clone().try_into().or(Err("has a bad host"))?)),
             _ => None,
         };
         let receives = match account.options.remove("bind").as_deref() {
@@ -80,10 +77,7 @@ impl Link {
             enquire_every: second * number(account, "enquire_link")?.unwrap_or(30),
             arrivals,
             host,
-            port: account
-                .url
-                .port()
-                .unwrap_or(if tls.is_some() { 3550 } else { 2775 }),
+            port: account.url.port().unwrap_or(if tls.is_some() { 3550 } else { 2775 }),
             tls,
             bind: pdu::bind(&account.user, &account.password, &system_type, receives)?,
         })
@@ -92,14 +86,11 @@ impl Link {
     pub async fn keep_up(self, state: watch::Sender<State>, stop: CancellationToken) {
         let provider = &self.name;
         let mut wait = SHORTEST_WAIT;
-        while let Some(bound) = stop
-            .run_until_cancelled(timeout(BIND_TIMEOUT, self.open()))
-            .await
-        {
+        while let Some(bound) = stop.run_until_cancelled(timeout(BIND_TIMEOUT, self.open())).await {
             let next_try = Instant::now() + wait;
-            match bound.unwrap_or_else(|_| {
-                Err(Report::retry("the SMS centre did not answer our bind").into())
-            }) {
+            match bound
+                .unwrap_or_else(|_| Err(Report::retry("the SMS centre did not answer our bind").into()))
+            {
                 Ok(session) => {
                     tracing::info!(provider, "bound to the SMS centre");
                     let (queue, submits) = mpsc::channel(self.window);
@@ -150,10 +141,7 @@ impl Link {
 
 fn number(account: &mut Account, option: &str) -> Result<Option<u32>, String> {
     let parse = |text: String| {
-        let number = text
-            .parse()
-            .ok()
-            .filter(|number| (1..=10_000).contains(number));
+        let number = text.parse().ok().filter(|number| (1..=10_000).contains(number));
         number.ok_or_else(|| format!("needs a whole number from 1 to 10000 for `{option}`"))
     };
     account.options.remove(option).map(parse).transpose()

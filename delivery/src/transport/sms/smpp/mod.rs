@@ -64,12 +64,9 @@ impl Smpp {
     }
 
     async fn submit_all(&self, sms: &Sms) -> Result<Answer, Box<Report>> {
-        let parts =
-            pdu::submits(&self.template, sms, self.wants_receipts).map_err(Report::rejected)?;
+        let parts = pdu::submits(&self.template, sms, self.wants_receipts).map_err(Report::rejected)?;
         let mut state = self.state.clone();
-        let settled = state
-            .wait_for(|state| !matches!(state, State::Binding))
-            .await;
+        let settled = state.wait_for(|state| !matches!(state, State::Binding)).await;
         let queue = match settled.map(|state| state.clone()) {
             Ok(State::Up(queue)) => queue,
             Ok(State::Down(report)) => return Err(report),
@@ -79,13 +76,7 @@ impl Smpp {
         for part in parts {
             for _ in 0..THROTTLED_TRIES {
                 let (reply, answered) = oneshot::channel();
-                queue
-                    .send(Submit {
-                        pdu: part.clone(),
-                        reply,
-                    })
-                    .await
-                    .map_err(|_| link_dropped())?;
+                queue.send(Submit { pdu: part.clone(), reply }).await.map_err(|_| link_dropped())?;
                 answer = answered.await.map_err(|_| link_dropped())?;
                 if !answer.is_throttled() {
                     break;

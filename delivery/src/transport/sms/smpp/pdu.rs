@@ -37,21 +37,10 @@ pub(super) struct Frame {
 impl Frame {
     pub fn parse(mut bytes: BytesMut) -> Option<Self> {
         let mut header = bytes.get(..12)?;
-        let (id, status, sequence) = (
-            header.get_u32().into(),
-            header.get_u32().into(),
-            header.get_u32(),
-        );
+        let (id, status, sequence) = (header.get_u32().into(), header.get_u32().into(), header.get_u32());
         let length = bytes.len();
-        let pdu = Command::decode(&mut bytes, length)
-            .ok()
-            .and_then(|(command, _)| command.pdu().cloned());
-        Some(Self {
-            id,
-            sequence,
-            status,
-            pdu,
-        })
+        let pdu = Command::decode(&mut bytes, length).ok().and_then(|(command, _)| command.pdu().cloned());
+        Some(Self { id, sequence, status, pdu })
     }
 
     pub fn is_response(&self) -> bool {
@@ -86,10 +75,7 @@ impl Answer {
     }
 
     pub fn is_throttled(&self) -> bool {
-        matches!(
-            self.status,
-            CommandStatus::EsmeRthrottled | CommandStatus::EsmeRmsgqful
-        )
+        matches!(self.status, CommandStatus::EsmeRthrottled | CommandStatus::EsmeRmsgqful)
     }
 
     pub fn bind_failure(self) -> Option<Report> {
@@ -112,9 +98,7 @@ impl Answer {
             CommandStatus::EsmeRinvmsglen | CommandStatus::EsmeRsubmitfail => {
                 Report::rejected("the SMS centre refused the message")
             }
-            CommandStatus::EsmeRinvsrcadr
-            | CommandStatus::EsmeRinvsrcton
-            | CommandStatus::EsmeRinvsrcnpi => {
+            CommandStatus::EsmeRinvsrcadr | CommandStatus::EsmeRinvsrcton | CommandStatus::EsmeRinvsrcnpi => {
                 Report::operator_fault("the SMS centre refused our sender; check `sms_from`")
             }
             _ => Report::retry("the SMS centre did not take the message"),
@@ -124,16 +108,9 @@ impl Answer {
 
     fn annotate(self, report: Report) -> Report {
         // The variants' names are the specification's, in another case.
-        let name = format!("{:?}", self.status)
-            .to_uppercase()
-            .replace("ESME", "ESME_");
-        let report = report
-            .with_status(u32::from(self.status).cast_signed())
-            .with_reply(name);
-        Report {
-            reference: self.message_id,
-            ..report
-        }
+        let name = format!("{:?}", self.status).to_uppercase().replace("ESME", "ESME_");
+        let report = report.with_status(u32::from(self.status).cast_signed()).with_reply(name);
+        Report { reference: self.message_id, ..report }
     }
 }
 
@@ -146,12 +123,8 @@ pub(super) fn bind(
     let id = field("system id", system_id)?;
     let password = field("password", password)?;
     let kind = field("system type", system_type)?;
-    let (version, ton, npi, range) = (
-        InterfaceVersion::Smpp3_4,
-        Ton::Unknown,
-        Npi::Unknown,
-        COctetString::empty(),
-    );
+    let (version, ton, npi, range) =
+        (InterfaceVersion::Smpp3_4, Ton::Unknown, Npi::Unknown, COctetString::empty());
     Ok(if receives {
         BindTransceiver::new(id, password, kind, version, ton, npi, range).into()
     } else {
@@ -179,11 +152,7 @@ pub(super) fn template(from: &str) -> Result<SubmitSm, String> {
 }
 
 /// A submit for each segment. Only the last asks for a receipt.
-pub(super) fn submits(
-    template: &SubmitSm,
-    sms: &Sms,
-    wants_receipt: bool,
-) -> Result<Vec<SubmitSm>, String> {
+pub(super) fn submits(template: &SubmitSm, sms: &Sms, wants_receipt: bool) -> Result<Vec<SubmitSm>, String> {
     let segments = Segments::of(&sms.text);
     let mut submits = Vec::new();
     for (header, part) in segments.with_headers() {
@@ -197,11 +166,7 @@ pub(super) fn submits(
             Coding::Gsm => DataCoding::McSpecific,
             Coding::Ucs2 => DataCoding::Ucs2,
         };
-        let bytes = header
-            .into_iter()
-            .flatten()
-            .chain(segments.coding.encode(part))
-            .collect();
+        let bytes = header.into_iter().flatten().chain(segments.coding.encode(part)).collect();
         submit.set_short_message(OctetString::from_vec(bytes).map_err(|error| error.to_string())?);
         submits.push(submit);
     }
@@ -209,12 +174,8 @@ pub(super) fn submits(
 }
 
 fn field<const MAX: usize>(what: &str, text: &str) -> Result<COctetString<1, MAX>, String> {
-    text.parse().map_err(|_| {
-        format!(
-            "has a {what} that SMPP cannot carry: at most {} ASCII characters",
-            MAX - 1
-        )
-    })
+    text.parse()
+        .map_err(|_| format!("has a {what} that SMPP cannot carry: at most {} ASCII characters", MAX - 1))
 }
 
 /// `None` for a message that changes nothing: chatter, or a receipt that is not final.
@@ -240,16 +201,10 @@ pub(super) fn read_inbound(message: &DeliverSm) -> Option<Inbound> {
 
 fn read_receipt(text: &str, id: Option<&str>, state: Option<u8>) -> Option<Receipt> {
     // What follows `text:` is the start of the SMS itself.
-    let text = text[..text
-        .to_ascii_lowercase()
-        .find("text:")
-        .unwrap_or(text.len())]
-        .trim();
+    let text = text[..text.to_ascii_lowercase().find("text:").unwrap_or(text.len())].trim();
     let value = |name: &str| {
         let mut pairs = text.split(' ').filter_map(|word| word.split_once(':'));
-        pairs
-            .find(|pair| pair.0.eq_ignore_ascii_case(name))
-            .map(|pair| pair.1)
+        pairs.find(|pair| pair.0.eq_ignore_ascii_case(name)).map(|pair| pair.1)
     };
     let state = state.or_else(|| match value("stat")?.to_ascii_uppercase().get(..5)? {
         "DELIV" => Some(2),
@@ -270,9 +225,6 @@ fn read_receipt(text: &str, id: Option<&str>, state: Option<u8>) -> Option<Recei
     let reference = Some(id.or_else(|| value("id"))?.into());
     Some(Receipt {
         reference: None,
-        report: Report {
-            reference,
-            ..report.with_status(state).with_reply(text)
-        },
+        report: Report { reference, ..report.with_status(state).with_reply(text) },
     })
 }

@@ -59,10 +59,7 @@ impl<'a> Session<'a> {
         let mut framing = LengthDelimitedCodec::builder();
         Self {
             link,
-            frames: framing
-                .length_adjustment(-4)
-                .max_frame_length(MAX_FRAME)
-                .new_read(stream),
+            frames: framing.length_adjustment(-4).max_frame_length(MAX_FRAME).new_read(stream),
             sequence: 0,
             awaited: HashMap::new(),
             next_submit: Instant::now(),
@@ -121,19 +118,13 @@ impl<'a> Session<'a> {
             return Ok(());
         }
         let sequence = self.request(submit.pdu.into()).await?;
-        self.awaited
-            .insert(sequence, (submit.reply, Instant::now()));
+        self.awaited.insert(sequence, (submit.reply, Instant::now()));
         self.next_submit = Instant::now() + self.link.spacing;
         Ok(())
     }
 
     async fn enquire(&mut self) -> io::Result<()> {
-        if self.silent
-            || self
-                .awaited
-                .values()
-                .any(|(_, since)| since.elapsed() > REPLY_TIMEOUT)
-        {
+        if self.silent || self.awaited.values().any(|(_, since)| since.elapsed() > REPLY_TIMEOUT) {
             return Err(io::Error::other("the centre has stopped answering"));
         }
         self.silent = true;
@@ -157,12 +148,10 @@ impl<'a> Session<'a> {
         }
         match (frame.id, frame.pdu) {
             (CommandId::EnquireLink, _) => {
-                self.write(CommandStatus::EsmeRok, sequence, Pdu::EnquireLinkResp)
-                    .await
+                self.write(CommandStatus::EsmeRok, sequence, Pdu::EnquireLinkResp).await
             }
             (CommandId::Unbind, _) => {
-                self.write(CommandStatus::EsmeRok, sequence, Pdu::UnbindResp)
-                    .await?;
+                self.write(CommandStatus::EsmeRok, sequence, Pdu::UnbindResp).await?;
                 Err(io::Error::other("the centre unbound"))
             }
             (_, Some(Pdu::DeliverSm(message))) => {
@@ -170,59 +159,37 @@ impl<'a> Session<'a> {
                     return self.acknowledge(sequence, true).await;
                 };
                 let (arrival, stored) = Arrival::new(inbound.by(&self.link.name));
-                if self.storing.len() >= MAX_STORING
-                    || self.link.arrivals.try_send(arrival).is_err()
-                {
+                if self.storing.len() >= MAX_STORING || self.link.arrivals.try_send(arrival).is_err() {
                     return self.acknowledge(sequence, false).await;
                 }
-                self.storing
-                    .push(stored.map(move |stored| (sequence, stored.is_ok())).boxed());
+                self.storing.push(stored.map(move |stored| (sequence, stored.is_ok())).boxed());
                 Ok(())
             }
             (CommandId::DeliverSm, _) => {
-                tracing::warn!(
-                    provider = self.link.name,
-                    "refused a deliver_sm that cannot be read"
-                );
-                self.write(
-                    CommandStatus::EsmeRxPAppn,
-                    sequence,
-                    DeliverSmResp::default().into(),
-                )
-                .await
+                tracing::warn!(provider = self.link.name, "refused a deliver_sm that cannot be read");
+                self.write(CommandStatus::EsmeRxPAppn, sequence, DeliverSmResp::default().into()).await
             }
             (CommandId::AlertNotification, _) => Ok(()),
-            _ => {
-                self.write(CommandStatus::EsmeRinvcmdid, sequence, Pdu::GenericNack)
-                    .await
-            }
+            _ => self.write(CommandStatus::EsmeRinvcmdid, sequence, Pdu::GenericNack).await,
         }
     }
 
     /// A STOP is acknowledged only once it is stored; otherwise the centre offers it again.
     async fn acknowledge(&mut self, sequence: u32, stored: bool) -> io::Result<()> {
-        let status = if stored {
-            CommandStatus::EsmeRok
-        } else {
-            CommandStatus::EsmeRxTAppn
-        };
-        self.write(status, sequence, DeliverSmResp::default().into())
-            .await
+        let status = if stored { CommandStatus::EsmeRok } else { CommandStatus::EsmeRxTAppn };
+        self.write(status, sequence, DeliverSmResp::default().into()).await
     }
 
     async fn request(&mut self, pdu: Pdu) -> io::Result<u32> {
         self.sequence = self.sequence % 0x7fff_ffff + 1;
-        self.write(CommandStatus::EsmeRok, self.sequence, pdu)
-            .await?;
+        self.write(CommandStatus::EsmeRok, self.sequence, pdu).await?;
         Ok(self.sequence)
     }
 
     async fn write(&mut self, status: CommandStatus, sequence: u32, pdu: Pdu) -> io::Result<()> {
         let mut bytes = BytesMut::new();
         let command = Command::new(status, sequence, pdu);
-        CommandCodec::new()
-            .encode(command, &mut bytes)
-            .map_err(io::Error::other)?;
+        CommandCodec::new().encode(command, &mut bytes).map_err(io::Error::other)?;
         let stream = self.frames.get_mut();
         let written = async {
             stream.write_all(&bytes).await?;

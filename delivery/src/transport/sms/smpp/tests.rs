@@ -34,13 +34,7 @@ struct Received {
 
 impl Centre {
     async fn accept(listener: &TcpListener, status: u32) -> Self {
-        let mut centre = Self(
-            timeout(PATIENCE, listener.accept())
-                .await
-                .unwrap()
-                .unwrap()
-                .0,
-        );
+        let mut centre = Self(timeout(PATIENCE, listener.accept()).await.unwrap().unwrap().0);
         let bind = centre.expect(BIND).await;
         assert_eq!(bind.body, b"id\0secret\0\0\x34\0\0\0");
         centre.answer(&bind, status, b"").await;
@@ -55,17 +49,11 @@ impl Centre {
         let mut body = vec![0; header[0] as usize - 16];
         self.0.read_exact(&mut body).await.unwrap();
         assert_eq!(header[1], id);
-        Received {
-            id,
-            status: header[2],
-            sequence: header[3],
-            body,
-        }
+        Received { id, status: header[2], sequence: header[3], body }
     }
 
     async fn answer(&mut self, request: &Received, status: u32, body: &[u8]) {
-        self.write(request.id | RESPONSE, status, request.sequence, body)
-            .await;
+        self.write(request.id | RESPONSE, status, request.sequence, body).await;
     }
 
     async fn write(&mut self, id: u32, status: u32, sequence: u32, body: &[u8]) {
@@ -76,40 +64,23 @@ impl Centre {
 
     async fn deliver(&mut self, body: &[u8]) {
         static SEQUENCE: AtomicU32 = AtomicU32::new(1);
-        self.write(DELIVER, 0, SEQUENCE.fetch_add(1, Relaxed), body)
-            .await;
+        self.write(DELIVER, 0, SEQUENCE.fetch_add(1, Relaxed), body).await;
     }
 }
 
 fn frame(id: u32, status: u32, sequence: u32, body: &[u8]) -> BytesMut {
-    [id, status, sequence]
-        .into_iter()
-        .flat_map(u32::to_be_bytes)
-        .chain(body.iter().copied())
-        .collect()
+    [id, status, sequence].into_iter().flat_map(u32::to_be_bytes).chain(body.iter().copied()).collect()
 }
 
 fn deliver_sm(esm_class: u8, text: &[u8], tlvs: &[u8]) -> Vec<u8> {
     let addresses = b"\0\x01\x0114155550100\0\0\0\0";
-    [
-        addresses,
-        &[esm_class, 0, 0, 0, 0, 0, 0, 0, 0, text.len() as u8][..],
-        text,
-        tlvs,
-    ]
-    .concat()
+    [addresses, &[esm_class, 0, 0, 0, 0, 0, 0, 0, 0, text.len() as u8][..], text, tlvs].concat()
 }
 
 async fn start(options: &str) -> (SmsSender, TcpListener) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!(
-        "smpp://id:secret@{}?from=Belfry&{options}",
-        listener.local_addr().unwrap()
-    );
-    let settings = Settings {
-        sms_url: vec![Secret::new(url.parse().unwrap())],
-        ..Settings::default()
-    };
+    let url = format!("smpp://id:secret@{}?from=Belfry&{options}", listener.local_addr().unwrap());
+    let settings = Settings { sms_url: vec![Secret::new(url.parse().unwrap())], ..Settings::default() };
     (Transports::new(&settings).unwrap().sms.unwrap(), listener)
 }
 
@@ -128,10 +99,7 @@ async fn a_throttled_submit_is_offered_again_and_shutdown_unbinds() {
         assert_eq!(second.body, first.body);
         centre.answer(&second, 0, b"1f\0").await;
     });
-    assert_eq!(
-        (report.verdict, report.reference.as_deref()),
-        (Verdict::Delivered, Some("1f"))
-    );
+    assert_eq!((report.verdict, report.reference.as_deref()), (Verdict::Delivered, Some("1f")));
     tokio::join!(sender.shutdown(), async {
         let unbind = centre.expect(UNBIND).await;
         centre.answer(&unbind, 0, b"").await;
@@ -153,10 +121,7 @@ async fn the_window_holds_submits_back_and_answers_may_come_in_any_order() {
         centre.answer(&c, 0x0a, b"").await;
         centre.answer(&a, 0, b"1\0").await;
     });
-    let mut replies: Vec<_> = reports
-        .iter()
-        .map(|report| report.reply.as_deref().unwrap())
-        .collect();
+    let mut replies: Vec<_> = reports.iter().map(|report| report.reply.as_deref().unwrap()).collect();
     replies.sort();
     assert_eq!(replies, ["ESME_RINVDSTADR", "ESME_RINVSRCADR", "ESME_ROK"]);
 }
@@ -168,10 +133,7 @@ async fn a_silent_link_is_replaced_and_a_refused_bind_is_the_operators_fault() {
     silent.expect(ENQUIRE).await;
     let _refusing = Centre::accept(&listener, 0x0e).await;
     let report = sender.send(sms("x")).await;
-    assert!(
-        report.operator_fault && report.status == Some(0x0e),
-        "{report:?}"
-    );
+    assert!(report.operator_fault && report.status == Some(0x0e), "{report:?}");
 }
 
 #[tokio::test]
@@ -183,11 +145,7 @@ async fn a_stop_is_acknowledged_only_once_stored() {
     for (stored, status) in [(false, 0x64), (true, 0)] {
         centre.deliver(&deliver_sm(0, b"\0S\0t\0o\0p", b"")).await;
         let arrival = sender.next_arrival().await.unwrap();
-        let stop = Consent {
-            number: "+14155550100".into(),
-            given: false,
-            id: None,
-        };
+        let stop = Consent { number: "+14155550100".into(), given: false, id: None };
         assert_eq!(arrival.inbound, Inbound::Consent(stop));
         if stored {
             arrival.stored()
@@ -215,19 +173,10 @@ fn receipts_are_read_from_tlvs_before_text() {
     };
     let text = "id:31 sub:001 dlvrd:000 stat:UNDELIV err:001 Text:private";
     let report = fate(text, b"").unwrap();
-    assert_eq!(
-        (report.verdict, report.reference.unwrap()),
-        (Verdict::Rejected, "31".into())
-    );
-    assert_eq!(
-        report.reply.unwrap(),
-        "id:31 sub:001 dlvrd:000 stat:UNDELIV err:001"
-    );
+    assert_eq!((report.verdict, report.reference.unwrap()), (Verdict::Rejected, "31".into()));
+    assert_eq!(report.reply.unwrap(), "id:31 sub:001 dlvrd:000 stat:UNDELIV err:001");
     let report = fate(text, RECEIPT_TLVS).unwrap();
-    assert_eq!(
-        (report.verdict, report.reference.unwrap()),
-        (Verdict::Delivered, "1f".into())
-    );
+    assert_eq!((report.verdict, report.reference.unwrap()), (Verdict::Delivered, "1f".into()));
     assert_eq!(fate("id:31 stat:ENROUTE", b""), None);
 }
 

@@ -12,7 +12,7 @@ macro_rules! id {
         pub struct $name(pub u128);
 
         impl $name {
-            pub(crate) fn random() -> Self {
+            pub fn random() -> Self {
                 Self(rand::random())
             }
 

@@ -171,6 +171,13 @@ impl Broker {
         Ok(claimed)
     }
 
+    /// Whether a claimed notice may still go to its endpoint at this moment.
+    pub fn still_wants(&self, notice: &Notice) -> bool {
+        self.0.catalog.cursor(notice.subscription.id).map(|cursor| cursor.subscription()).is_some_and(|now| {
+            notice.kind.suits(&now) && now.life.link_epoch == notice.subscription.life.link_epoch
+        })
+    }
+
     /// Records what was tried, and either ends the notice or sets when to send it again.
     pub async fn finish_notice(
         &self,

@@ -1,4 +1,19 @@
 //! Belfry's worker pool, transports and wire formats.
+//!
+//! The pool takes messages from the broker, a [`format`] turns them into what its subscribers
+//! expect, a [`transport`] makes one attempt and reports, and the pool decides what follows.
 
 pub mod crypto;
+pub mod format;
+mod gate;
+mod links;
+mod metrics;
+mod outbound;
+mod pool;
 pub mod transport;
+
+pub use gate::Gatekeeper;
+pub use links::Links;
+pub use metrics::Metrics;
+pub use outbound::Outbound;
+pub use pool::Pool;

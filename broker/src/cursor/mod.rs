@@ -12,6 +12,7 @@ mod saver;
 mod status;
 mod take;
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -48,6 +49,8 @@ pub struct Cursor {
     /// Held while messages are read to be handed out, so two readers never plan the same ones.
     reading: tokio::sync::Mutex<()>,
     saver: Arc<Saver>,
+    /// What the pool has learnt about the endpoint, kept while no worker attends to it.
+    parked: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
 impl Cursor {
@@ -70,6 +73,7 @@ impl Cursor {
             bell: Arc::new(bell),
             reading: tokio::sync::Mutex::default(),
             saver: parts.saver.clone(),
+            parked: Mutex::default(),
         });
         cursor.rewatch(&mut cursor.ledger.lock());
         Ok(cursor)

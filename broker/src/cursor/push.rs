@@ -1,5 +1,6 @@
 //! What the worker pool does with a cursor: take messages, and report what became of each.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use super::take::Hand;
@@ -104,8 +105,15 @@ impl Cursor {
         self.bell.rung_since(seen).await;
     }
 
-    /// The worker's goodbye. If this returns false there is news since `seen`, and it must stay.
-    pub fn leave(&self, seen: u64) -> bool {
-        self.bell.leave(seen)
+    /// The worker's goodbye, leaving `memory` for the next. If there is news since `seen` it must
+    /// stay, and gets its memory back.
+    pub fn leave<T: Any + Send>(&self, seen: u64, memory: T) -> Result<(), Option<T>> {
+        *self.parked.lock() = Some(Box::new(memory));
+        if self.bell.leave(seen) { Ok(()) } else { Err(self.recall()) }
+    }
+
+    /// What the last worker left.
+    pub fn recall<T: Any>(&self) -> Option<T> {
+        self.parked.lock().take()?.downcast().ok().map(|memory| *memory)
     }
 }

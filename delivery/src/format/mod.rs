@@ -1,0 +1,117 @@
+//! What each kind of subscriber is sent. A format turns messages into a parcel, without I/O.
+
+pub mod envelope;
+mod native;
+mod person;
+
+use std::sync::Arc;
+
+use belfry_broker::{Format, Message, Notice, Subscription};
+use bytes::Bytes;
+use http::header::{CONTENT_TYPE, USER_AGENT};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use url::Url;
+
+use self::envelope::Envelopes;
+use crate::Outbound;
+use crate::transport::{Email, HttpRequest, Report, Sms};
+
+pub const NATIVE: Format = Format { name: "belfry", carries_jwe: true };
+
+/// The formats that are pushed. Those that are only fetched need no entry.
+fn wire_of(format: &str) -> Option<&'static dyn Wire> {
+    let wires: &[(Format, &'static dyn Wire)] = &[
+        // One line a format.
+        (NATIVE, &native::Native),
+    ];
+    wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
+}
+
+/// What a transport takes for one attempt.
+pub(crate) enum Parcel {
+    Http(HttpRequest),
+    Email(Email),
+    Sms(Sms),
+}
+
+/// Why a format cannot carry a message, which then becomes a dead letter.
+#[derive(Clone, Debug)]
+pub(crate) struct Unfit {
+    pub cause: &'static str,
+    pub detail: String,
+}
+
+impl Unfit {
+    pub fn because(detail: impl Into<String>) -> Self {
+        Self { cause: "unsupported", detail: detail.into() }
+    }
+}
+
+/// One of Belfry's own messages, ready to go.
+pub(crate) struct Announcement {
+    pub parcel: Parcel,
+    /// Sent with a confirmation request: the right response to it confirms.
+    pub challenge: Option<String>,
+}
+
+impl From<Parcel> for Announcement {
+    fn from(parcel: Parcel) -> Self {
+        Self { parcel, challenge: None }
+    }
+}
+
+pub(crate) trait Wire: Sync {
+    /// `messages` is one, unless the subscription asks for batches. If a batch is unfit, its
+    /// messages are tried singly to find those that are.
+    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit>;
+
+    /// None if this format has no such message.
+    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement>;
+
+    /// Applies the format's own rules on which replies are final.
+    fn judge(&self, _report: &mut Report) {}
+}
+
+/// A subscription, with all that can be prepared once for every send to it.
+pub(crate) struct Addressee {
+    pub outbound: Arc<Outbound>,
+    pub subscription: Arc<Subscription>,
+    pub envelopes: Envelopes,
+    /// None for a format that a newer version wrote.
+    pub wire: Option<&'static dyn Wire>,
+    pub url: Option<Url>,
+    headers: HeaderMap,
+}
+
+impl Addressee {
+    pub fn new(outbound: Arc<Outbound>, subscription: Arc<Subscription>) -> Self {
+        let mut headers = HeaderMap::new();
+        headers.insert(USER_AGENT, HeaderValue::from_static(concat!("Belfry/", env!("CARGO_PKG_VERSION"))));
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        // The broker has checked these.
+        for (name, value) in &subscription.settings.headers {
+            if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
+                headers.insert(name, value);
+            }
+        }
+        Self {
+            envelopes: Envelopes::of(&subscription),
+            wire: wire_of(&subscription.format),
+            url: subscription.endpoint.as_ref().and_then(|endpoint| Url::parse(endpoint.as_str()).ok()),
+            outbound,
+            subscription,
+            headers,
+        }
+    }
+
+    pub fn endpoint(&self) -> &str {
+        self.subscription.endpoint.as_ref().map_or("", |endpoint| endpoint.as_str())
+    }
+
+    /// A POST of JSON to the endpoint, with the subscription's own headers and time limit.
+    pub fn post(&self, body: Bytes) -> Result<HttpRequest, Unfit> {
+        let url = self.url.clone().ok_or_else(|| Unfit::because("The endpoint is not a URL."))?;
+        let timeout = self.subscription.settings.timeout();
+        Ok(HttpRequest { method: Method::POST, url, headers: self.headers.clone(), body, timeout })
+    }
+}

@@ -1,0 +1,65 @@
+//! Belfry's own format: the envelope by webhook, signed by Standard Webhooks, and texts for people.
+
+use std::sync::Arc;
+
+use belfry_broker::{Message, MessageId, Notice, NoticeKind, Timestamp, Transport};
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue};
+
+use super::envelope::Own;
+use super::{Addressee, Announcement, Parcel, Unfit, Wire, person};
+use crate::crypto::standard_webhooks;
+use crate::transport::HttpRequest;
+
+const ID: HeaderName = HeaderName::from_static("webhook-id");
+const TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
+const SIGNATURE: HeaderName = HeaderName::from_static("webhook-signature");
+const CHALLENGE: HeaderName = HeaderName::from_static("webhook-challenge");
+
+pub(super) struct Native;
+
+impl Wire for Native {
+    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+        let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
+        match to.subscription.transport {
+            Transport::Webhook => signed(to, message.id, to.envelopes.message(message)).map(Parcel::Http),
+            _ => person::message(to, message),
+        }
+    }
+
+    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+        if to.subscription.transport != Transport::Webhook {
+            return person::notice(to, notice).map(Announcement::from);
+        }
+        let subscription = to.subscription.id;
+        let own = match notice.kind {
+            NoticeKind::Confirm => {
+                Own::Confirm { subscription, url: to.outbound.links.url(&notice.confirmation_link()) }
+            }
+            NoticeKind::Expiring => Own::Expiring { subscription, expires_at: to.subscription.expires_at()? },
+            NoticeKind::Test => Own::Test { subscription },
+        };
+        let body = own.render(&to.subscription.topic, notice.id, notice.created_at);
+        let mut request = signed(to, notice.id, body).ok()?;
+        let challenge = (notice.kind == NoticeKind::Confirm).then(standard_webhooks::new_challenge);
+        if let Some(challenge) = &challenge {
+            request.headers.insert(CHALLENGE, header(challenge.clone()).ok()?);
+        }
+        Some(Announcement { parcel: Parcel::Http(request), challenge })
+    }
+}
+
+fn signed(to: &Addressee, id: MessageId, body: Bytes) -> Result<HttpRequest, Unfit> {
+    let (id, now) = (id.to_string(), Timestamp::now());
+    let keys = to.subscription.secrets.signing_keys(now);
+    let signature = standard_webhooks::sign(&keys, &id, now.unix_seconds(), &body);
+    let mut request = to.post(body)?;
+    request.headers.insert(ID, header(id)?);
+    request.headers.insert(TIMESTAMP, now.unix_seconds().into());
+    request.headers.insert(SIGNATURE, header(signature)?);
+    Ok(request)
+}
+
+fn header(value: String) -> Result<HeaderValue, Unfit> {
+    value.try_into().map_err(|_| Unfit::because("A header of the signature is not valid."))
+}

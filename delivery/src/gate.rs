@@ -1,0 +1,42 @@
+//! Tells the broker which endpoints this installation can send to.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use belfry_broker::{Code, Endpoint, Error, Gate, Result, Transport};
+use url::Url;
+
+use crate::transport::Transports;
+
+pub struct Gatekeeper(pub Arc<Transports>);
+
+#[async_trait]
+impl Gate for Gatekeeper {
+    async fn admit(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
+        let endpoint = endpoint.as_str();
+        let unavailable = |remedy: &str| {
+            Code::TransportUnavailable.because(format!("The {transport} transport is not set up. {remedy}"))
+        };
+        let verdict = match transport {
+            Transport::Webhook => {
+                let url = Url::parse(endpoint).map_err(|cause| Error::invalid(cause.to_string()))?;
+                self.0.http.check(&url).await
+            }
+            Transport::Email => {
+                let sender = self.0.email.as_ref();
+                sender
+                    .ok_or_else(|| unavailable("Set BELFRY_SMTP_URL and BELFRY_SMTP_FROM."))?
+                    .check(endpoint)
+            }
+            Transport::Sms => {
+                let sender = self.0.sms.as_ref();
+                sender.ok_or_else(|| unavailable("Set BELFRY_SMS_URL and BELFRY_SMS_FROM."))?.check(endpoint)
+            }
+            Transport::Storage | Transport::WebPush => {
+                return Err(unavailable("This build does not have it."));
+            }
+            Transport::WebSocket | Transport::Pull => Ok(()),
+        };
+        verdict.map_err(|why| Code::EndpointForbidden.because(format!("This endpoint is refused: {why}.")))
+    }
+}

@@ -1,0 +1,134 @@
+//! Sends Belfry's own messages: confirmation requests, reminders and tests.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use belfry_broker::{Attempt, Notice, NoticeKind, Result, Timestamp, Transport};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::limits::Health;
+use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, send};
+use crate::crypto::standard_webhooks::check_challenge_response;
+use crate::format::{Addressee, Announcement};
+use crate::transport::{HttpOutcome, Verdict};
+
+const MOST_AT_ONCE: usize = 4096;
+const CLAIM_BATCH: usize = 64;
+/// A notice that finds no room in this time goes back in the queue, well before its claim lapses.
+const ROOM_WAIT: Duration = Duration::from_secs(2);
+/// A confirmation request may reach a webhook before its secret does, so it is soon repeated.
+const WEBHOOK_REPEATS: [Duration; 5] = [
+    Duration::from_millis(500),
+    Duration::from_secs(2),
+    Duration::from_secs(8),
+    Duration::from_secs(30),
+    Duration::from_secs(120),
+];
+
+pub(super) async fn run(shared: Arc<Shared>) {
+    let broker = &shared.outbound.broker;
+    let mut errands = JoinSet::new();
+    loop {
+        while let Some(ended) = errands.try_join_next() {
+            report_panic(ended);
+        }
+        let next = async {
+            if errands.len() >= MOST_AT_ONCE {
+                errands.join_next().await.into_iter().for_each(report_panic);
+            }
+            broker.notice_due().await
+        };
+        let claimed = match shared.stopping.run_until_cancelled(next).await {
+            None => break,
+            Some(Ok(())) => broker.claim_notices(CLAIM_BATCH.min(MOST_AT_ONCE - errands.len())).await,
+            Some(Err(error)) => Err(error),
+        };
+        match claimed {
+            // Another node has them, and needs a moment to say so.
+            Ok(notices) if notices.is_empty() => tokio::time::sleep(Duration::from_millis(5)).await,
+            Ok(notices) => {
+                notices.into_iter().for_each(|notice| drop(errands.spawn(errand(shared.clone(), notice))))
+            }
+            Err(error) => {
+                tracing::error!(%error, "notices could not be claimed; trying again");
+                tokio::time::sleep(PAUSE_AFTER_FAULT).await;
+            }
+        }
+    }
+    while let Some(ended) = errands.join_next().await {
+        report_panic(ended);
+    }
+}
+
+async fn errand(shared: Arc<Shared>, mut notice: Notice) {
+    let (attempts, again) = carry(&shared, &mut notice).await;
+    if let Err(error) = shared.outbound.broker.finish_notice(&notice, &attempts, again).await {
+        tracing::warn!(%error, subscription = %notice.subscription.id, "a notice will be repeated");
+    }
+}
+
+/// Returns what was tried, and how long to wait before sending the notice again, if at all.
+async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
+    let to = Addressee::new(shared.outbound.clone(), notice.subscription.clone());
+    let bounds = shared.limits.bounds_for(&to);
+    let Ok(room) = tokio::time::timeout(ROOM_WAIT, bounds.enter(Health::Untried)).await else {
+        notice.attempt = notice.attempt.saturating_sub(1).max(1);
+        return (Vec::new(), Some(ROOM_WAIT));
+    };
+    let wire = to.wire.filter(|_| shared.outbound.broker.still_wants(notice));
+    let Some((wire, Announcement { parcel, challenge })) =
+        wire.and_then(|wire| Some((wire, wire.notice(&to, notice)?)))
+    else {
+        return (Vec::new(), None);
+    };
+    let (started, time) = (Instant::now(), Timestamp::now());
+    let outcome = send::attempt(&to, wire, parcel).await;
+    drop(room);
+    let report = &outcome.report;
+    let attempts = retry::attempts(report, notice.id, None, started.elapsed(), time);
+    if let Some(challenge) = challenge
+        && let Err(error) = confirm_if_answered(shared, notice, &challenge, &outcome).await
+    {
+        tracing::warn!(%error, subscription = %notice.subscription.id, "a right challenge response was not taken");
+    }
+    if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
+        let reason = format!("The endpoint is gone: {}.", report.error.as_deref().unwrap_or_default());
+        send::suspend(&shared.outbound, &notice.subscription, &reason).await;
+    }
+    (attempts, next_wait(notice, report.verdict))
+}
+
+async fn confirm_if_answered(
+    shared: &Shared,
+    notice: &Notice,
+    challenge: &str,
+    outcome: &HttpOutcome,
+) -> Result<()> {
+    let keys = notice.subscription.secrets.signing_keys(Timestamp::now());
+    let response = outcome.headers.get("webhook-challenge-response").and_then(|value| value.to_str().ok());
+    if outcome.report.is_delivered()
+        && response.is_some_and(|response| check_challenge_response(&keys, challenge, response))
+    {
+        shared.outbound.broker.confirm(&notice.confirmation_link()).await?;
+    }
+    Ok(())
+}
+
+/// Confirming deletes the notice, so a repeat that is set here comes only while it is pending.
+fn next_wait(notice: &Notice, verdict: Verdict) -> Option<Duration> {
+    let subscription = &notice.subscription;
+    let repeats: &[Duration] = match (notice.kind, subscription.transport) {
+        (NoticeKind::Test, _) => return None,
+        (NoticeKind::Confirm, Transport::Webhook) => &WEBHOOK_REPEATS,
+        _ => &[],
+    };
+    match verdict {
+        Verdict::Delivered => retry::wait_after(notice.attempt, repeats, None, rand::random()),
+        Verdict::Retry { after } => {
+            let delays = [repeats, subscription.settings.retry_delays()].concat();
+            retry::wait_after(notice.attempt, &delays, after, rand::random())
+        }
+        Verdict::Rejected | Verdict::Gone => None,
+    }
+}

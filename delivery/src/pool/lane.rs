@@ -1,0 +1,261 @@
+//! The worker of one subscription: takes what its pace allows, and runs those sends side by side.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use belfry_broker::{Cursor, Fate, Result, Source, Subscription, Taken, Timestamp, rate_quota};
+use futures_util::future::{BoxFuture, OptionFuture};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, RateLimiter};
+use tokio::time::Instant;
+
+use super::pace::{Allowance, Pace, Signal};
+use super::send::Route;
+use super::{PAUSE_AFTER_FAULT, Shared};
+use crate::format::Addressee;
+
+/// How long a lane outlives its work, so that a steady trickle does not start a task a message.
+const LINGER: Duration = Duration::from_secs(2);
+/// Sends that a rate limit may save up. A timer is too coarse to space fast ones singly.
+const RATE_BURST: Duration = Duration::from_millis(20);
+/// A batch goes out once it holds this much data.
+const BATCH_BYTES: usize = 8 << 20;
+/// Waits are by the wall clock, which may be stepped.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+
+/// What a lane leaves for the next.
+#[derive(Default)]
+struct Memory {
+    pace: Pace,
+    limiter: Option<(f64, DefaultDirectRateLimiter)>,
+}
+
+struct Lane {
+    shared: Arc<Shared>,
+    cursor: Arc<Cursor>,
+    /// None while nothing may be sent.
+    route: Option<Arc<Route>>,
+    memory: Memory,
+    /// Messages that wait for their batch to fill.
+    batch: Vec<Taken>,
+    resting_until: Option<Instant>,
+}
+
+type Taking = BoxFuture<'static, Result<Vec<Taken>>>;
+
+enum Plan {
+    Take(Taking),
+    SendBatch,
+    Sleep(Instant),
+    /// Until the bell rings or a send ends.
+    Wait,
+}
+
+pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
+    let memory = cursor.recall().unwrap_or_default();
+    let (stopping, bell) = (shared.stopping.child_token(), cursor.clone());
+    let mut lane = Lane { shared, cursor, route: None, memory, batch: Vec::new(), resting_until: None };
+    let mut sending = FuturesUnordered::new();
+    let mut taking: Option<Taking> = None;
+    let mut stopped = std::pin::pin!(stopping.cancelled());
+    loop {
+        let seen = bell.rings();
+        lane.follow_changes();
+        let mut wake = None;
+        if taking.is_none() {
+            match lane.plan(sending.len()) {
+                Plan::Take(future) => taking = Some(future),
+                Plan::Sleep(until) => wake = Some(until),
+                Plan::Wait => {}
+                Plan::SendBatch => {
+                    let batch = std::mem::take(&mut lane.batch);
+                    sending.extend(lane.send(batch));
+                    continue;
+                }
+            }
+        }
+        let idle = taking.is_none() && wake.is_none() && sending.is_empty();
+        if idle {
+            wake = Some(Instant::now() + if lane.route.is_some() { LINGER } else { Duration::ZERO });
+        }
+        let listening = taking.is_none();
+        tokio::select! {
+            biased;
+            () = &mut stopped => break,
+            Some(taken) = OptionFuture::from(taking.as_mut()) => {
+                taking = None;
+                let parcels = lane.accept(taken);
+                sending.extend(parcels.into_iter().filter_map(|taken| lane.send(vec![taken])));
+                tokio::task::consume_budget().await;
+            }
+            Some(signal) = sending.next() => {
+                lane.observe(signal);
+                // Taking for all that have finished at once costs less than taking for each.
+                while let Some(Some(signal)) = sending.next().now_or_never() {
+                    lane.observe(signal);
+                }
+            }
+            () = bell.rung_since(seen), if listening => {}
+            Some(()) = OptionFuture::from(wake.map(tokio::time::sleep_until)) => {
+                if idle {
+                    match bell.leave(seen, std::mem::take(&mut lane.memory)) {
+                        Ok(()) => return,
+                        Err(memory) => lane.memory = memory.unwrap_or_default(),
+                    }
+                }
+            }
+        }
+    }
+    drop(taking);
+    while sending.next().await.is_some() {}
+}
+
+impl Lane {
+    fn follow_changes(&mut self) {
+        let active = self.cursor.active();
+        let known = self.route.as_ref().map(|route| &route.to.subscription);
+        let Some(subscription) = active else {
+            // Whatever brings it back, it starts with a clean record.
+            (self.route, self.memory.pace) = (None, Pace::default());
+            self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            self.cursor.forget_failures();
+            return;
+        };
+        if known.is_some_and(|known| Arc::ptr_eq(known, &subscription)) {
+            return;
+        }
+        if known.is_some_and(|known| known.endpoint != subscription.endpoint) {
+            self.memory.pace = Pace::default();
+            self.cursor.forget_failures();
+        }
+        let rate = subscription.settings.rate_limit;
+        if self.memory.limiter.as_ref().map(|(rate, _)| *rate) != rate {
+            self.memory.limiter =
+                rate.and_then(|rate| Some((rate, RateLimiter::direct(rate_quota(rate, RATE_BURST)?))));
+        }
+        let to = Addressee::new(self.shared.outbound.clone(), subscription);
+        let bounds = self.shared.limits.bounds_for(&to);
+        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, bounds }));
+    }
+
+    fn widest_window(&self, subscription: &Subscription) -> usize {
+        if subscription.settings.ordered {
+            1
+        } else {
+            self.shared.outbound.settings.max_in_flight_per_subscription
+        }
+    }
+
+    fn plan(&mut self, in_flight: usize) -> Plan {
+        let Some(route) = self.route.clone() else { return Plan::Wait };
+        let (subscription, now) = (&route.to.subscription, Instant::now());
+        let allowance = self.memory.pace.allowance(in_flight, self.widest_window(subscription), now);
+        if allowance == Allowance::Full {
+            return Plan::Wait;
+        }
+        let at = |time: Timestamp| now + time.since(Timestamp::now()).min(LONGEST_SLEEP);
+        let batch_room = self.batch_room(subscription);
+        let has_work = batch_room != Some(0) && self.cursor.may_have_work();
+        let batch_due = self.batch_due(subscription, batch_room).map(at);
+        if !has_work && batch_due.is_none_or(|due| due > now) {
+            let wake = [batch_due, self.cursor.next_due().map(at)].into_iter().flatten().min();
+            return wake.map_or(Plan::Wait, Plan::Sleep);
+        }
+        if let Allowance::NotBefore(until) = allowance {
+            return Plan::Sleep(until);
+        }
+        if let Some(until) = self.resting_until.filter(|until| *until > now) {
+            return Plan::Sleep(until);
+        }
+        if let Some(room) = batch_room.filter(|_| has_work) {
+            return Plan::Take(self.take(route, Allowance::Sends(room), false));
+        }
+        if let Some((_, limiter)) = &self.memory.limiter
+            && let Err(refusal) = limiter.check()
+        {
+            return Plan::Sleep(now + refusal.wait_time_from(limiter.clock().now()));
+        }
+        let probing = matches!(allowance, Allowance::Probe { .. });
+        if probing {
+            self.memory.pace.probe_sent();
+        }
+        if batch_room.is_some() {
+            return Plan::SendBatch;
+        }
+        let singly = subscription.settings.ordered || self.memory.limiter.is_some();
+        Plan::Take(self.take(route, if singly { Allowance::Sends(1) } else { allowance }, true))
+    }
+
+    /// How many more messages the batch takes, if the subscription has batches.
+    fn batch_room(&self, subscription: &Subscription) -> Option<usize> {
+        let bytes: usize = self.batch.iter().map(|taken| taken.message.content.raw().len()).sum();
+        match subscription.settings.batching {
+            Some(batching) if bytes < BATCH_BYTES => Some(batching.size.saturating_sub(self.batch.len())),
+            None if self.batch.is_empty() => None,
+            _ => Some(0),
+        }
+    }
+
+    fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
+        let oldest = self.batch.iter().map(|taken| taken.message.published_at).min()?;
+        let wait = subscription.settings.batching.filter(|_| room != Some(0)).map(|batching| batching.wait);
+        Some(wait.map_or(Timestamp::EPOCH, |wait| oldest + wait))
+    }
+
+    /// With `within_bounds`, it first waits for room to send, so that a lane which must wait holds
+    /// no messages.
+    fn take(&self, route: Arc<Route>, allowance: Allowance, within_bounds: bool) -> Taking {
+        let health = self.memory.pace.health;
+        Box::pin(async move {
+            let room = if within_bounds { route.bounds.room(health).await } else { usize::MAX };
+            match allowance {
+                Allowance::Sends(sends) => route.cursor.take(sends.min(room), Source::Any).await,
+                Allowance::Probe { fresh } => {
+                    let mut taken = route.cursor.take(1, Source::Due).await?;
+                    match route.cursor.take(fresh.min(room), Source::Fresh).await {
+                        Ok(fresh) => taken.extend(fresh),
+                        Err(error) if taken.is_empty() => return Err(error),
+                        Err(_) => {}
+                    }
+                    Ok(taken)
+                }
+                Allowance::NotBefore(_) | Allowance::Full => Ok(Vec::new()),
+            }
+        })
+    }
+
+    /// Returns the messages that go out singly. The others join the batch.
+    fn accept(&mut self, taken: Result<Vec<Taken>>) -> Vec<Taken> {
+        let batching =
+            self.route.as_ref().is_some_and(|route| route.to.subscription.settings.batching.is_some());
+        match taken {
+            Ok(taken) if batching => self.batch.extend(taken),
+            Ok(taken) => return taken,
+            Err(error) => {
+                let subscription = self.cursor.subscription().id;
+                tracing::error!(%error, %subscription, "messages could not be read; trying again");
+                self.resting_until = Some(Instant::now() + PAUSE_AFTER_FAULT);
+            }
+        }
+        Vec::new()
+    }
+
+    fn send(&self, mut taken: Vec<Taken>) -> Option<impl Future<Output = Signal> + use<>> {
+        let Some(route) = &self.route else {
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            return None;
+        };
+        taken.sort_by_key(|taken| taken.message.position);
+        Some(route.clone().send(taken, self.memory.pace.health))
+    }
+
+    fn observe(&mut self, signal: Signal) {
+        if let Some(route) = &self.route {
+            let subscription = &route.to.subscription;
+            let most = self.widest_window(subscription);
+            self.memory.pace.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
+        }
+    }
+}

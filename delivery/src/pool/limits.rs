@@ -1,0 +1,95 @@
+//! Bounds on sends in flight, overall and by host. Waiting is first come, first served.
+//!
+//! Each bound is split by what is known of a subscription. So endpoints that hang can use up their
+//! own share, but not that of the healthy ones, even on the same host.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::format::Addressee;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Health {
+    /// Its last send succeeded promptly.
+    Proven,
+    Untried,
+    /// Its last send failed, or was slow.
+    Ailing,
+}
+
+/// One bound: half for the proven, and a quarter each for the others. No share is empty.
+pub(super) struct Shares([Semaphore; 3]);
+
+impl Shares {
+    fn new(most: usize) -> Self {
+        let quarter = (most / 4).max(1);
+        let shares = [most.saturating_sub(2 * quarter).max(1), quarter, quarter];
+        Self(shares.map(|share| Semaphore::new(share.min(Semaphore::MAX_PERMITS))))
+    }
+}
+
+pub(super) struct Limits {
+    overall: Arc<Shares>,
+    per_host: usize,
+    hosts: Mutex<HashMap<String, Weak<Shares>>>,
+}
+
+/// The two bounds that one subscription's sends count against.
+#[derive(Clone)]
+pub(super) struct Bounds {
+    overall: Arc<Shares>,
+    host: Arc<Shares>,
+}
+
+impl Limits {
+    pub fn new(overall: usize, per_host: usize) -> Self {
+        Self { overall: Arc::new(Shares::new(overall)), per_host, hosts: Mutex::default() }
+    }
+
+    pub fn bounds_for(&self, to: &Addressee) -> Bounds {
+        // All email goes to one server, and likewise all SMS.
+        let name = match &to.url {
+            Some(url) => url.authority(),
+            None => to.subscription.transport.as_str(),
+        };
+        let mut hosts = self.hosts.lock();
+        let host = hosts.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
+            if hosts.len() == hosts.capacity() {
+                hosts.retain(|_, host| host.strong_count() > 0);
+            }
+            let host = Arc::new(Shares::new(self.per_host));
+            hosts.insert(name.into(), Arc::downgrade(&host));
+            host
+        });
+        Bounds { overall: self.overall.clone(), host }
+    }
+}
+
+impl Bounds {
+    /// Waits for room for one send. The host comes first, so that waiting for a crowded one takes
+    /// nothing from the others.
+    pub async fn enter(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {
+        // The semaphores are never closed.
+        let host = self.host.0[health as usize].acquire().await.ok();
+        [host, self.overall.0[health as usize].acquire().await.ok()]
+    }
+
+    /// Waits until there is room, and says for how many sends.
+    pub async fn room(&self, health: Health) -> usize {
+        let free = || {
+            let [host, overall] =
+                [&self.host, &self.overall].map(|shares| shares.0[health as usize].available_permits());
+            host.min(overall)
+        };
+        match free() {
+            0 => {
+                drop(self.enter(health).await);
+                free().max(1)
+            }
+            free => free,
+        }
+    }
+}

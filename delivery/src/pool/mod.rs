@@ -1,0 +1,75 @@
+//! The worker pool.
+//!
+//! A subscription with something to send has a lane: one task, which runs all its sends. One with
+//! nothing to do has none. Lanes share only the bounds on sends in flight, so none waits for another.
+
+mod courier;
+mod lane;
+mod limits;
+mod pace;
+mod retry;
+mod send;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::{JoinHandle, JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use self::limits::Limits;
+use crate::Outbound;
+
+/// How long to wait before going back to a database that has just failed.
+const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
+
+struct Shared {
+    outbound: Arc<Outbound>,
+    limits: Limits,
+    /// No new send starts once this is cancelled.
+    stopping: CancellationToken,
+}
+
+pub struct Pool {
+    shared: Arc<Shared>,
+    task: JoinHandle<()>,
+}
+
+impl Pool {
+    pub fn start(outbound: Arc<Outbound>) -> Self {
+        let limits = Limits::new(outbound.settings.max_in_flight, outbound.settings.max_in_flight_per_host);
+        let shared = Arc::new(Shared { outbound, limits, stopping: CancellationToken::new() });
+        Self { task: tokio::spawn(dispatch(shared.clone())), shared }
+    }
+
+    /// Lets the sends in flight finish, for up to `within`. The rest are sent again after a restart.
+    pub async fn stop(mut self, within: Duration) {
+        self.shared.stopping.cancel();
+        if tokio::time::timeout(within, &mut self.task).await.is_err() {
+            tracing::warn!("some sends were still in flight, and will be repeated");
+            self.task.abort();
+        }
+    }
+}
+
+async fn dispatch(shared: Arc<Shared>) {
+    let mut workers = JoinSet::new();
+    workers.spawn(courier::run(shared.clone()));
+    loop {
+        tokio::select! {
+            cursor = shared.outbound.broker.next_ready() => {
+                workers.spawn(lane::run(shared.clone(), cursor));
+            }
+            Some(ended) = workers.join_next() => report_panic(ended),
+            () = shared.stopping.cancelled() => break,
+        }
+    }
+    while let Some(ended) = workers.join_next().await {
+        report_panic(ended);
+    }
+}
+
+fn report_panic(ended: Result<(), tokio::task::JoinError>) {
+    if let Err(error) = ended {
+        tracing::error!(%error, "a worker died; what it held is sent after a restart");
+    }
+}

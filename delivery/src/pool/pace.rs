@@ -1,0 +1,163 @@
+//! How fast one subscription is sent to: its window, and backing off when it fails. No I/O.
+//!
+//! The window starts at one, grows with each success and halves with each failure. After five
+//! failures in a row only probes go out, so an outage costs a cursor's lag and not a row a message.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::limits::Health;
+
+const FAILURES_BEFORE_PROBING: u32 = 5;
+const SHORTEST_PROBE_WAIT: Duration = Duration::from_millis(50);
+const FIRST_PROBE_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_PROBE_WAIT: Duration = Duration::from_secs(60);
+const MOST_FRESH_IN_A_PROBE: usize = 32;
+/// A success that takes longer than this still ties up the pool.
+const PROMPT: Duration = Duration::from_secs(2);
+
+/// What a send says about the endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Signal {
+    Success {
+        took: Duration,
+    },
+    Failure {
+        /// It is up, and may only dislike this message.
+        answered: bool,
+        asked_to_wait: Option<Duration>,
+    },
+    /// Nothing was sent, or the fault was the message's own.
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Allowance {
+    Sends(usize),
+    /// One retry that is due, and this many fresh messages.
+    Probe {
+        fresh: usize,
+    },
+    NotBefore(Instant),
+    /// Not until a send has finished.
+    Full,
+}
+
+#[derive(Debug)]
+pub(super) struct Pace {
+    pub health: Health,
+    window: usize,
+    failures: u32,
+    probes: u32,
+    /// Doubles while probes are answered, to get through a run of bad messages.
+    fresh: usize,
+    not_before: Option<Instant>,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self { health: Health::Untried, window: 1, failures: 0, probes: 0, fresh: 1, not_before: None }
+    }
+}
+
+impl Pace {
+    fn is_probing(&self) -> bool {
+        self.failures >= FAILURES_BEFORE_PROBING
+    }
+
+    pub fn allowance(&self, in_flight: usize, most: usize, now: Instant) -> Allowance {
+        let window = if self.is_probing() { 1 } else { self.window.min(most) };
+        match self.not_before {
+            _ if in_flight >= window => Allowance::Full,
+            Some(time) if now < time => Allowance::NotBefore(time),
+            _ if self.is_probing() => {
+                Allowance::Probe { fresh: self.fresh.min(most.saturating_sub(1)).max(1) }
+            }
+            _ => Allowance::Sends(window - in_flight),
+        }
+    }
+
+    pub fn probe_sent(&mut self) {
+        self.probes = self.probes.saturating_add(1);
+        self.fresh = (self.fresh * 2).min(MOST_FRESH_IN_A_PROBE);
+    }
+
+    pub fn observe(&mut self, signal: Signal, most: usize, retry_delays: &[Duration], now: Instant) {
+        match signal {
+            Signal::Nothing => {}
+            Signal::Success { took } => {
+                let health = if took <= PROMPT { Health::Proven } else { Health::Ailing };
+                let not_before = self.not_before.filter(|_| !self.is_probing());
+                *self = Self { health, window: (self.window + 1).min(most), not_before, ..Self::default() };
+            }
+            Signal::Failure { answered, asked_to_wait } => {
+                self.health = Health::Ailing;
+                self.window = (self.window / 2).max(1);
+                self.failures = self.failures.saturating_add(1);
+                if !answered {
+                    self.fresh = 1;
+                }
+                let backoff = self.is_probing().then(|| self.probe_wait(retry_delays));
+                let wait = backoff.max(asked_to_wait).map(|wait| now + wait.min(LONGEST_PROBE_WAIT));
+                self.not_before = self.not_before.max(wait);
+            }
+        }
+    }
+
+    /// Doubles with each probe. A subscription that retries quickly is probed quickly too.
+    fn probe_wait(&self, retry_delays: &[Duration]) -> Duration {
+        let first = retry_delays
+            .first()
+            .map_or(FIRST_PROBE_WAIT, |d| (*d).clamp(SHORTEST_PROBE_WAIT, FIRST_PROBE_WAIT));
+        let longest = retry_delays.iter().max().map_or(LONGEST_PROBE_WAIT, |d| (*d).max(FIRST_PROBE_WAIT));
+        (first * 2_u32.pow(self.probes.min(12))).min(longest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DELAYS: &[Duration] = &[Duration::from_secs(5), Duration::from_secs(3600)];
+    const DOWN: Signal = Signal::Failure { answered: false, asked_to_wait: None };
+    const UP: Signal = Signal::Success { took: Duration::ZERO };
+
+    #[test]
+    fn the_window_grows_with_success_and_halves_with_failure() {
+        let (mut pace, now) = (Pace::default(), Instant::now());
+        assert_eq!(pace.allowance(1, 8, now), Allowance::Full);
+        (0..20).for_each(|_| pace.observe(UP, 8, DELAYS, now));
+        assert_eq!((pace.allowance(3, 8, now), pace.health), (Allowance::Sends(5), Health::Proven));
+        pace.observe(DOWN, 8, DELAYS, now);
+        assert_eq!((pace.allowance(0, 8, now), pace.health), (Allowance::Sends(4), Health::Ailing));
+    }
+
+    #[test]
+    fn five_failures_lead_to_probes_at_most_a_minute_apart_until_one_succeeds() {
+        let (mut pace, mut now) = (Pace::default(), Instant::now());
+        (0..5).for_each(|_| pace.observe(DOWN, 8, DELAYS, now));
+        for seconds in [1, 2, 4, 8, 16, 32, 60, 60] {
+            let next = now + Duration::from_secs(seconds);
+            assert_eq!(pace.allowance(0, 8, now), Allowance::NotBefore(next));
+            now = next;
+            assert_eq!(pace.allowance(0, 8, now), Allowance::Probe { fresh: 1 });
+            pace.probe_sent();
+            pace.observe(DOWN, 8, DELAYS, now);
+        }
+        pace.observe(UP, 8, DELAYS, now);
+        assert_eq!(pace.allowance(0, 8, now), Allowance::Sends(2));
+    }
+
+    #[test]
+    fn probes_widen_while_the_endpoint_answers() {
+        let (mut pace, now) = (Pace::default(), Instant::now());
+        let refused = Signal::Failure { answered: true, asked_to_wait: None };
+        (0..5).for_each(|_| pace.observe(refused, 64, DELAYS, now));
+        for _ in 0..3 {
+            pace.probe_sent();
+            pace.observe(refused, 64, DELAYS, now);
+        }
+        assert_eq!(pace.allowance(0, 64, now + LONGEST_PROBE_WAIT), Allowance::Probe { fresh: 8 });
+    }
+}

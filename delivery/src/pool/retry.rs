@@ -1,0 +1,98 @@
+//! What follows from a transport's report. No I/O, no clock and no randomness of its own.
+
+use std::time::Duration;
+
+use belfry_broker::{Attempt, AttemptOutcome, Fate, MessageId, Timestamp};
+
+use super::pace::Signal;
+use crate::transport::{Report, Verdict};
+
+/// A wait is up to this much longer than its schedule, so that retries do not come in step.
+const JITTER: f64 = 0.2;
+/// Statuses that speak of the endpoint as a whole, not of one message.
+const OVERLOADED: [i32; 5] = [408, 429, 502, 503, 504];
+
+/// The wait after failed attempt number `attempt`, or None after the last. `luck` is in `0..1`.
+pub(super) fn wait_after(
+    attempt: u32,
+    delays: &[Duration],
+    asked: Option<Duration>,
+    luck: f64,
+) -> Option<Duration> {
+    let delay = delays.get((attempt as usize).checked_sub(1)?)?;
+    Some(delay.mul_f64(1.0 + JITTER * luck).max(asked.unwrap_or_default()))
+}
+
+pub(super) fn fate(report: &Report, attempt: u32, delays: &[Duration], now: Timestamp, luck: f64) -> Fate {
+    let dead = |cause| Fate::Dead { cause, detail: report.error.clone().unwrap_or_default() };
+    match report.verdict {
+        Verdict::Delivered => Fate::Delivered,
+        Verdict::Rejected => dead("rejected"),
+        // It waits, with the rest, for the suspension to be lifted.
+        Verdict::Gone => Fate::Untried,
+        Verdict::Retry { after } => match wait_after(attempt, delays, after, luck) {
+            Some(wait) => Fate::Retry(now + wait),
+            None => dead("retries_exhausted"),
+        },
+    }
+}
+
+pub(super) fn signal(report: &Report, took: Duration) -> Signal {
+    match report.verdict {
+        Verdict::Delivered => Signal::Success { took },
+        Verdict::Rejected => Signal::Nothing,
+        Verdict::Gone => Signal::Failure { answered: false, asked_to_wait: None },
+        Verdict::Retry { after } => Signal::Failure {
+            answered: !report.operator_fault
+                && report.status.is_some_and(|status| !OVERLOADED.contains(&status)),
+            asked_to_wait: after,
+        },
+    }
+}
+
+pub(super) fn outcome(report: &Report) -> AttemptOutcome {
+    match report.verdict {
+        Verdict::Delivered => AttemptOutcome::Delivered,
+        Verdict::Retry { .. } => AttemptOutcome::Failed,
+        Verdict::Rejected => AttemptOutcome::Rejected,
+        Verdict::Gone => AttemptOutcome::Gone,
+    }
+}
+
+/// The history's rows for a report: one for each provider that was tried, in order.
+pub(super) fn attempts(
+    report: &Report,
+    message: MessageId,
+    position: Option<u64>,
+    took: Duration,
+    time: Timestamp,
+) -> Vec<Attempt> {
+    let row = |report: &Report| Attempt {
+        message,
+        position,
+        outcome: outcome(report),
+        status: report.status,
+        error: report.error.clone(),
+        reply: report.reply.clone(),
+        provider: report.provider.clone(),
+        reference: report.reference.clone(),
+        duration: took,
+        time,
+    };
+    report.earlier.iter().chain([report]).map(row).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_retry_comes_sooner_than_its_schedule_or_than_the_peer_asked() {
+        let seconds = Duration::from_secs;
+        let delays = [seconds(10), seconds(100)];
+        assert_eq!(wait_after(1, &delays, Some(seconds(1)), 0.0), Some(seconds(10)));
+        assert_eq!(wait_after(2, &delays, None, 1.0), Some(seconds(120)));
+        assert_eq!(wait_after(1, &delays, Some(seconds(50)), 1.0), Some(seconds(50)));
+        assert_eq!(wait_after(3, &delays, Some(seconds(50)), 0.0), None);
+    }
+}

@@ -1,0 +1,152 @@
+//! One send: render, make the attempt, and tell the broker what came of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use belfry_broker::{Cursor, Fate, Message, Subscription, Taken, Timestamp, Transport};
+use tokio::time::Instant;
+
+use super::limits::{Bounds, Health};
+use super::pace::Signal;
+use super::retry;
+use crate::Outbound;
+use crate::format::{Addressee, Parcel, Unfit, Wire};
+use crate::transport::{HttpOutcome, Report, Verdict};
+
+/// All that the sends of one lane share, until the subscription changes.
+pub(super) struct Route {
+    pub cursor: Arc<Cursor>,
+    pub to: Addressee,
+    pub bounds: Bounds,
+}
+
+impl Route {
+    /// Sends the messages as one parcel, and reports on every one of them.
+    pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
+        let room = self.bounds.enter(health).await;
+        // Much may have changed while this waited, so it is all checked at the moment of sending.
+        let time = Timestamp::now();
+        let current = self.cursor.active().is_some_and(|now| Arc::ptr_eq(&now, &self.to.subscription));
+        let stale = |taken: &mut Taken| {
+            !current
+                || taken.message.expires_at().is_some_and(|end| end <= time)
+                || !self.cursor.still_holds(taken)
+        };
+        taken.extract_if(.., stale).for_each(|taken| self.cursor.report(taken, Fate::Untried));
+        let started = Instant::now();
+        let report = match self.to.wire {
+            Some(wire) => {
+                let Some(parcel) = self.pack(wire, &mut taken) else { return Signal::Nothing };
+                attempt(&self.to, wire, parcel).await.report
+            }
+            None => Report::operator_fault("this version does not know the subscription's format"),
+        };
+        drop(room);
+        let took = started.elapsed();
+        // An SMS or email that is repeated annoys and costs, so each is recorded and saved at once.
+        let each_counts = matches!(self.to.subscription.transport, Transport::Email | Transport::Sms);
+        self.settle(taken, &report, each_counts, took, time);
+        if report.is_delivered() {
+            self.cursor.forget_failures();
+        } else {
+            Box::pin(self.suspend_if_hopeless(&report)).await;
+        }
+        if each_counts && let Err(error) = Box::pin(self.cursor.save()).await {
+            tracing::warn!(%error, subscription = %self.to.subscription.id, "a sent message is not saved yet");
+        }
+        retry::signal(&report, took)
+    }
+
+    /// The parcel for those of `taken` that the format can carry. The others become dead letters.
+    fn pack(&self, wire: &dyn Wire, taken: &mut Vec<Taken>) -> Option<Parcel> {
+        let render = |taken: &[Taken]| match taken {
+            [one] => wire.messages(&self.to, std::slice::from_ref(&one.message)),
+            many => wire
+                .messages(&self.to, &many.iter().map(|t| t.message.clone()).collect::<Vec<Arc<Message>>>()),
+        };
+        if taken.is_empty() {
+            return None;
+        }
+        if let Ok(parcel) = render(taken) {
+            return Some(parcel);
+        }
+        for one in std::mem::take(taken) {
+            match render(std::slice::from_ref(&one)) {
+                Ok(_) => taken.push(one),
+                Err(unfit) => self.bury(one, unfit),
+            }
+        }
+        if taken.is_empty() {
+            return None;
+        }
+        render(taken).map_err(|unfit| taken.drain(..).for_each(|one| self.bury(one, unfit.clone()))).ok()
+    }
+
+    fn bury(&self, taken: Taken, Unfit { cause, detail }: Unfit) {
+        self.to.outbound.metrics.buried(cause);
+        self.cursor.report(taken, Fate::Dead { cause, detail });
+    }
+
+    fn settle(&self, taken: Vec<Taken>, report: &Report, each_counts: bool, took: Duration, time: Timestamp) {
+        let (metrics, now) = (&self.to.outbound.metrics, Timestamp::now());
+        let luck = if report.is_delivered() { 0.0 } else { rand::random() };
+        for (index, taken) in taken.into_iter().enumerate() {
+            let message = &taken.message;
+            // A success after failures has a row too, to end their story. A batch has one row.
+            if index == 0 && (each_counts || !report.is_delivered() || taken.attempt > 1) {
+                let rows = retry::attempts(report, message.id, Some(message.position), took, time);
+                rows.into_iter().for_each(|row| self.cursor.record(row));
+            }
+            let fate =
+                retry::fate(report, taken.attempt, self.to.subscription.settings.retry_delays(), now, luck);
+            match &fate {
+                Fate::Delivered => metrics.arrived(now.since(message.published_at)),
+                Fate::Dead { cause, .. } => metrics.buried(cause),
+                Fate::Retry(_) | Fate::Untried => {}
+            }
+            self.cursor.report(taken, fate);
+        }
+    }
+
+    async fn suspend_if_hopeless(&self, report: &Report) {
+        let (outbound, now) = (&self.to.outbound, Timestamp::now());
+        let error = report.error.as_deref().unwrap_or("no cause was given");
+        let reason = match report.verdict {
+            Verdict::Gone => format!("The endpoint is gone: {error}."),
+            Verdict::Retry { .. } if !report.operator_fault => {
+                let since = self.cursor.note_failure(now);
+                if now.since(since) < outbound.settings.suspend_after {
+                    return;
+                }
+                format!("Every send has failed since {since}. The last: {error}.")
+            }
+            _ => return,
+        };
+        suspend(outbound, &self.to.subscription, &reason).await;
+    }
+}
+
+/// One attempt, counted, and judged by the format.
+pub(super) async fn attempt(to: &Addressee, wire: &dyn Wire, parcel: Parcel) -> HttpOutcome {
+    let (metrics, subscription) = (&to.outbound.metrics, &to.subscription);
+    metrics.in_flight.inc();
+    let mut outcome = to.outbound.send(subscription, parcel).await;
+    metrics.in_flight.dec();
+    let report = &mut outcome.report;
+    wire.judge(report);
+    metrics.attempted(subscription.transport, retry::outcome(report));
+    for fault in report.earlier.iter().chain([&*report]).filter(|report| report.operator_fault) {
+        metrics.operator_fault(subscription.transport);
+        let (transport, error) = (subscription.transport.as_str(), fault.error.as_deref());
+        tracing::error!(transport, provider = fault.provider, error, "sending fails until the operator acts");
+    }
+    outcome
+}
+
+pub(super) async fn suspend(outbound: &Outbound, subscription: &Subscription, reason: &str) {
+    match outbound.broker.suspend(subscription, reason).await {
+        Ok(()) => tracing::info!(subscription = %subscription.id, "suspended"),
+        // The next failure leads here again.
+        Err(error) => tracing::warn!(%error, subscription = %subscription.id, "could not be suspended"),
+    }
+}

@@ -1,1 +1,28 @@
 //! Belfry's HTTP interfaces.
+//!
+//! Each API is a folder with its own paths, errors and authentication. It translates a request into
+//! an operation of the broker, and holds no delivery logic. What they share is in [`http`].
+
+mod app;
+pub mod http;
+mod metrics;
+mod native;
+mod server;
+
+use std::sync::Arc;
+
+use axum::{Router, middleware};
+
+pub use app::App;
+pub use server::serve;
+
+fn router(app: Arc<App>) -> Router {
+    let apis = [
+        // Belfry's own API, and the probes.
+        native::router(),
+    ];
+    (apis.into_iter().fold(Router::new(), Router::merge))
+        .fallback(native::unknown_route)
+        .layer(middleware::from_fn_with_state(app.clone(), http::observe))
+        .with_state(app)
+}

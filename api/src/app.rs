@@ -1,0 +1,38 @@
+//! What every handler can reach.
+
+use std::sync::Arc;
+
+use belfry_broker::Broker;
+use belfry_config::Settings;
+use belfry_delivery::Outbound;
+use tokio_util::task::TaskTracker;
+
+use crate::http::{BodyBudget, Throttle};
+use crate::metrics::Metrics;
+
+/// The state of every router, as `State<Arc<App>>`.
+pub struct App {
+    pub(crate) broker: Broker,
+    pub(crate) outbound: Arc<Outbound>,
+    pub(crate) settings: Settings,
+    pub(crate) metrics: Metrics,
+    /// Connections, and the sockets that they turn into. A shutdown waits for these tasks, so each
+    /// must end once the broker is draining.
+    pub(crate) tasks: TaskTracker,
+    pub(crate) throttle: Throttle,
+    pub(crate) bodies: BodyBudget,
+}
+
+impl App {
+    pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings) -> Arc<Self> {
+        Arc::new(Self {
+            metrics: Metrics::new(&outbound),
+            broker,
+            outbound,
+            settings,
+            tasks: TaskTracker::new(),
+            throttle: Throttle::default(),
+            bodies: BodyBudget::default(),
+        })
+    }
+}

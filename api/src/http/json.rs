@@ -1,0 +1,96 @@
+//! JSON as clients really send it: with a byte order mark, or in UTF-16.
+
+use std::borrow::Cow;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::BodyError;
+
+const MAX_DEPTH: usize = 128;
+
+/// The text of a JSON body, no more than 128 levels deep. The parser's own limit does not cover
+/// values that it skips or keeps raw.
+pub fn json_text(bytes: &[u8]) -> Result<Cow<'_, str>, BodyError> {
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, ..] | [_, 0, ..] => {
+            belfry_config::decode_text(bytes).ok().map(Cow::Owned)
+        }
+        _ => str::from_utf8(bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes)).ok().map(Cow::Borrowed),
+    };
+    let text = text.ok_or_else(|| BodyError::NotJson("it is neither UTF-8 nor UTF-16".into()))?;
+    if is_too_deep(text.as_bytes()) {
+        return Err(BodyError::Invalid(format!("JSON may be nested at most {MAX_DEPTH} levels deep.")));
+    }
+    Ok(text)
+}
+
+/// Parses what [`json_text`] gave. An error names the field at fault.
+pub fn parse_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, BodyError> {
+    // Tracking the path costs time, so it is done only once there is an error to explain.
+    serde_json::from_str(text).map_err(|error| explain::<T>(text, &error))
+}
+
+fn explain<'a, T: Deserialize<'a>>(text: &'a str, error: &serde_json::Error) -> BodyError {
+    if let Err(error) = serde_json::from_str::<IgnoredAny>(text) {
+        return BodyError::NotJson(if text.is_empty() { "it is empty".into() } else { error.to_string() });
+    }
+    let tracked = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(text));
+    let path = tracked.err().map(|error| error.path().to_string()).filter(|path| path != ".");
+    let problem = error.to_string();
+    let problem = problem.rsplit_once(" at line ").map_or(&*problem, |(problem, _)| problem);
+    let cut = |text: &str| text[..text.floor_char_boundary(500)].to_owned();
+    BodyError::Invalid(match path {
+        Some(path) => format!("At `{}`: {}.", cut(&path), cut(problem)),
+        None => format!("In the body: {}.", cut(problem)),
+    })
+}
+
+fn is_too_deep(json: &[u8]) -> bool {
+    // This count vectorises, and settles nearly every body.
+    if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+        return false;
+    }
+    let (mut depth, mut in_string, mut bytes) = (0_usize, false, json.iter());
+    while let Some(byte) = bytes.next() {
+        match (in_string, byte) {
+            (_, b'"') => in_string = !in_string,
+            (true, b'\\') => _ = bytes.next(),
+            (false, b'[' | b'{') if depth == MAX_DEPTH => return true,
+            (false, b'[' | b'{') => depth += 1,
+            (false, b']' | b'}') => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mark_and_utf16_are_read() {
+        let utf16: Vec<u8> = "\u{feff}[\"é\"]".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in ["\u{feff}[\"é\"]".as_bytes(), &utf16, &utf16[2..]] {
+            assert_eq!(json_text(bytes).unwrap(), "[\"é\"]");
+        }
+        assert!(matches!(json_text(b"[\"\xe9\"]"), Err(BodyError::NotJson(_))));
+    }
+
+    #[test]
+    fn depth_counts_only_brackets_outside_strings() {
+        let nested = |depth| format!("[[],{}{}", "[".repeat(depth - 1), "]".repeat(depth));
+        assert!(json_text(nested(128).as_bytes()).is_ok());
+        assert!(json_text(nested(129).as_bytes()).is_err());
+        assert!(json_text(format!(r#""\"{}""#, "[".repeat(200)).as_bytes()).is_ok());
+    }
+
+    #[test]
+    fn bad_syntax_is_told_from_a_bad_value() {
+        type Lists = std::collections::BTreeMap<String, Vec<u8>>;
+        assert!(matches!(parse_json::<Lists>(r#"{"a":"b""#), Err(BodyError::NotJson(_))));
+        let error = parse_json::<Lists>(r#"{"a":[1,true]}"#).unwrap_err();
+        assert_eq!(error.to_string(), "At `a[1]`: invalid type: boolean `true`, expected u8.");
+    }
+}

@@ -1,0 +1,60 @@
+//! Turning a request into a WebSocket with small buffers, whose task the server owns.
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::Response;
+use belfry_broker::{Error, Result};
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use hyper_util::rt::TokioIo;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+
+use crate::App;
+
+/// The default of 128 KiB would be most of an idle socket's memory.
+const READ_BUFFER_BYTES: usize = 1024;
+
+pub type Socket = WebSocketStream<TokioIo<Upgraded>>;
+
+/// A valid WebSocket handshake that has not been answered yet.
+pub struct Upgrade {
+    reply: Response,
+    connection: OnUpgrade,
+}
+
+impl Upgrade {
+    pub fn of(request: &mut Request) -> Result<Self> {
+        let reply = create_response_with_body(request, Body::empty).ok();
+        let (reply, connection) = reply.zip(request.extensions_mut().remove()).ok_or_else(|| {
+            Error::invalid("This is a WebSocket. Connect with a WebSocket client (version 13, HTTP/1.1).")
+        })?;
+        Ok(Self { reply, connection })
+    }
+
+    /// Returns the reply to send, after which `run` gets the socket. It must end once the broker is
+    /// draining. A client's message of more than `max_message` bytes is an error on reading.
+    pub fn accept<F: Future<Output = ()> + Send + 'static>(
+        self,
+        app: &App,
+        max_message: usize,
+        run: impl FnOnce(Socket) -> F + Send + 'static,
+    ) -> Response {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(READ_BUFFER_BYTES)
+            .max_message_size(Some(max_message))
+            .max_frame_size(Some(max_message));
+        let (connection, tasks) = (self.connection, app.tasks.clone());
+        app.tasks.spawn(async move {
+            match connection.await {
+                Ok(io) => {
+                    let socket = Socket::from_raw_socket(TokioIo::new(io), Role::Server, Some(config)).await;
+                    // A task of its own, so that an idle socket does not keep the handshake's memory.
+                    tasks.spawn(run(socket));
+                }
+                Err(error) => tracing::debug!(%error, "a client left during its WebSocket handshake"),
+            }
+        });
+        self.reply
+    }
+}

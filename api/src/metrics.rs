@@ -1,0 +1,60 @@
+//! The Prometheus registry, and what the HTTP side counts.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use belfry_broker::Broker;
+use belfry_delivery::Outbound;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    requests: Family<[(&'static str, u16); 1], Counter>,
+    request_seconds: Histogram,
+    backlog: Gauge,
+    pub connections: Gauge,
+    pub refused_connections: Counter,
+}
+
+impl Metrics {
+    pub fn new(outbound: &Arc<Outbound>) -> Self {
+        let mut metrics = Self {
+            registry: Registry::with_prefix("belfry"),
+            requests: Family::default(),
+            request_seconds: Histogram::new(exponential_buckets(0.0005, 4.0, 9)),
+            backlog: Gauge::default(),
+            connections: Gauge::default(),
+            refused_connections: Counter::default(),
+        };
+        macro_rules! register {
+            ($field:ident, $name:literal, $help:literal) => {
+                metrics.registry.register($name, $help, metrics.$field.clone())
+            };
+        }
+        register!(requests, "http_requests", "HTTP requests answered, by status");
+        register!(request_seconds, "http_request_seconds", "Time until a reply starts");
+        register!(connections, "connections", "Client connections open, sockets included");
+        register!(refused_connections, "connections_refused", "Connections over max_connections");
+        register!(backlog, "backlog", "Messages that subscriptions have yet to settle");
+        outbound.metrics.register(&mut metrics.registry);
+        metrics
+    }
+
+    pub fn count_request(&self, status: StatusCode, took: Duration) {
+        self.requests.get_or_create(&[("status", status.as_u16())]).inc();
+        self.request_seconds.observe(took.as_secs_f64());
+    }
+
+    /// In the OpenMetrics text format.
+    pub fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
+        self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)?;
+        Ok(text)
+    }
+}

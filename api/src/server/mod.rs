@@ -1,0 +1,129 @@
+//! Accepting connections, and letting them go at a shutdown.
+
+mod connection;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tower::Service;
+
+use self::connection::Connection;
+use crate::App;
+use crate::http::Peer;
+
+/// The time for a request's head to arrive, which is also how long an idle connection is kept. It
+/// is above the minute for which load balancers commonly reuse one.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(65);
+const MAX_BUFFER_BYTES: usize = 64 << 10;
+/// Connections over the limit that are being told so. Any more are just closed.
+const REFUSALS: usize = 64;
+const SHORTEST_WRITE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Serves until the broker drains, then until open requests and sockets have ended, for at most
+/// the `drain_timeout` setting.
+pub async fn serve(listener: TcpListener, app: Arc<App>) {
+    let server = Server {
+        listener,
+        router: crate::router(app.clone()),
+        seats: Arc::new(Semaphore::new(app.settings.max_connections.min(Semaphore::MAX_PERMITS))),
+        refusals: Arc::new(Semaphore::new(REFUSALS)),
+        app: app.clone(),
+    };
+    server.accept_until(app.broker.draining(), &app.tasks, true).await;
+    let finish = async {
+        // While requests finish, newcomers get one answer each: a probe learns that we are stopping.
+        let latecomers = TaskTracker::new();
+        server.accept_until(app.tasks.wait(), &latecomers, false).await;
+        drop(server);
+        latecomers.wait().await;
+    };
+    if tokio::time::timeout(app.settings.drain_timeout, finish).await.is_err() {
+        tracing::warn!("some connections did not finish within drain_timeout, and will be cut");
+    }
+}
+
+struct Server {
+    listener: TcpListener,
+    router: Router,
+    seats: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    app: Arc<App>,
+}
+
+impl Server {
+    /// Accepts until `end`, then asks those connections to close after their current request.
+    async fn accept_until(&self, end: impl Future<Output = ()>, tasks: &TaskTracker, keep_alive: bool) {
+        let closing = CancellationToken::new();
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+        http.max_buf_size(MAX_BUFFER_BYTES).keep_alive(keep_alive);
+        let accept = async {
+            loop {
+                match self.listener.accept().await {
+                    Ok((stream, peer)) => self.admit(stream, peer, &http, tasks, closing.child_token()),
+                    Err(error) => {
+                        // Most likely out of descriptors, which trying again at once will not mend.
+                        tracing::warn!(%error, "cannot accept a connection");
+                        tokio::time::sleep(Duration::from_millis(100)).await;
+                    }
+                }
+            }
+        };
+        tokio::select! {
+            () = end => {}
+            () = accept => {}
+        }
+        closing.cancel();
+        tasks.close();
+    }
+
+    fn admit(
+        &self,
+        stream: TcpStream,
+        peer: SocketAddr,
+        http: &http1::Builder,
+        tasks: &TaskTracker,
+        closing: CancellationToken,
+    ) {
+        let Ok(seat) = self.seats.clone().try_acquire_owned() else {
+            self.app.metrics.refused_connections.inc();
+            if let Ok(turn) = self.refusals.clone().try_acquire_owned() {
+                tasks.spawn(connection::refuse(stream, turn));
+            }
+            return;
+        };
+        let patience = (self.app.settings.ping_interval * 2).max(SHORTEST_WRITE_PATIENCE);
+        let connection = Connection::new(stream, seat, self.app.metrics.connections.clone(), patience);
+        let router = self.router.clone();
+        let service = service_fn(move |mut request: hyper::Request<Incoming>| {
+            request.extensions_mut().insert(Peer(peer.ip()));
+            router.clone().call(request)
+        });
+        let mut serving = http.serve_connection(TokioIo::new(connection), service).with_upgrades();
+        tasks.spawn(async move {
+            let result = match closing.run_until_cancelled(&mut serving).await {
+                Some(result) => result,
+                None => {
+                    std::pin::Pin::new(&mut serving).graceful_shutdown();
+                    (&mut serving).await
+                }
+            };
+            if let Err(error) = result {
+                tracing::debug!(%error, "a connection ended early");
+            }
+            if let Some(parts) = serving.into_parts() {
+                parts.io.into_inner().close().await;
+            }
+        });
+    }
+}

@@ -1,0 +1,157 @@
+//! `belfry serve`: starting the parts in order, and stopping them in reverse.
+
+pub mod data;
+mod logging;
+mod signals;
+mod welcome;
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use belfry_api::App;
+use belfry_broker::{Broker, Options};
+use belfry_config::{Loaded, LogFormat, Overrides, Settings};
+use belfry_delivery::transport::Transports;
+use belfry_delivery::{Gatekeeper, Outbound, Pool};
+use reqwest::Url;
+use tokio::net::{TcpListener, TcpSocket};
+
+use self::data::Data;
+use self::signals::StopSignals;
+
+/// The kernel lowers this to its own limit.
+const LISTEN_BACKLOG: u32 = 8192;
+
+#[derive(clap::Args)]
+#[command(after_help = "Every setting is also a key in belfry.toml and a BELFRY_* variable.")]
+pub struct Args {
+    /// Try things out: allow loopback endpoints, catch email and SMS, and print the root key
+    #[arg(long)]
+    dev: bool,
+    /// The settings file [default: ./belfry.toml, if there is one]
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The address and port to serve on; port 0 takes any free one [default: 127.0.0.1:8470]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// The base of every link that Belfry sends [default: from the listener]
+    #[arg(long, value_name = "URL")]
+    public_url: Option<Url>,
+    /// The folder of the SQLite file and the master key [default: belfry-data]
+    #[arg(long, value_name = "FOLDER")]
+    data_dir: Option<PathBuf>,
+    /// A PostgreSQL database to use in place of SQLite
+    #[arg(long, value_name = "URL")]
+    database_url: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<LogFormat>,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let Args { dev, config, listen, public_url, data_dir, database_url, log_format } = args;
+    let overrides = Overrides { listen, public_url, data_dir, database_url, log_format, dev };
+    let Loaded { mut settings, warnings } = belfry_config::load(config.as_deref(), overrides)?;
+    logging::start(&settings)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    raise_descriptor_limit(&mut settings);
+
+    let data = Data::open(&settings)?;
+    let listener = bind(&mut settings)?;
+    let transports = Arc::new(Transports::new(&settings)?);
+    let broker = Broker::open(Options {
+        database: data.database.clone(),
+        master_key: data.master_key,
+        tail_bytes: settings.tail_bytes,
+        gate: Arc::new(Gatekeeper(transports.clone())),
+    })
+    .await?;
+    let served = serve(listener, &broker, transports.clone(), settings).await;
+    transports.shutdown().await;
+    let closed = broker.close().await.context("cannot close the database");
+    served.and(closed).inspect(|()| tracing::info!("stopped"))
+}
+
+async fn serve(
+    listener: TcpListener,
+    broker: &Broker,
+    transports: Arc<Transports>,
+    settings: Settings,
+) -> Result<()> {
+    let mut signals = StopSignals::new().context("cannot listen for signals")?;
+    let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;
+    let outbound = Outbound::new(broker.clone(), transports, &settings);
+    let pool = Pool::start(outbound.clone());
+
+    let (address, drain_timeout) = (settings.listen, settings.drain_timeout);
+    let greeting = match broker.root_key().filter(|_| settings.dev) {
+        Some(key) => welcome::dev(address, &key.token()),
+        None => welcome::plain(address, new_key.map(|key| key.token()).as_deref()),
+    };
+    if let Err(error) = std::io::stdout().write_all(greeting.as_bytes()) {
+        tracing::warn!(%error, "cannot write to standard output");
+    }
+    tracing::info!(%address, version = env!("CARGO_PKG_VERSION"), "started");
+
+    let stop = async {
+        signals.next().await;
+        tracing::info!("stopping: finishing requests and sends in flight");
+        broker.drain();
+        Instant::now()
+    };
+    let app = App::new(broker.clone(), outbound, settings);
+    // On a worker thread, so that new connections are not handed from one thread to another.
+    let server = tokio::spawn(belfry_api::serve(listener, app));
+    let stopping_since = stop.await;
+    let finish = async {
+        let served = server.await;
+        pool.stop(drain_timeout.saturating_sub(stopping_since.elapsed())).await;
+        served.context("the HTTP server failed")
+    };
+    tokio::select! {
+        finished = finish => finished,
+        () = signals.next() => bail!("stopped by a second signal; sends in flight will be repeated"),
+    }
+}
+
+/// Listens, and fills in the settings that follow from the address.
+fn bind(settings: &mut Settings) -> Result<TcpListener> {
+    let wanted = settings.listen;
+    let listen = || {
+        let socket = if wanted.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(wanted)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    let listener = listen().with_context(|| {
+        format!("cannot listen on {wanted} (--listen or BELFRY_LISTEN chooses another address)")
+    })?;
+    settings.listen = listener.local_addr()?;
+    if settings.public_url.is_none() {
+        let mut url = format!("http://{}", settings.listen);
+        if wanted.ip().is_unspecified() {
+            url = format!("http://localhost:{}", settings.listen.port());
+            tracing::warn!("links will point to {url}; set BELFRY_PUBLIC_URL to the address that people use");
+        }
+        settings.public_url = Some(url.parse().context("set BELFRY_PUBLIC_URL: the listener gives no URL")?);
+    }
+    Ok(listener)
+}
+
+/// Clients get at most three quarters of the descriptors: the database and sends need theirs.
+fn raise_descriptor_limit(settings: &mut Settings) {
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) => {
+            let room = usize::try_from(limit / 4 * 3).unwrap_or(usize::MAX);
+            if room < settings.max_connections {
+                tracing::info!("the limit of {limit} open files lowers max_connections to {room}");
+                settings.max_connections = room;
+            }
+        }
+        Err(error) => tracing::warn!(%error, "cannot raise the limit on open files"),
+    }
+}

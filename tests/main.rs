@@ -1,1 +1,5 @@
-//! Black-box tests of the real binary.
+//! Black-box tests of the real binary: a module a subject, all on the tools of `kit`.
+//!
+//! They run on SQLite, or on PostgreSQL when `BELFRY_TEST_POSTGRES_URL` names a server.
+
+pub mod kit;

@@ -52,6 +52,8 @@ pub(crate) struct Parts {
     pub saver: Arc<Saver>,
     pub followers: Followers,
     pub notices: Notify,
+    /// Rung when a system event has been raised.
+    pub events: Arc<Notify>,
     /// Rung when a topic has been deleted, and its messages are to be removed.
     pub abandoned: Notify,
     pub draining: CancellationToken,
@@ -73,6 +75,7 @@ impl Broker {
         let sealer = open_data_key(&store, &options.master_key).await?;
         let (lagging, lagging_out) = mpsc::unbounded_channel();
         let (ready, ready_out) = mpsc::unbounded_channel();
+        let events = Arc::new(Notify::new());
         let broker = Self(Arc::new(Parts {
             sealer,
             catalog: Catalog::default(),
@@ -82,7 +85,8 @@ impl Broker {
             lagging,
             ready,
             ready_out: ready_out.into(),
-            saver: Arc::new(Saver::new(store.clone())),
+            saver: Arc::new(Saver::new(store.clone(), events.clone())),
+            events,
             followers: Followers::default(),
             notices: Notify::new(),
             abandoned: Notify::new(),

@@ -21,6 +21,7 @@ mod record;
 mod seal;
 mod store;
 mod subscription;
+mod system_event;
 mod text;
 mod time;
 mod topic;
@@ -42,9 +43,10 @@ pub use notice::{Notice, NoticeKind};
 pub use seal::{random_token, same_secret};
 pub use store::Database;
 pub use subscription::{
-    Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, Receipt, Secrets, Settings,
-    SigningSecret, Start, State, Subscription, Transport, Update,
+    Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt, Secrets,
+    Settings, SigningSecret, Start, State, Subscription, Transport, Update,
 };
+pub use system_event::EVENTS_TOPIC;
 pub use text::Metadata;
 pub use time::Timestamp;
 pub use topic::{LogKind, Missing, Publish, Topic, TopicName, TopicSettings};

@@ -72,6 +72,12 @@ impl Broker {
         self.update_record(space, key, Tally::spend(amount, limit, window)).await
     }
 
+    /// Gives back what [`Self::spend`] took for something that then did not happen.
+    pub async fn refund(&self, space: &str, key: &str, amount: u64) -> Result<()> {
+        let less = |Tally { spent, until }| (Tally { spent: spent.saturating_sub(amount), until }, until);
+        self.update_record(space, key, |tally| (tally.map(less), ())).await
+    }
+
     pub(crate) async fn update_record_in<T: Serialize + DeserializeOwned, R>(
         &self,
         transaction: &Transaction,

@@ -4,6 +4,7 @@ pub mod api_key;
 pub mod attempt;
 pub mod data_key;
 pub mod dead_letter;
+pub mod event;
 pub mod held_message;
 pub mod log_head;
 pub mod message;

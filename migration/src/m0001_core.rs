@@ -170,6 +170,16 @@ fn tables() -> Vec<TableCreateStatement> {
             ],
         ),
         table(
+            "events",
+            &[],
+            [
+                big_integer("id").auto_increment().primary_key().take(),
+                big_integer("topic_id"),
+                text("publisher_id"),
+                blob("body"),
+            ],
+        ),
+        table(
             "opt_outs",
             &["endpoint", "scope"],
             [text("endpoint"), text("scope"), big_integer("created_at")],

@@ -77,6 +77,7 @@ impl Caller {
         if !key.rights.covers(topic) {
             return Err(Code::Forbidden.because("This topic is not among this key's `topics`."));
         }
+        crate::system_event::check_access(topic, role, key.rights.role)?;
         Ok(key)
     }
 

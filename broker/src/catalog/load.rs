@@ -112,7 +112,7 @@ impl Broker {
                 },
                 Change::Topic(id) => self.reload_topic(*id).await?,
                 Change::Subscription(id) => subscriptions.push(*id),
-                Change::Replay(_) | Change::Notices => {}
+                Change::Replay(_) | Change::Notices | Change::Events => {}
             }
         }
         for ids in subscriptions.chunks(ROWS_A_STATEMENT) {
@@ -123,6 +123,7 @@ impl Broker {
             match change {
                 Change::Replay(id) => self.expect_replays(*id),
                 Change::Notices => self.0.notices.notify_one(),
+                Change::Events => self.0.events.notify_one(),
                 _ => {}
             }
         }

@@ -23,6 +23,8 @@ pub(crate) enum Change {
     Replay(SubscriptionId),
     /// A notice has been queued.
     Notices,
+    /// A system event has been raised.
+    Events,
 }
 
 #[derive(Default)]

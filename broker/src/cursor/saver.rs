@@ -19,6 +19,7 @@ use super::Cursor;
 use super::ledger::{Journal, Saved, Waiter};
 use crate::history::{self, Span};
 use crate::store::{ROWS_A_STATEMENT, Store};
+use crate::system_event::{self, SystemEvent};
 use crate::{Result, Subscription, Timestamp};
 
 /// How long a delivered webhook may go unsaved, and so roughly what a crash repeats.
@@ -37,6 +38,8 @@ pub(crate) struct Saver {
     pub stopped: CancellationToken,
     queues: Mutex<Queues>,
     work: Notify,
+    /// Wakes the relay of system events.
+    events: Arc<Notify>,
 }
 
 /// One cursor's part of a save.
@@ -50,8 +53,14 @@ struct Entry {
 }
 
 impl Saver {
-    pub fn new(store: Store) -> Self {
-        Self { store, stopped: CancellationToken::new(), queues: Mutex::default(), work: Notify::new() }
+    pub fn new(store: Store, events: Arc<Notify>) -> Self {
+        Self {
+            store,
+            stopped: CancellationToken::new(),
+            queues: Mutex::default(),
+            work: Notify::new(),
+            events,
+        }
     }
 
     pub(super) fn now(&self, cursor: Arc<Cursor>) {
@@ -149,17 +158,22 @@ impl Saver {
             .exec_without_returning(&*transaction)
             .await?;
 
-        let (mut attempts, mut spans) = (Vec::new(), Vec::new());
+        let (mut attempts, mut spans, mut raised) = (Vec::new(), Vec::new(), false);
         for Entry { cursor, subscription, journal, spans: own, .. } in entries {
             attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
             spans.extend(own.iter().filter(|span| span.changed).map(|span| (subscription.id, span)));
             history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
             history::insert_dead_letters(&transaction, subscription.id, &cursor.feed, &journal.buried)
                 .await?;
+            let events = journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
+            raised |= system_event::raise(&transaction, subscription, events.collect()).await?;
         }
         history::insert_attempts(&transaction, attempts).await?;
         history::put_spans(&transaction, spans).await?;
         transaction.commit().await?;
+        if raised {
+            self.events.notify_one();
+        }
         Ok(rows)
     }
 }

@@ -23,6 +23,10 @@ words!(AttemptOutcome, "outcome" {
     Rejected = "rejected",
     /// The peer will never take any.
     Gone = "gone",
+    /// A receipt: the carrier says that the phone has it.
+    Received = "received",
+    /// A receipt: the carrier took it, and then could not deliver it.
+    Undelivered = "undelivered",
 });
 
 #[derive(Clone, Debug)]

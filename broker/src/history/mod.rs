@@ -6,6 +6,7 @@
 mod attempts;
 mod dead_letters;
 mod deliveries;
+mod receipts;
 mod settlements;
 
 use std::time::Duration;

@@ -354,7 +354,8 @@ impl Subscription {
     }
 
     fn settle_encryption(&mut self) -> Result<()> {
-        self.settings.encrypted |= self.sensitive;
+        // Web Push has an encryption of its own, from here to the browser.
+        self.settings.encrypted |= self.sensitive && self.transport != Transport::WebPush;
         if self.settings.encrypted && !self.carries_jwe {
             return Err(Error::invalid(
                 "This kind of subscription cannot be encrypted, which a sensitive topic demands.",

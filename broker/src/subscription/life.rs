@@ -64,6 +64,9 @@ pub(crate) struct Life {
     pub link_epoch: u16,
     /// When connected consumers were last asked to get a test message.
     pub tested_at: Option<Timestamp>,
+    /// A state just entered that is worth a system event. Saving takes it.
+    #[serde(skip)]
+    news: Option<State>,
 }
 
 impl Life {
@@ -78,6 +81,7 @@ impl Life {
             reminded: false,
             link_epoch: 0,
             tested_at: None,
+            news: None,
         }
     }
 
@@ -88,7 +92,9 @@ impl Life {
 
     pub fn reason(&self, now: Timestamp) -> Option<&str> {
         match self.state(now) {
-            State::Expired => Some("Its lease ran out."),
+            State::Expired if self.state != State::Expired || self.reason.is_none() => {
+                Some("Its lease ran out.")
+            }
             _ => self.reason.as_deref(),
         }
     }
@@ -118,7 +124,14 @@ impl Life {
         self.require(&[Pending, Active, Paused, Suspended, Cancelled], now)
     }
 
+    pub fn take_news(&mut self) -> Option<State> {
+        self.news.take()
+    }
+
     fn enter(&mut self, state: State, reason: Option<&str>) {
+        if state != self.state && matches!(state, State::Suspended | State::Cancelled | State::Expired) {
+            self.news = Some(state);
+        }
         (self.state, self.reason) = (state, reason.map(|reason| storable(reason, 1024)));
     }
 
@@ -126,6 +139,9 @@ impl Life {
     pub fn confirm(&mut self) -> bool {
         if matches!(self.state, State::Pending | State::Cancelled) {
             self.enter(State::Active, None);
+        }
+        if !self.confirmed {
+            self.news = Some(State::Active);
         }
         !std::mem::replace(&mut self.confirmed, true)
     }
@@ -189,7 +205,17 @@ impl Life {
 
     /// Records expiry, so that a clock that steps back cannot undo it.
     pub fn expire(&mut self) {
-        self.enter(State::Expired, None);
+        if self.state != State::Expired {
+            self.enter(State::Expired, None);
+        }
+    }
+
+    /// Expires ahead of any lease.
+    pub fn end(&mut self, reason: &str, now: Timestamp) {
+        if self.state(now) != State::Expired {
+            self.expires_at = Some(now);
+            self.enter(State::Expired, Some(reason));
+        }
     }
 }
 

@@ -186,6 +186,18 @@ impl Broker {
         suspend.await.map(drop)
     }
 
+    /// Ends a subscription whose endpoint can never come back, unless it has been replaced since
+    /// `seen`. It is then as if its lease had run out.
+    pub async fn end(&self, seen: &Subscription, reason: &str) -> Result<()> {
+        let end = self.modify(seen.id, |subscription, now| {
+            if subscription.life.link_epoch == seen.life.link_epoch {
+                subscription.life.end(reason, now);
+            }
+            Ok(())
+        });
+        end.await.map(drop)
+    }
+
     /// Changes a subscription under its row's lock. Rights have been checked.
     pub(crate) async fn modify(
         &self,

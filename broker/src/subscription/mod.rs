@@ -6,6 +6,7 @@ mod endpoint;
 mod life;
 mod manage;
 mod proof;
+mod push_keys;
 mod rows;
 mod secrets;
 mod settings;
@@ -18,6 +19,7 @@ pub use endpoint::{Endpoint, Transport};
 pub(crate) use life::{Life, Milestone};
 pub use life::{Start, State};
 pub use proof::{Link, Receipt};
+pub use push_keys::PushKeys;
 pub use secrets::{Secrets, SigningSecret};
 pub use settings::{Batching, Settings};
 

@@ -13,8 +13,8 @@ use crate::edit::Edit;
 use crate::log::Feed;
 use crate::seal::Sealer;
 use crate::{
-    Error, Filter, Metadata, Result, Secrets, Settings, Start, Subscription, SubscriptionId, Timestamp,
-    Topic, TopicId,
+    Error, Filter, Metadata, PushKeys, Result, Secrets, Settings, Start, Subscription, SubscriptionId,
+    Timestamp, Topic, TopicId,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +29,7 @@ struct StoredSecrets {
     keys: Secrets,
     headers: BTreeMap<String, String>,
     metadata: Metadata,
+    push_keys: Option<PushKeys>,
 }
 
 impl Subscription {
@@ -45,7 +46,12 @@ impl Subscription {
             transport: row.transport.parse().map_err(|_| Error::damaged("transport"))?,
             format: row.format,
             endpoint: row.endpoint.map(super::endpoint::Endpoint),
-            settings: Settings { headers: secrets.headers, secret_metadata: secrets.metadata, ..stored.own },
+            settings: Settings {
+                headers: secrets.headers,
+                secret_metadata: secrets.metadata,
+                push_keys: secrets.push_keys,
+                ..stored.own
+            },
             key_filter: stored.key_filter,
             secrets: secrets.keys,
             sensitive: topic.settings.sensitive,
@@ -60,7 +66,8 @@ impl Subscription {
     fn to_row(&self, sealer: &Sealer) -> Result<Model> {
         let own = self.settings.clone();
         let (headers, metadata) = (own.headers.clone(), own.secret_metadata.clone());
-        let secrets = StoredSecrets { keys: self.secrets.clone(), headers, metadata };
+        let secrets =
+            StoredSecrets { keys: self.secrets.clone(), headers, metadata, push_keys: own.push_keys.clone() };
         let settings =
             StoredSettings { own, key_filter: self.key_filter.clone(), carries_jwe: self.carries_jwe };
         let id = self.id.hex();
@@ -119,7 +126,7 @@ impl Edit<'_> {
         let progress = Progress::at(position).to_row(subscription.id, 0)?.into_active_model();
         progress::Entity::insert(progress).exec_without_returning(self.db()).await?;
         self.changed(Change::Subscription(subscription.id));
-        Ok(())
+        self.announce(subscription).await
     }
 
     /// Writes a changed subscription. If it has just become active, its cursor moves in the same
@@ -141,7 +148,7 @@ impl Edit<'_> {
         let row = subscription.to_row(&self.broker.0.sealer)?.into_active_model().reset_all();
         Entity::update_many().set(row).filter(Column::Id.eq(id.hex())).exec(self.db()).await?;
         self.changed(Change::Subscription(id));
-        Ok(())
+        self.announce(subscription).await
     }
 
     /// The position to start from, if the subscription is to start now.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::access::check_rate;
 use crate::text::check_length;
 use crate::time::{DAY, HOUR, MINUTE, check_positive};
-use crate::{Error, Filter, Metadata, Result, Transport};
+use crate::{Error, Filter, Metadata, PushKeys, Result, Transport};
 
 const DEFAULT_RETRY_DELAYS: [Duration; 10] = [
     Duration::from_secs(5),
@@ -95,6 +95,9 @@ pub struct Settings {
     /// Like `metadata`, but stored with the secrets.
     #[serde(skip)]
     pub secret_metadata: Metadata,
+    /// A browser's keys for Web Push. Stored with the secrets.
+    #[serde(skip)]
+    pub push_keys: Option<PushKeys>,
 }
 
 impl Settings {
@@ -137,6 +140,10 @@ impl Settings {
                 !(1..=10_000).contains(&batching.size) || batching.wait > HOUR,
                 "A batch holds 1 to 10,000 messages, and waits at most an hour.",
             ),
+            (
+                transport == Transport::WebPush && self.push_keys.is_none(),
+                "A webpush subscription needs the browser's `keys`: `p256dh` and `auth`.",
+            ),
             (self.headers.len() > 20, "A subscription may have at most 20 headers."),
         ] {
             if broken {
@@ -155,6 +162,7 @@ impl Settings {
             ("rate_limit", self.rate_limit.is_some(), push),
             ("batch", self.batching.is_some(), webhook || transport == Transport::Storage),
             ("headers", !self.headers.is_empty(), webhook),
+            ("keys", self.push_keys.is_some(), transport == Transport::WebPush),
             ("success_statuses", self.success_statuses.is_some(), webhook),
             ("ack_deadline", self.ack_deadline.is_some(), !push),
             ("max_attempts", self.max_attempts.is_some(), !push),

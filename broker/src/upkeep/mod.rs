@@ -24,6 +24,7 @@ pub(crate) fn start(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>
     spawn(broker, leases::run(broker.clone()));
     spawn(broker, retention::run(broker.clone()));
     spawn(broker, purge::run(broker.clone()));
+    spawn(broker, crate::system_event::relay(broker.clone()));
 }
 
 /// Runs `task` until the broker closes.

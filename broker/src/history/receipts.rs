@@ -1,0 +1,36 @@
+//! What a carrier says later of a message that it had accepted. It joins the attempts.
+
+use std::sync::Arc;
+
+use belfry_entity::attempt::{Column, Entity};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
+
+use super::insert_attempts;
+use crate::{Attempt, Broker, Result, Subscription, SubscriptionId};
+
+impl Broker {
+    /// Adds a receipt that its provider has vouched for. Returns the subscription, unless that is
+    /// gone or has this receipt already: providers repeat them.
+    pub async fn record_receipt(
+        &self,
+        id: SubscriptionId,
+        receipt: &Attempt,
+    ) -> Result<Option<Arc<Subscription>>> {
+        let Some(cursor) = self.find_cursor(id).await? else { return Ok(None) };
+        let subscription = cursor.subscription();
+        let transaction = self.0.store.begin().await?;
+        transaction.lock(&format!("receipts {id}")).await?;
+        let alike = Entity::find()
+            .filter(Column::SubscriptionId.eq(id.hex()))
+            .filter(Column::MessageId.eq(receipt.message.hex()))
+            .filter(Column::Outcome.eq(receipt.outcome.as_str()))
+            .all(&*transaction)
+            .await?;
+        if alike.iter().any(|row| row.provider == receipt.provider && row.reference == receipt.reference) {
+            return Ok(None);
+        }
+        insert_attempts(&transaction, vec![(&subscription, receipt)]).await?;
+        transaction.commit().await?;
+        Ok(Some(subscription))
+    }
+}

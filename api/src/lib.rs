@@ -4,6 +4,7 @@
 //! an operation of the broker, and holds no delivery logic. What they share is in [`http`].
 
 mod app;
+mod callbacks;
 pub mod http;
 mod metrics;
 mod native;
@@ -20,6 +21,8 @@ fn router(app: Arc<App>) -> Router {
     let apis = [
         // Belfry's own API, and the probes.
         native::router(),
+        // Receipts and replies from SMS providers.
+        callbacks::router(),
     ];
     (apis.into_iter().fold(Router::new(), Router::merge))
         .fallback(native::unknown_route)

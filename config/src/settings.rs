@@ -118,6 +118,11 @@ settings! {
     sms_max_segments: usize, default 10;
     /// The calling codes, or longer prefixes, that SMS may go to. Unset, all are allowed.
     sms_country_codes: Vec<u32>, example "1, 44";
+    /// The most SMS segments that one project may send in 24 hours. 0 is no limit.
+    sms_daily_limit: u64, default 10000;
+
+    /// Where push services can reach the operator. Unset, it comes from the public URL.
+    webpush_contact: Option<Url>, example "mailto:ops@example.com";
 
     /// The form of log lines: text or json.
     log_format: LogFormat, default "text";

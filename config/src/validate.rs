@@ -40,6 +40,9 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     if settings.dkim_domain.is_some() && settings.dkim_key_file.is_none() {
         return Err(("dkim_domain", "needs a key: set `dkim_key_file` too"));
     }
+    if settings.webpush_contact.as_ref().is_some_and(|url| !matches!(url.scheme(), "mailto" | "https")) {
+        return Err(("webpush_contact", "must be a mailto: or https:// URL"));
+    }
     Ok(())
 }
 

@@ -18,7 +18,7 @@ impl Gate for Gatekeeper {
             Code::TransportUnavailable.because(format!("The {transport} transport is not set up. {remedy}"))
         };
         let verdict = match transport {
-            Transport::Webhook => {
+            Transport::Webhook | Transport::WebPush => {
                 let url = Url::parse(endpoint).map_err(|cause| Error::invalid(cause.to_string()))?;
                 self.0.http.check(&url).await
             }
@@ -32,7 +32,7 @@ impl Gate for Gatekeeper {
                 let sender = self.0.sms.as_ref();
                 sender.ok_or_else(|| unavailable("Set BELFRY_SMS_URL and BELFRY_SMS_FROM."))?.check(endpoint)
             }
-            Transport::Storage | Transport::WebPush => {
+            Transport::Storage => {
                 return Err(unavailable("This build does not have it."));
             }
             Transport::WebSocket | Transport::Pull => Ok(()),

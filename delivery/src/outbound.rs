@@ -1,11 +1,16 @@
 //! All that sending needs, and the one place where a parcel meets its transport.
 
+mod sms;
+mod webpush;
+
 use std::sync::Arc;
 
-use belfry_broker::{Broker, Subscription};
+use belfry_broker::{Broker, Subscription, Transport};
 use belfry_config::Settings;
 use http::HeaderMap;
+use tokio::sync::OnceCell;
 
+use crate::crypto::webpush::Vapid;
 use crate::format::Parcel;
 use crate::transport::{HttpOutcome, Report, Transports, Verdict};
 use crate::{Links, Metrics};
@@ -16,12 +21,20 @@ pub struct Outbound {
     pub metrics: Metrics,
     pub(crate) broker: Broker,
     pub(crate) settings: Settings,
+    vapid: OnceCell<Vapid>,
 }
 
 impl Outbound {
     pub fn new(broker: Broker, transports: Arc<Transports>, settings: &Settings) -> Arc<Self> {
         let (links, metrics) = (Links::new(settings), Metrics::new());
-        Arc::new(Self { transports, links, metrics, broker, settings: settings.clone() })
+        Arc::new(Self {
+            transports,
+            links,
+            metrics,
+            broker,
+            settings: settings.clone(),
+            vapid: OnceCell::new(),
+        })
     }
 
     /// Makes one attempt. The headers are those of an HTTP reply, if there was one.
@@ -41,11 +54,33 @@ impl Outbound {
                 None => not_set_up(),
             },
             Parcel::Sms(sms) => match &self.transports.sms {
-                Some(sender) => Box::pin(sender.send(sms)).await,
+                Some(sender) => Box::pin(self.send_sms(sender, subscription, sms)).await,
                 None => not_set_up(),
             },
+            Parcel::Push(push) => Box::pin(self.send_push(*push)).await,
         };
+        Box::pin(self.tell_of_failing_providers(subscription, &report)).await;
         HttpOutcome { report, headers: HeaderMap::new() }
+    }
+
+    async fn tell_of_failing_providers(&self, subscription: &Subscription, report: &Report) {
+        for report in report.earlier.iter().chain([report]) {
+            // A mail server's "try later" is usually about one mailbox; its 421 is about itself.
+            let about_recipient = subscription.transport == Transport::Email
+                && !report.operator_fault
+                && report.status.is_some_and(|status| status != 421);
+            let (Some(provider), Verdict::Retry { .. }, false) =
+                (&report.provider, report.verdict, about_recipient)
+            else {
+                continue;
+            };
+            let reason = report.error.as_deref().unwrap_or_default();
+            if let Err(error) =
+                self.broker.report_failing_provider(subscription, provider, report.status, reason).await
+            {
+                tracing::warn!(%error, provider, "a failing provider could not be reported");
+            }
+        }
     }
 }
 

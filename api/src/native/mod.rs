@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use axum::Router;
 
-pub(crate) use problem::unknown_route;
+pub(crate) use problem::{Problem, unknown_route};
 
 use crate::App;
 

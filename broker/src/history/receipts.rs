@@ -14,10 +14,11 @@ impl Broker {
     pub async fn record_receipt(
         &self,
         id: SubscriptionId,
-        receipt: &Attempt,
+        mut receipt: Attempt,
     ) -> Result<Option<Arc<Subscription>>> {
         let Some(cursor) = self.find_cursor(id).await? else { return Ok(None) };
         let subscription = cursor.subscription();
+        receipt.position = receipt.message.position_in(subscription.topic_id);
         let transaction = self.0.store.begin().await?;
         transaction.lock(&format!("receipts {id}")).await?;
         let alike = Entity::find()
@@ -29,7 +30,7 @@ impl Broker {
         if alike.iter().any(|row| row.provider == receipt.provider && row.reference == receipt.reference) {
             return Ok(None);
         }
-        insert_attempts(&transaction, vec![(&subscription, receipt)]).await?;
+        insert_attempts(&transaction, vec![(&subscription, &receipt)]).await?;
         transaction.commit().await?;
         Ok(Some(subscription))
     }

@@ -1,5 +1,6 @@
 //! What each kind of subscriber is sent. A format turns messages into a parcel, without I/O.
 
+mod browser;
 pub mod envelope;
 mod native;
 mod person;
@@ -14,7 +15,7 @@ use url::Url;
 
 use self::envelope::Envelopes;
 use crate::Outbound;
-use crate::transport::{Email, HttpRequest, Report, Sms};
+use crate::transport::{Email, HttpRequest, Push, Report, Sms};
 
 pub const NATIVE: Format = Format { name: "belfry", carries_jwe: true };
 
@@ -32,6 +33,7 @@ pub(crate) enum Parcel {
     Http(HttpRequest),
     Email(Email),
     Sms(Sms),
+    Push(Box<Push>),
 }
 
 /// Why a format cannot carry a message, which then becomes a dead letter.

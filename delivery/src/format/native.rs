@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 
 use super::envelope::Own;
-use super::{Addressee, Announcement, Parcel, Unfit, Wire, person};
+use super::{Addressee, Announcement, Parcel, Unfit, Wire, browser, person};
 use crate::crypto::standard_webhooks;
 use crate::transport::HttpRequest;
 
@@ -23,12 +23,13 @@ impl Wire for Native {
         let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
         match to.subscription.transport {
             Transport::Webhook => signed(to, message.id, to.envelopes.message(message)).map(Parcel::Http),
+            Transport::WebPush => browser::message(to, message),
             _ => person::message(to, message),
         }
     }
 
     fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
-        if to.subscription.transport != Transport::Webhook {
+        if !matches!(to.subscription.transport, Transport::Webhook | Transport::WebPush) {
             return person::notice(to, notice).map(Announcement::from);
         }
         let subscription = to.subscription.id;
@@ -40,6 +41,9 @@ impl Wire for Native {
             NoticeKind::Test => Own::Test { subscription },
         };
         let body = own.render(&to.subscription.topic, notice.id, notice.created_at);
+        if to.subscription.transport == Transport::WebPush {
+            return browser::own(to, body).map(Announcement::from);
+        }
         let mut request = signed(to, notice.id, body).ok()?;
         let challenge = (notice.kind == NoticeKind::Confirm).then(standard_webhooks::new_challenge);
         if let Some(challenge) = &challenge {

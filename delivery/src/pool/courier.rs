@@ -93,8 +93,7 @@ async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Du
         tracing::warn!(%error, subscription = %notice.subscription.id, "a right challenge response was not taken");
     }
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
-        let reason = format!("The endpoint is gone: {}.", report.error.as_deref().unwrap_or_default());
-        send::suspend(&shared.outbound, &notice.subscription, &reason).await;
+        send::give_up(&shared.outbound, &notice.subscription, report).await;
     }
     (attempts, next_wait(notice, report.verdict))
 }

@@ -54,6 +54,8 @@ impl Pool {
 async fn dispatch(shared: Arc<Shared>) {
     let mut workers = JoinSet::new();
     workers.spawn(courier::run(shared.clone()));
+    let (outbound, stopping) = (shared.outbound.clone(), shared.stopping.clone());
+    workers.spawn(async move { outbound.follow_sms_links(&stopping).await });
     loop {
         tokio::select! {
             cursor = shared.outbound.broker.next_ready() => {

@@ -27,7 +27,7 @@ pub(super) fn fate(report: &Report, attempt: u32, delays: &[Duration], now: Time
     let dead = |cause| Fate::Dead { cause, detail: report.error.clone().unwrap_or_default() };
     match report.verdict {
         Verdict::Delivered => Fate::Delivered,
-        Verdict::Rejected => dead("rejected"),
+        Verdict::Rejected => dead(report.cause.unwrap_or("rejected")),
         // It waits, with the rest, for the suspension to be lifted.
         Verdict::Gone => Fate::Untried,
         Verdict::Retry { after } => match wait_after(attempt, delays, after, luck) {

@@ -112,7 +112,7 @@ impl Route {
         let (outbound, now) = (&self.to.outbound, Timestamp::now());
         let error = report.error.as_deref().unwrap_or("no cause was given");
         let reason = match report.verdict {
-            Verdict::Gone => format!("The endpoint is gone: {error}."),
+            Verdict::Gone => return give_up(outbound, &self.to.subscription, report).await,
             Verdict::Retry { .. } if !report.operator_fault => {
                 let since = self.cursor.note_failure(now);
                 if now.since(since) < outbound.settings.suspend_after {
@@ -143,7 +143,17 @@ pub(super) async fn attempt(to: &Addressee, wire: &dyn Wire, parcel: Parcel) -> 
     outcome
 }
 
-pub(super) async fn suspend(outbound: &Outbound, subscription: &Subscription, reason: &str) {
+/// For an endpoint that is gone. A browser's never comes back, so nothing is kept waiting for it.
+pub(super) async fn give_up(outbound: &Outbound, subscription: &Subscription, report: &Report) {
+    let reason = format!("The endpoint is gone: {}.", report.error.as_deref().unwrap_or_default());
+    if subscription.transport != Transport::WebPush {
+        suspend(outbound, subscription, &reason).await;
+    } else if let Err(error) = outbound.broker.end(subscription, &reason).await {
+        tracing::warn!(%error, subscription = %subscription.id, "could not be ended");
+    }
+}
+
+async fn suspend(outbound: &Outbound, subscription: &Subscription, reason: &str) {
     match outbound.broker.suspend(subscription, reason).await {
         Ok(()) => tracing::info!(subscription = %subscription.id, "suspended"),
         // The next failure leads here again.

@@ -24,6 +24,8 @@ pub struct Report {
     pub status: Option<i32>,
     /// The cause in words. Holds no secret and no URL.
     pub error: Option<String>,
+    /// For a rejection, a stable word that says more than "rejected".
+    pub cause: Option<&'static str>,
     /// The first 1 KiB of the peer's text.
     pub reply: Option<String>,
     pub provider: Option<String>,
@@ -41,6 +43,7 @@ impl Report {
             verdict: Verdict::Delivered,
             status: None,
             error: None,
+            cause: None,
             reply: None,
             provider: None,
             reference: None,
@@ -93,6 +96,11 @@ impl Report {
             text.truncate(text.floor_char_boundary(REPLY_LIMIT));
             self.reply = Some(text);
         }
+        self
+    }
+
+    pub fn with_cause(mut self, cause: &'static str) -> Self {
+        self.cause = Some(cause);
         self
     }
 

@@ -35,7 +35,9 @@ impl HttpSender {
         let report = self.send(request).await.report;
         let judged = match report.status {
             Some(404 | 410) => Report::gone("the push service says that the subscription has ended"),
-            Some(413) => Report::rejected("the message is too large for the push service"),
+            Some(413) => {
+                Report::rejected("the message is too large for the push service").with_cause("too_large")
+            }
             Some(400) => Report::rejected("the push service refused the message"),
             // Not marked as the operator's fault: any subscriber could raise that alarm.
             Some(401 | 403) => Report::retry(
@@ -51,7 +53,7 @@ fn prepare(vapid: &Vapid, push: Push) -> Result<HttpRequest, Box<Report>> {
     let size = push.payload.len();
     if size > MAX_PLAINTEXT {
         let error = format!("the message is too large for Web Push: {size} bytes, where {MAX_PLAINTEXT} fit");
-        return Err(Report::rejected(error).into());
+        return Err(Report::rejected(error).with_cause("too_large").into());
     }
     let body = encrypt(&push.p256dh, &push.auth, &push.payload)
         .map_err(|_| Report::gone("the browser's `p256dh` is not a valid key"))?;

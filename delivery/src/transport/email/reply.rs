@@ -58,7 +58,7 @@ fn judge_permanent(stage: Stage, code: u16, text: &str) -> Report {
         (Some((1, 1 | 2 | 3 | 6 | 10) | (2, 1)), ..) => bounce(),
         (Some((2, 2)), ..) | (None, Stage::Recipient, 552) => Report::retry("the mailbox is full"),
         (Some((2, 3) | (3, 4)), ..) | (None, Stage::Content, 552) => {
-            Report::rejected("the message is too large for the mail server")
+            Report::rejected("the message is too large for the mail server").with_cause("too_large")
         }
         (Some((6, _)), ..) => Report::rejected("the mail server cannot carry this content"),
         (None | Some((0 | 1, 0)), Stage::Recipient, 550 | 551 | 553)

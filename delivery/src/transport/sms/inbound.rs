@@ -48,6 +48,8 @@ pub struct Receipt {
     /// The `reference` of the [`Sms`](super::Sms). SMPP cannot carry it, and names the message only
     /// by the provider's own id, in `report.reference`.
     pub reference: Option<String>,
+    /// The recipient, where the provider names it in E.164.
+    pub to: Option<String>,
     /// Delivered, rejected (not delivered), or gone (the number takes no SMS).
     pub report: Report,
 }
@@ -98,6 +100,15 @@ pub(super) fn consent(from: &str, text: &str, id: Option<&str>) -> Option<Inboun
         return None;
     }
     Some(Inbound::Consent(Consent { number: format!("+{digits}"), given, id: id.map(Into::into) }))
+}
+
+/// A provider's id in normal form, and then the ids that it may stand for: some SMS centres write
+/// it in hex when they accept a message and in decimal in its receipt, or the other way round.
+pub fn id_spellings(id: &str) -> Vec<String> {
+    let plain = id.trim_start_matches('0').to_ascii_lowercase();
+    let as_hex = plain.parse::<u64>().map(|number| format!("{number:x}"));
+    let as_decimal = u64::from_str_radix(&plain, 16).map(|number| number.to_string());
+    [plain].into_iter().chain(as_hex).chain(as_decimal).collect()
 }
 
 /// Decoded form or query fields.

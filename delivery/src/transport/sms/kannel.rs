@@ -76,7 +76,7 @@ impl Kannel {
             _ => return Ok(None),
         };
         let reference = Some(String::from_utf8_lossy(&reference).into());
-        Ok(Some(Inbound::Receipt(Receipt { reference, report })))
+        Ok(Some(Inbound::Receipt(Receipt { reference, to: None, report })))
     }
 
     fn read_message(&self, query: &Fields) -> Result<Option<Inbound>, CallbackError> {

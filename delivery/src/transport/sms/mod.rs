@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use url::Url;
 
-pub use self::inbound::{Arrival, Callback, CallbackError, Consent, Inbound, Receipt};
+pub use self::inbound::{Arrival, Callback, CallbackError, Consent, Inbound, Receipt, id_spellings};
 use self::{
     kannel::Kannel,
     provider::{Account, Provider},
@@ -47,7 +47,7 @@ pub struct Sms {
 }
 
 /// How many segments a text takes, which is what carriers charge for.
-pub fn count_segments(text: &str) -> usize {
+fn count_segments(text: &str) -> usize {
     Segments::of(text).parts.len()
 }
 
@@ -114,21 +114,29 @@ impl SmsSender {
     }
 
     /// The segments that a message will cost, or why it may not be sent.
-    pub fn admit(&self, sms: &Sms) -> Result<usize, String> {
-        self.check(&sms.to)?;
+    pub fn admit(&self, sms: &Sms) -> Result<usize, Box<Report>> {
+        self.check(&sms.to).map_err(Report::rejected)?;
         let (count, limit) = (count_segments(&sms.text), self.max_segments);
         if sms.text.is_empty() {
-            Err("an SMS cannot be empty".into())
+            Err(Report::rejected("an SMS cannot be empty").into())
         } else if count > limit {
-            Err(format!("the text takes {count} SMS segments, and `sms_max_segments` is {limit}"))
+            let error = format!("the text takes {count} SMS segments, and `sms_max_segments` is {limit}");
+            Err(Report::rejected(error).with_cause("too_large").into())
         } else {
             Ok(count)
         }
     }
 
+    /// Whether the receipts of this report's provider carry our reference, or only its own id.
+    pub fn echoes_reference(&self, report: &Report) -> bool {
+        self.routes
+            .iter()
+            .any(|route| report.provider.as_ref() == Some(&route.name) && route.provider.echoes_reference())
+    }
+
     pub async fn send(&self, sms: Sms) -> Report {
         if let Err(refusal) = self.admit(&sms) {
-            return Report::rejected(refusal);
+            return *refusal;
         }
         let mut routes: Vec<_> = self.routes.iter().collect();
         routes.sort_by_cached_key(|route| route.stalled_at.lock().is_some_and(|at| at.elapsed() < DEMOTION));

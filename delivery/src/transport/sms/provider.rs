@@ -19,6 +19,11 @@ pub(super) trait Provider: Send + Sync {
         Err(CallbackError::UnknownProvider)
     }
 
+    /// Whether its receipts carry the `reference` of the SMS.
+    fn echoes_reference(&self) -> bool {
+        true
+    }
+
     async fn shutdown(&self) {}
 }
 

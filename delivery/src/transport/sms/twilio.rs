@@ -137,7 +137,11 @@ fn read_receipt(reference: &str, form: &Fields) -> Option<Inbound> {
     report.status = code;
     report.reference = form.get("MessageSid").map(Into::into);
     let reference = Some(reference.into());
-    Some(Inbound::Receipt(Receipt { reference, report: report.with_reply(status) }))
+    Some(Inbound::Receipt(Receipt {
+        reference,
+        to: form.get("To").map(Into::into),
+        report: report.with_reply(status),
+    }))
 }
 
 fn judge(reply: &Reply) -> Report {
@@ -165,7 +169,7 @@ fn judge_code(code: i32) -> Option<Report> {
     Some(match code {
         21610 => Report::gone("the recipient has opted out"),
         21211 | 21614 | 30005 | 30006 => Report::gone("the number cannot receive SMS"),
-        21617 => Report::rejected("the text is too long for Twilio"),
+        21617 => Report::rejected("the text is too long for Twilio").with_cause("too_large"),
         30007 => Report::rejected("the carrier filtered the message"),
         20003 => Report::operator_fault("Twilio refused our login; check `sms_url`"),
         21212 | 21606 => Report::operator_fault("Twilio refused our sender; check `sms_from`"),

@@ -100,6 +100,10 @@ impl Provider for Smpp {
         }
     }
 
+    fn echoes_reference(&self) -> bool {
+        false
+    }
+
     async fn shutdown(&self) {
         self.stop.cancel();
         let task = self.task.lock().take();

@@ -225,6 +225,7 @@ fn read_receipt(text: &str, id: Option<&str>, state: Option<u8>) -> Option<Recei
     let reference = Some(id.or_else(|| value("id"))?.into());
     Some(Receipt {
         reference: None,
+        to: None,
         report: Report { reference, ..report.with_status(state).with_reply(text) },
     })
 }

@@ -25,6 +25,12 @@ const DATA_KEY_CONTEXT: &[u8] = b"data key";
 pub trait Gate: Send + Sync {
     /// Refuses a transport that is not set up, and an address that the guard forbids.
     async fn admit(&self, transport: Transport, endpoint: &Endpoint) -> Result<()>;
+
+    /// The messages of a topic that a key which is not an admin's must never get, whichever API it
+    /// subscribes through.
+    fn withheld(&self, _key: &crate::Key, _topic: &str) -> Option<crate::Filter> {
+        None
+    }
 }
 
 pub struct Options {

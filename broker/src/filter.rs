@@ -60,6 +60,9 @@ pub struct Filter {
     /// If there are any, one of them must match too.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub any_of: Vec<Filter>,
+    /// None of these may match.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub none_of: Vec<Filter>,
 }
 
 impl Filter {
@@ -75,6 +78,7 @@ impl Filter {
             })
             && (self.fields.is_empty() || self.fields_match(content))
             && (self.any_of.is_empty() || self.any_of.iter().any(|one| one.matches(content)))
+            && !self.none_of.iter().any(|one| one.matches(content))
     }
 
     fn fields_match(&self, content: &Content) -> bool {
@@ -112,6 +116,7 @@ impl Filter {
             })
             && wide.fields.iter().all(|(name, values)| self.fields.get(name) == Some(values))
             && (wide.any_of.is_empty() || wide.any_of == self.any_of)
+            && wide.none_of.iter().all(|one| self.none_of.contains(one))
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -125,7 +130,7 @@ impl Filter {
         let empty = |what: &str| {
             Error::invalid(format!("An empty list of {what} would match nothing. Leave it out."))
         };
-        let mut terms = self.any_of.len();
+        let mut terms = self.any_of.len() + self.none_of.len();
         if self.types.as_ref().is_some_and(Vec::is_empty) {
             return Err(empty("types"));
         }
@@ -142,7 +147,7 @@ impl Filter {
             values.iter().try_for_each(|value| check_length("A filter's value", value, 1024))?;
             terms += values.len();
         }
-        self.any_of.iter().try_fold(terms, |terms, one| Ok(terms + one.checked_terms()?))
+        self.any_of.iter().chain(&self.none_of).try_fold(terms, |terms, one| Ok(terms + one.checked_terms()?))
     }
 }
 
@@ -204,6 +209,8 @@ mod tests {
             (r#"{"attributes":{"tier":{"values":["gold"],"or_absent":true}}}"#, true),
             (r#"{"fields":{"to":["+1"],"n":["2"],"absent":["x"]}}"#, true),
             (r#"{"any_of":[{"fields":{"to":["+2"]}},{"types":["other"]}]}"#, false),
+            (r#"{"none_of":[{"types":["m*"]}]}"#, false),
+            (r#"{"none_of":[{"types":["m*"],"none_of":[{"types":["message"]}]}]}"#, true),
         ] {
             assert_eq!(filter(json).matches(&content), expected, "{json}");
         }

@@ -43,8 +43,8 @@ pub use notice::{Notice, NoticeKind};
 pub use seal::{random_token, same_secret};
 pub use store::Database;
 pub use subscription::{
-    Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt, Secrets,
-    Settings, SigningSecret, Start, State, Subscription, Transport, Update,
+    Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt,
+    Reminders, Secrets, Settings, SigningSecret, Start, State, Subscription, Transport, Update,
 };
 pub use system_event::EVENTS_TOPIC;
 pub use text::Metadata;

@@ -57,6 +57,12 @@ impl Caller {
         }
     }
 
+    /// Counts one request against the key's rate limit. If there is one, it gives how many more
+    /// could follow at once.
+    pub fn spend(&self) -> Result<Option<u32>> {
+        self.key().map_or(Ok(None), Key::spend)
+    }
+
     pub fn is_root(&self) -> bool {
         self.key().is_some_and(|key| key.root)
     }
@@ -106,20 +112,36 @@ impl Broker {
         let Ok(subscription) = id.parse() else {
             return self.authenticate_key(id, |own| same_secret(own.as_bytes(), secret.as_bytes())).await;
         };
-        let subscription = self.find_cursor(subscription).await?.ok_or_else(unauthenticated)?.subscription();
-        if !same_secret(subscription.secrets.token.as_bytes(), secret.as_bytes()) {
-            return Err(unauthenticated());
-        }
-        Ok(Caller { project: None, proof: Proof::Token(subscription) })
+        let proves = |own: &Subscription| same_secret(own.secrets.token.as_bytes(), secret.as_bytes());
+        self.authenticate_subscription(subscription, proves).await
     }
 
     /// For schemes in which the secret is not sent: `proves` is given the key's secret, and says
     /// whether the request shows knowledge of it.
     pub async fn authenticate_key(&self, id: &str, proves: impl FnOnce(&str) -> bool) -> Result<Caller> {
+        let caller = self.verify_key(id, proves).await?;
+        caller.spend()?;
+        Ok(caller)
+    }
+
+    /// As [`Self::authenticate_key`], but counts nothing: for a request that shows more than one
+    /// credential, and calls [`Caller::spend`] once.
+    pub async fn verify_key(&self, id: &str, proves: impl FnOnce(&str) -> bool) -> Result<Caller> {
         let key = self.look_up(|catalog| catalog.key(id)).await?;
         let key = key.filter(|key| proves(key.secret())).ok_or_else(unauthenticated)?;
-        key.spend()?;
         Ok(Caller { project: None, proof: Proof::Key(key) })
+    }
+
+    /// For an API that keeps a secret of its own with a subscription. The caller may do what that
+    /// subscription's token may.
+    pub async fn authenticate_subscription(
+        &self,
+        id: SubscriptionId,
+        proves: impl FnOnce(&Subscription) -> bool,
+    ) -> Result<Caller> {
+        let subscription = self.find_cursor(id).await?.map(|cursor| cursor.subscription());
+        let subscription = subscription.filter(|found| proves(found)).ok_or_else(unauthenticated)?;
+        Ok(Caller { project: None, proof: Proof::Token(subscription) })
     }
 
     /// The same caller, acting in `project`. To all but the root key, other projects do not exist.
@@ -161,6 +183,7 @@ impl Broker {
         }
         self.synchronize().await?;
         let cursor = self.0.catalog.cursor(id).filter(|cursor| caller.sees(&cursor.subscription()));
+        let cursor = cursor.filter(|cursor| self.may_share(caller, &cursor.subscription()));
         cursor.ok_or_else(Subscription::not_found)
     }
 }

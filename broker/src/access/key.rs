@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use belfry_entity::api_key;
 use governor::clock::Clock;
+use governor::middleware::StateInformationMiddleware;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::{Deserialize, Serialize};
 
@@ -87,13 +88,13 @@ pub struct Key {
     pub rights: Rights,
     pub created_at: Timestamp,
     secret: String,
-    limiter: Option<DefaultDirectRateLimiter>,
+    limiter: Option<DefaultDirectRateLimiter<StateInformationMiddleware>>,
 }
 
 impl Key {
     pub(super) fn new(id: String, secret: String, project: String, owner: String, rights: Rights) -> Self {
         let quota = rights.rate_limit.and_then(|rate| rate_quota(rate, Duration::from_secs(1)));
-        let limiter = quota.map(RateLimiter::direct);
+        let limiter = quota.map(|quota| RateLimiter::direct(quota).with_middleware());
         Self { id, project, owner, root: false, rights, created_at: Timestamp::now(), secret, limiter }
     }
 
@@ -107,9 +108,9 @@ impl Key {
     }
 
     /// Counts one request against the key's rate limit.
-    pub(super) fn spend(&self) -> Result<()> {
-        let Some(limiter) = &self.limiter else { return Ok(()) };
-        limiter.check().map_err(|refusal| {
+    pub(super) fn spend(&self) -> Result<Option<u32>> {
+        let Some(limiter) = &self.limiter else { return Ok(None) };
+        limiter.check().map(|state| Some(state.remaining_burst_capacity())).map_err(|refusal| {
             Code::RateLimited
                 .because("This key is over its rate limit. Slow down.")
                 .retry_after(refusal.wait_time_from(limiter.clock().now()))

@@ -4,6 +4,7 @@ mod caller;
 mod key;
 mod keys;
 mod projects;
+mod withheld;
 
 pub use caller::Caller;
 pub(crate) use caller::Need;

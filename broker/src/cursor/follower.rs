@@ -44,7 +44,7 @@ pub enum Event {
     Messages(Vec<Arc<Message>>),
     /// Retention has taken `from..=to`.
     Gap { from: u64, to: u64 },
-    /// A tenth of the lease is left. It ends at this time.
+    /// A reminder: the lease ends at this time.
     Expiring(Timestamp),
     /// The owner asked for a test message at this time.
     Test(Timestamp),
@@ -107,6 +107,20 @@ impl Broker {
     /// Follows a subscription from after its last acknowledgement, or from `from`.
     pub async fn follow(&self, caller: &Caller, id: SubscriptionId, from: Option<u64>) -> Result<Follower> {
         self.follower_of(caller, self.consumable(caller, id, Duration::ZERO).await?, from).await
+    }
+
+    /// Follows a subscription from the first message that was published at `time` or later.
+    pub async fn follow_since(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        time: Timestamp,
+    ) -> Result<Follower> {
+        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
+        self.see_latest(&cursor.feed).await?;
+        let cutoff = cursor.subscription().cutoff(&cursor.feed, Timestamp::now());
+        let from = cursor.feed.position_at(time.max(cutoff)).await?;
+        self.follower_of(caller, cursor, Some(from)).await
     }
 
     async fn follower_of(&self, caller: &Caller, cursor: Arc<Cursor>, from: Option<u64>) -> Result<Follower> {
@@ -229,6 +243,46 @@ impl Follower {
         }
     }
 
+    /// The messages that are there now, up to `most`. Other events are passed over.
+    pub async fn waiting(&mut self, most: usize) -> Result<Vec<Arc<Message>>> {
+        loop {
+            match self.poll(most).await? {
+                Some(Event::Messages(messages)) => return Ok(messages),
+                Some(Event::Closed(_)) | None => return Ok(Vec::new()),
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Moves on so that only the newest `most` messages of the backlog are still to come. The older
+    /// ones are recorded as lost.
+    pub async fn keep_newest(&mut self, most: usize) -> Result<()> {
+        let (from, head) = (self.position, self.feed.head());
+        let (mut newest, mut dropped) = (std::collections::VecDeque::new(), None);
+        while self.position < head {
+            let messages = self.waiting(PAGE_MESSAGES).await?;
+            if messages.is_empty() {
+                break;
+            }
+            newest
+                .extend(messages.iter().map(|message| message.position).filter(|position| *position < head));
+            dropped = newest.drain(..newest.len().saturating_sub(most)).next_back().or(dropped);
+        }
+        (self.position, self.watch) = (dropped.map_or(from, |last| last + 1), None);
+        self.record_missed(Outcome::Lost, from..self.position);
+        Ok(())
+    }
+
+    /// Records as lost whatever is unsettled before its position: its consumer never got that.
+    pub fn give_up_earlier(&self) {
+        self.record_missed(Outcome::Lost, 0..self.position.min(self.feed.head()));
+    }
+
+    /// Where it reads next.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
     /// Settles everything up to `position`. It is saved within a fraction of a second.
     pub fn ack(&self, position: u64) -> Result<()> {
         let cursor = self.cursor.as_ref().ok_or_else(|| Error::invalid("Only a subscription takes acks."))?;
@@ -313,8 +367,8 @@ impl Follower {
             self.tested_at = life.tested_at;
             return life.tested_at.map(Event::Test);
         }
-        if life.reminded && life.expires_at != self.reminded_of {
-            self.reminded_of = life.expires_at;
+        if life.reminded && life.reminded_at != self.reminded_of {
+            self.reminded_of = life.reminded_at;
             return life.expires_at.map(Event::Expiring);
         }
         None

@@ -185,6 +185,7 @@ impl Broker {
         let existing = edit.holder_of(identity.as_deref()).await?;
         let created = existing.is_none();
         let mut subscription = match existing {
+            Some(existing) if !self.may_share(caller, &existing) => return Err(taken_by_another()),
             Some(existing) => repeatable(existing, caller, &topic, &new)?,
             None if new.quota.is_some_and(|quota| self.subscription_count(&topic) >= quota) => {
                 return Err(Code::QuotaExceeded.because("The topic has as many subscriptions as it may."));
@@ -251,6 +252,10 @@ impl Broker {
     }
 }
 
+fn taken_by_another() -> Error {
+    Code::AlreadyExists.because("Another owner has a subscription of this name or endpoint.")
+}
+
 fn repeatable(
     existing: Subscription,
     caller: &Caller,
@@ -258,7 +263,7 @@ fn repeatable(
     new: &NewSubscription,
 ) -> Result<Subscription> {
     let refusal = if !caller.sees(&existing) {
-        "Another owner has a subscription of this name or endpoint."
+        return Err(taken_by_another());
     } else if new.mode == Mode::CreateOnly {
         "This subscription exists already."
     } else if existing.transport != new.transport || existing.topic_id != topic.id {
@@ -300,7 +305,7 @@ impl Edit<'_> {
             subscription.life.renew(lease.or(idle_expiry), Timestamp::now());
         }
         if key.owner == subscription.owner {
-            subscription.key_filter = key.rights.filter.clone();
+            subscription.key_filter = self.broker.key_filter(key, &subscription.topic);
         }
         if let Some(secret) = &update.signing_secret {
             if subscription.transport != Transport::Webhook {

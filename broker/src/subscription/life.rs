@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::text::storable;
 use crate::time::DAY;
 use crate::word::words;
-use crate::{Code, Result, Timestamp};
+use crate::{Code, Reminders, Result, Timestamp};
 
 /// How long an expired subscription can still be looked at.
 const VISIBLE_AFTER_EXPIRY: Duration = DAY.saturating_mul(7);
@@ -60,6 +60,9 @@ pub(crate) struct Life {
     pub expires_at: Option<Timestamp>,
     /// The reminder for this `expires_at` has been raised.
     pub reminded: bool,
+    /// When the latest reminder was raised.
+    pub reminded_at: Option<Timestamp>,
+    pub suspended_at: Option<Timestamp>,
     /// Links carry this, and are void once it has moved on.
     pub link_epoch: u16,
     /// When connected consumers were last asked to get a test message.
@@ -79,6 +82,8 @@ impl Life {
             start_position: None,
             expires_at: None,
             reminded: false,
+            reminded_at: None,
+            suspended_at: None,
             link_epoch: 0,
             tested_at: None,
             news: None,
@@ -174,6 +179,7 @@ impl Life {
         let live = matches!(self.state(now), State::Pending | State::Active | State::Paused);
         if live {
             self.enter(State::Suspended, Some(reason));
+            self.suspended_at = Some(now);
         }
         live
     }
@@ -194,11 +200,25 @@ impl Life {
         (self.expires_at, self.reminded) = (lease.map(|lease| now + lease), false);
     }
 
-    pub fn next_milestone(&self, lease: Option<Duration>) -> Option<(Timestamp, Milestone)> {
+    pub fn remind(&mut self, now: Timestamp) {
+        (self.reminded, self.reminded_at) = (true, Some(now));
+    }
+
+    pub fn next_milestone(
+        &self,
+        lease: Option<Duration>,
+        reminders: Option<Reminders>,
+    ) -> Option<(Timestamp, Milestone)> {
         let end = self.expires_at?;
-        Some(match lease {
+        let reminder = match (reminders, self.reminded) {
+            (Some(reminders), false) => Some(end - reminders.threshold),
+            (Some(reminders), true) => self.reminded_at.map(|last| last + reminders.interval),
+            (None, false) => lease.map(|lease| end - lease / 10),
+            (None, true) => None,
+        };
+        Some(match reminder {
             _ if self.state == State::Expired => (end + VISIBLE_AFTER_EXPIRY, Milestone::Remove),
-            Some(lease) if !self.reminded => (end - lease / 10, Milestone::Remind),
+            Some(at) if at < end => (at, Milestone::Remind),
             _ => (end, Milestone::Expire),
         })
     }
@@ -251,16 +271,38 @@ mod tests {
     }
 
     #[test]
+    fn reminders_repeat_until_the_lease_ends_or_is_renewed() {
+        let seconds = Duration::from_secs;
+        let (lease, reminders) =
+            (Some(seconds(100)), Reminders { threshold: seconds(15), interval: seconds(5) });
+        let mut life = Life::new(Start::Now);
+        life.renew(lease, NOW);
+        for at in [85, 90, 95].map(|after| NOW + seconds(after)) {
+            assert_eq!(life.next_milestone(lease, Some(reminders)), Some((at, Milestone::Remind)));
+            life.remind(at);
+        }
+        assert_eq!(
+            life.next_milestone(lease, Some(reminders)),
+            Some((NOW + seconds(100), Milestone::Expire))
+        );
+        life.renew(lease, NOW + seconds(96));
+        assert_eq!(
+            life.next_milestone(lease, Some(reminders)),
+            Some((NOW + seconds(181), Milestone::Remind))
+        );
+    }
+
+    #[test]
     fn a_lease_leads_to_a_reminder_then_expiry_then_removal() {
         let lease = Some(Duration::from_secs(100));
         let after = |seconds| NOW + Duration::from_secs(seconds);
         let mut life = Life::new(Start::Now);
         life.renew(lease, NOW);
-        assert_eq!(life.next_milestone(lease), Some((after(90), Milestone::Remind)));
+        assert_eq!(life.next_milestone(lease, None), Some((after(90), Milestone::Remind)));
         life.reminded = true;
-        assert_eq!(life.next_milestone(lease), Some((after(100), Milestone::Expire)));
+        assert_eq!(life.next_milestone(lease, None), Some((after(100), Milestone::Expire)));
         assert_eq!(life.state(after(100)), State::Expired);
         life.expire();
-        assert_eq!(life.next_milestone(lease), Some((after(100 + 7 * 86_400), Milestone::Remove)));
+        assert_eq!(life.next_milestone(lease, None), Some((after(100 + 7 * 86_400), Milestone::Remove)));
     }
 }

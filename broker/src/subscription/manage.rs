@@ -50,6 +50,7 @@ impl Broker {
             .and_then(|identity| self.0.catalog.cursor_by_identity(&identity))
             .map(|cursor| cursor.subscription())
             .filter(|subscription| caller.sees(subscription) && subscription.state() != State::Expired)
+            .filter(|subscription| self.may_share(caller, subscription))
             .ok_or_else(Subscription::not_found)
     }
 
@@ -66,7 +67,8 @@ impl Broker {
             Ok::<_, Error>(self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)?.id)
         });
         let mut subscriptions = self.0.catalog.subscriptions(caller.project(), topic.transpose()?);
-        subscriptions.retain(|subscription| caller.sees(subscription));
+        subscriptions
+            .retain(|subscription| caller.sees(subscription) && self.may_share(caller, subscription));
         subscriptions.sort_unstable_by_key(|subscription| (subscription.created_at, subscription.id));
         Ok(subscriptions)
     }

@@ -21,7 +21,7 @@ pub use life::{Start, State};
 pub use proof::{Link, Receipt};
 pub use push_keys::PushKeys;
 pub use secrets::{Secrets, SigningSecret};
-pub use settings::{Batching, Settings};
+pub use settings::{Batching, Reminders, Settings};
 
 use crate::filter::Selector;
 use crate::log::Feed;
@@ -67,6 +67,15 @@ impl Subscription {
         self.life.expires_at
     }
 
+    /// When it was last reminded of the end of its present lease.
+    pub fn reminded_at(&self) -> Option<Timestamp> {
+        self.life.reminded_at.filter(|_| self.life.reminded)
+    }
+
+    pub fn suspended_at(&self) -> Option<Timestamp> {
+        self.life.suspended_at.filter(|_| self.state() == State::Suspended)
+    }
+
     /// Where its cursor was put when it last became active; None before that.
     pub fn start_position(&self) -> Option<u64> {
         self.life.start_position
@@ -93,7 +102,7 @@ impl Subscription {
     }
 
     pub(crate) fn next_milestone(&self) -> Option<Timestamp> {
-        self.life.next_milestone(self.settings.lease).map(|(at, _)| at)
+        self.life.next_milestone(self.settings.lease, self.settings.reminders).map(|(at, _)| at)
     }
 
     pub(crate) fn not_found() -> Error {

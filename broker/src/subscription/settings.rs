@@ -51,6 +51,14 @@ pub struct Batching {
     pub wait: Duration,
 }
 
+/// Repeated reminders that a lease is running out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reminders {
+    /// How much of the lease is left at the first.
+    pub threshold: Duration,
+    pub interval: Duration,
+}
+
 /// Where a setting is None, the method of the same name gives its default.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -62,6 +70,9 @@ pub struct Settings {
     /// How long it lives after each renewal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lease: Option<Duration>,
+    /// In place of the one reminder when a tenth of the lease is left.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reminders: Option<Reminders>,
     /// It expires no sooner than this after it was last consumed. Not together with a lease.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_expiry: Option<Duration>,
@@ -132,6 +143,10 @@ impl Settings {
             (
                 delays.len() > 100 || delays.iter().any(|d| *d > 30 * DAY),
                 "`retry_delays` may list 100 waits, each of at most 30 days.",
+            ),
+            (
+                self.reminders.is_some_and(|reminders| reminders.interval < Duration::from_secs(1)),
+                "Reminders must be at least a second apart.",
             ),
             (self.timeout() > 10 * MINUTE, "`timeout` may be at most 600 seconds."),
             (self.ack_deadline() > 7 * DAY, "`ack_deadline` may be at most 7 days."),

@@ -32,7 +32,9 @@ async fn pass_milestones(broker: &Broker) -> Result<()> {
             // Another node may have been first, and then this one only has to catch up.
             edit.changed(Change::Subscription(id));
             let Some(mut subscription) = edit.find(id).await? else { continue };
-            let next = subscription.life.next_milestone(subscription.settings.lease);
+            let next = subscription
+                .life
+                .next_milestone(subscription.settings.lease, subscription.settings.reminders);
             match next.filter(|(at, _)| *at <= Timestamp::now()) {
                 None => continue,
                 Some((_, Milestone::Remove)) => {
@@ -41,7 +43,7 @@ async fn pass_milestones(broker: &Broker) -> Result<()> {
                 }
                 Some((_, Milestone::Expire)) => subscription.life.expire(),
                 Some((_, Milestone::Remind)) => {
-                    subscription.life.reminded = true;
+                    subscription.life.remind(Timestamp::now());
                     if subscription.transport.is_push() {
                         edit.queue_notice(id, NoticeKind::Expiring).await?;
                     }

@@ -1,0 +1,23 @@
+//! Parts of a topic that are kept from a key, beyond what its own filter says.
+
+use crate::{Broker, Caller, Filter, Key, Role, Subscription};
+
+impl Broker {
+    fn withheld(&self, key: &Key, topic: &str) -> Option<Filter> {
+        (key.rights.role != Role::Admin).then(|| self.0.gate.withheld(key, topic)).flatten()
+    }
+
+    /// What holds, beside its own filter, for a subscription that this key makes.
+    pub(crate) fn key_filter(&self, key: &Key, topic: &str) -> Filter {
+        let mut filter = key.rights.filter.clone();
+        filter.none_of.extend(self.withheld(key, topic));
+        filter
+    }
+
+    /// False if the subscription gets what is withheld from the caller, as one that another key of
+    /// the same owner has made may.
+    pub(crate) fn may_share(&self, caller: &Caller, subscription: &Subscription) -> bool {
+        let withheld = caller.key().and_then(|key| self.withheld(key, &subscription.topic));
+        withheld.is_none_or(|withheld| subscription.key_filter.none_of.contains(&withheld))
+    }
+}

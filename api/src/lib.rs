@@ -6,6 +6,7 @@
 mod app;
 mod callbacks;
 pub mod http;
+mod links;
 mod metrics;
 mod native;
 mod server;
@@ -23,6 +24,8 @@ fn router(app: Arc<App>) -> Router {
         native::router(),
         // Receipts and replies from SMS providers.
         callbacks::router(),
+        // The pages behind links in email and SMS.
+        links::router(),
     ];
     (apis.into_iter().fold(Router::new(), Router::merge))
         .fallback(native::unknown_route)

@@ -11,11 +11,15 @@ use tokio_util::task::TaskTracker;
 
 use crate::bell::ReadyQueue;
 use crate::catalog::Catalog;
+use crate::cluster::{Cluster, Gossip, Tenure};
 use crate::cursor::{Cursor, Followers, Saver};
-use crate::log::{LaggingFeeds, Log, SqlLog, TailBudget};
+use crate::log::{FeedServices, JetStreamLog, Log, SqlLog, TailBudget};
 use crate::seal::Sealer;
 use crate::store::{Connections, Store};
-use crate::{Code, Database, Endpoint, Error, Result, SubscriptionId, Transport, upkeep};
+use crate::{
+    Code, Database, Endpoint, Error, JetStreamOptions, Node, NodeOptions, Result, SubscriptionId, Transport,
+    random_token, upkeep,
+};
 
 const DATA_KEY_ID: i32 = 1;
 const DATA_KEY_CONTEXT: &[u8] = b"data key";
@@ -39,6 +43,9 @@ pub struct Options {
     /// The memory that recent messages may take.
     pub tail_bytes: usize,
     pub gate: Arc<dyn Gate>,
+    /// None for a tool that serves nothing, and so takes no work from the nodes.
+    pub node: Option<NodeOptions>,
+    pub jetstream: Option<JetStreamOptions>,
 }
 
 /// A cheap handle on the core.
@@ -51,8 +58,13 @@ pub(crate) struct Parts {
     pub catalog: Catalog,
     pub gate: Arc<dyn Gate>,
     pub sql_log: Arc<dyn Log>,
-    pub tail: Arc<TailBudget>,
-    pub lagging: LaggingFeeds,
+    pub jetstream: Option<Arc<dyn Log>>,
+    pub feeds: Arc<FeedServices>,
+    /// Present when this is one of the nodes of a shared database.
+    pub cluster: Option<Arc<Cluster>>,
+    pub lone_node: Option<Node>,
+    pub tenure: Arc<Tenure>,
+    pub gossip: Arc<Gossip>,
     pub ready: ReadyQueue,
     ready_out: tokio::sync::Mutex<mpsc::UnboundedReceiver<SubscriptionId>>,
     pub saver: Arc<Saver>,
@@ -73,7 +85,16 @@ pub(crate) struct Parts {
 impl Broker {
     /// Opens and migrates the database, and loads keys, topics and subscriptions.
     pub async fn open(options: Options) -> Result<Self> {
-        let (store, writer) = Store::new(Connections::open(&options.database).await?);
+        let id = random_token(12);
+        let connections = Connections::open(&options.database, &id).await?;
+        let (cluster, lone_node) = match (options.node, &options.database) {
+            (None, _) => (None, None),
+            (Some(node), Database::Postgres(_)) => {
+                (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(4)))), None)
+            }
+            (Some(node), Database::Sqlite(_)) => (None, Some(Node::lone(id, node))),
+        };
+        let (store, writer) = Store::new(connections);
         let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
         writer_task.spawn(writer.run(stop_writer.clone()));
         writer_task.close();
@@ -82,28 +103,39 @@ impl Broker {
         let (lagging, lagging_out) = mpsc::unbounded_channel();
         let (ready, ready_out) = mpsc::unbounded_channel();
         let events = Arc::new(Notify::new());
+        let (tasks, gossip) = (TaskTracker::new(), Arc::<Gossip>::default());
+        let tenure = Arc::new(Tenure::new(!store.is_shared()));
+        let jetstream: Option<Arc<dyn Log>> = match &options.jetstream {
+            Some(nats) => Some(Arc::new(JetStreamLog::connect(nats, tasks.clone()).await?)),
+            None => None,
+        };
+        let budget = TailBudget::new(options.tail_bytes);
         let broker = Self(Arc::new(Parts {
             sealer,
             catalog: Catalog::default(),
             gate: options.gate,
             sql_log: Arc::new(SqlLog(store.clone())),
-            tail: Arc::new(TailBudget::new(options.tail_bytes)),
-            lagging,
+            jetstream,
+            feeds: Arc::new(FeedServices { budget, lagging, gossip: gossip.clone() }),
             ready,
             ready_out: ready_out.into(),
-            saver: Arc::new(Saver::new(store.clone(), events.clone())),
+            saver: Arc::new(Saver::new(store.clone(), tenure.clone(), gossip.clone(), events.clone())),
             events,
             followers: Followers::default(),
             notices: Notify::new(),
             abandoned: Notify::new(),
             draining: CancellationToken::new(),
-            tasks: TaskTracker::new(),
+            tasks,
+            cluster,
+            lone_node,
+            tenure,
+            gossip,
             stop: CancellationToken::new(),
             writer: writer_task,
             stop_writer,
             store,
         }));
-        broker.load_catalog().await?;
+        broker.load_and_join().await?;
         upkeep::start(&broker, lagging_out);
         stop_on_failure.disarm();
         Ok(broker)
@@ -114,6 +146,7 @@ impl Broker {
         if self.0.draining.is_cancelled() {
             return Err(Error::stopping());
         }
+        self.0.tenure.require_fresh()?;
         data_key::Entity::find_by_id(DATA_KEY_ID).one(&self.0.store.read).await?;
         Ok(())
     }
@@ -136,6 +169,7 @@ impl Broker {
         self.0.stop.cancel();
         self.0.tasks.close();
         self.0.tasks.wait().await;
+        self.leave().await?;
         self.0.stop_writer.cancel();
         self.0.store.close().await?;
         self.0.writer.wait().await;

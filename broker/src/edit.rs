@@ -35,6 +35,9 @@ impl Edit<'_> {
     /// Returns once the change is on disk and this node acts on it.
     pub async fn commit(self) -> Result<()> {
         let (broker, transaction, changes) = (self.broker.clone(), self.transaction, self.changes);
+        if let Some(cluster) = broker.0.cluster.as_ref().filter(|_| !changes.is_empty()) {
+            cluster.announce(&transaction, &changes).await?;
+        }
         // A task of its own, so that a caller who hangs up cannot leave the copy stale.
         let task = self.broker.0.tasks.spawn(async move {
             if let Err(error) = transaction.commit().await {
@@ -42,6 +45,7 @@ impl Edit<'_> {
                 broker.0.catalog.defer(changes);
                 return Err(error);
             }
+            broker.0.gossip.catalog_changed();
             broker.apply_changes(changes).await
         });
         task.await.map_err(|cause| Code::Internal.because("A commit was cut short.").caused_by(cause))?

@@ -127,6 +127,10 @@ impl Error {
         Self::unavailable("The server is stopping. Try again.")
     }
 
+    pub(crate) fn database_silent() -> Self {
+        Self::unavailable("The database does not answer. Try again.")
+    }
+
     pub(crate) fn damaged(what: &str) -> Self {
         Code::Internal.because(format!("A stored {what} cannot be read: the database is damaged."))
     }

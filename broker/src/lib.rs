@@ -8,6 +8,7 @@ mod access;
 mod bell;
 mod broker;
 mod catalog;
+mod cluster;
 mod cursor;
 mod edit;
 mod error;
@@ -30,6 +31,7 @@ mod word;
 
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Rights, Role, rate_quota};
 pub use broker::{Broker, Gate, Options};
+pub use cluster::{Node, NodeOptions};
 pub use cursor::{Action, Closed, Cursor, Event, Fate, Follower, Leased, Peeked, Source, Status, Taken};
 pub use error::{Class, Code, Error, Result};
 pub use filter::{Filter, Pattern, Rule};
@@ -37,7 +39,7 @@ pub use history::{
     Attempt, AttemptOutcome, DeadLetter, DeadLetters, Delivery, DeliveryState, Outcome, Settlement,
 };
 pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
-pub use log::{Bounds, Expect, Published, Repeat};
+pub use log::{Bounds, Expect, JetStreamOptions, Published, Repeat};
 pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
 pub use notice::{Notice, NoticeKind};
 pub use seal::{random_token, same_secret};

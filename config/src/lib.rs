@@ -4,6 +4,7 @@
 
 mod error;
 mod load;
+mod role;
 mod secret;
 mod settings;
 mod text;
@@ -12,6 +13,7 @@ mod value;
 
 pub use error::{ConfigError, Origin};
 pub use load::{Loaded, Overrides, load};
+pub use role::Role;
 pub use secret::Secret;
 pub use settings::{EXAMPLE, LogFormat, Settings};
 pub use text::{EncodingError, decode_text};

@@ -33,6 +33,7 @@ pub struct Overrides {
     pub data_dir: Option<PathBuf>,
     pub database_url: Option<String>,
     pub log_format: Option<LogFormat>,
+    pub role: Option<crate::Role>,
     /// `false` is the flag left out, and overrides nothing.
     pub dev: bool,
 }
@@ -142,6 +143,7 @@ impl Layers {
         apply!(data_dir, flags.data_dir);
         apply!(database_url, flags.database_url.map(Secret::new).map(Some));
         apply!(log_format, flags.log_format);
+        apply!(role, flags.role);
         apply!(dev, flags.dev.then_some(true));
     }
 

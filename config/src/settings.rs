@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use url::Url;
 
 use crate::{
-    Secret,
+    Role, Secret,
     value::{Raw, Value},
 };
 
@@ -74,6 +74,14 @@ settings! {
     data_dir: PathBuf, default "belfry-data";
     /// A PostgreSQL database to use in place of SQLite.
     database_url: Option<Secret>, example "postgres://belfry:password@localhost/belfry";
+    /// What this node of a cluster does: api, worker or all.
+    role: Role, default "all";
+    /// NATS servers, which let a topic keep its log on JetStream.
+    nats_url: Vec<Secret<Url>>, example "nats://user:password@nats1:4222, nats://nats2:4222";
+    /// The replicas of a new topic's stream. Unset, 3 on a NATS cluster and 1 on a single server.
+    nats_replicas: Option<usize>, example 3;
+    /// A PEM file of the roots to trust for NATS, in place of the system's.
+    nats_ca_file: Option<PathBuf>, example "/etc/belfry/nats-ca.pem";
     /// The memory, in bytes, that holds recent messages.
     tail_bytes: usize, default 67108864;
 

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use crate::Settings;
+use crate::{Role, Settings};
 
 /// The key at fault, and what is wrong with it.
 type Problem = (&'static str, &'static str);
@@ -24,6 +24,12 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     }
     if !(1..=255).contains(&settings.sms_max_segments) {
         return Err(("sms_max_segments", "must be from 1 to 255"));
+    }
+    if settings.role != Role::All && settings.database_url.is_none() {
+        return Err(("role", "must be `all` on SQLite, where there is no other node: set `database_url`"));
+    }
+    if settings.nats_replicas.is_some_and(|replicas| !(1..=5).contains(&replicas)) {
+        return Err(("nats_replicas", "must be from 1 to 5"));
     }
     if settings.dev && !settings.listen.ip().to_canonical().is_loopback() {
         return Err(("listen", "must be a loopback address in dev mode, which relaxes the address guard"));

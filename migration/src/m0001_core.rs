@@ -189,6 +189,32 @@ fn tables() -> Vec<TableCreateStatement> {
             &["space", "key"],
             [text("space"), text("key"), blob("value"), big_integer("expires_at")],
         ),
+        table(
+            "nodes",
+            &["id"],
+            [
+                text("id"),
+                text("name"),
+                text_null("seat"),
+                text("role"),
+                text("version"),
+                boolean("working"),
+                big_integer("started_at"),
+                big_integer("seen_at"),
+            ],
+        ),
+        table("shards", &["number"], [integer("number"), text_null("node_id"), big_integer("fence")]),
+        table(
+            "changes",
+            &[],
+            [
+                big_integer("id").auto_increment().primary_key().take(),
+                big_integer("transaction_id"),
+                text("node_id"),
+                text("subjects"),
+                big_integer("created_at"),
+            ],
+        ),
     ]
 }
 
@@ -210,5 +236,7 @@ fn indexes() -> Vec<IndexCreateStatement> {
         index("settlements", &["closed_at"]),
         index("notices", &["due_at"]),
         index("records", &["expires_at"]),
+        index("changes", &["transaction_id"]),
+        index("changes", &["created_at"]),
     ]
 }

@@ -2,6 +2,7 @@
 
 pub mod data;
 mod logging;
+pub mod node;
 mod signals;
 mod welcome;
 
@@ -14,7 +15,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use belfry_api::App;
 use belfry_broker::{Broker, Options};
-use belfry_config::{Loaded, LogFormat, Overrides, Settings};
+use belfry_config::{Loaded, LogFormat, Overrides, Role, Settings};
 use belfry_delivery::transport::Transports;
 use belfry_delivery::{Gatekeeper, Outbound, Pool};
 use reqwest::Url;
@@ -47,14 +48,17 @@ pub struct Args {
     /// A PostgreSQL database to use in place of SQLite
     #[arg(long, value_name = "URL")]
     database_url: Option<String>,
+    /// This node's part in a cluster: api, worker or all [default: all]
+    #[arg(long)]
+    role: Option<Role>,
     /// text or json [default: text]
     #[arg(long, value_name = "FORMAT")]
     log_format: Option<LogFormat>,
 }
 
 pub async fn run(args: Args) -> Result<()> {
-    let Args { dev, config, listen, public_url, data_dir, database_url, log_format } = args;
-    let overrides = Overrides { listen, public_url, data_dir, database_url, log_format, dev };
+    let Args { dev, config, listen, public_url, data_dir, database_url, role, log_format } = args;
+    let overrides = Overrides { listen, public_url, data_dir, database_url, log_format, role, dev };
     let Loaded { mut settings, warnings } = belfry_config::load(config.as_deref(), overrides)?;
     logging::start(&settings)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -68,6 +72,8 @@ pub async fn run(args: Args) -> Result<()> {
         master_key: data.master_key,
         tail_bytes: settings.tail_bytes,
         gate: Arc::new(Gatekeeper(transports.clone())),
+        node: Some(node::options(&settings)),
+        jetstream: node::jetstream(&settings),
     })
     .await?;
     let served = serve(listener, &broker, transports.clone(), settings).await;
@@ -85,7 +91,7 @@ async fn serve(
     let mut signals = StopSignals::new().context("cannot listen for signals")?;
     let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;
     let outbound = Outbound::new(broker.clone(), transports, &settings);
-    let pool = Pool::start(outbound.clone());
+    let pool = settings.role.sends().then(|| Pool::start(outbound.clone()));
 
     let (address, drain_timeout) = (settings.listen, settings.drain_timeout);
     let greeting = match broker.root_key().filter(|_| settings.dev) {
@@ -109,7 +115,9 @@ async fn serve(
     let stopping_since = stop.await;
     let finish = async {
         let served = server.await;
-        pool.stop(drain_timeout.saturating_sub(stopping_since.elapsed())).await;
+        if let Some(pool) = pool {
+            pool.stop(drain_timeout.saturating_sub(stopping_since.elapsed())).await;
+        }
         served.context("the HTTP server failed")
     };
     tokio::select! {

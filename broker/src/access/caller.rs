@@ -127,6 +127,7 @@ impl Broker {
     /// As [`Self::authenticate_key`], but counts nothing: for a request that shows more than one
     /// credential, and calls [`Caller::spend`] once.
     pub async fn verify_key(&self, id: &str, proves: impl FnOnce(&str) -> bool) -> Result<Caller> {
+        self.0.tenure.require_fresh()?;
         let key = self.look_up(|catalog| catalog.key(id)).await?;
         let key = key.filter(|key| proves(key.secret())).ok_or_else(unauthenticated)?;
         Ok(Caller { project: None, proof: Proof::Key(key) })
@@ -139,7 +140,9 @@ impl Broker {
         id: SubscriptionId,
         proves: impl FnOnce(&Subscription) -> bool,
     ) -> Result<Caller> {
-        let subscription = self.find_cursor(id).await?.map(|cursor| cursor.subscription());
+        // Another node may just have replaced the secret.
+        self.synchronize().await?;
+        let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
         let subscription = subscription.filter(|found| proves(found)).ok_or_else(unauthenticated)?;
         Ok(Caller { project: None, proof: Proof::Token(subscription) })
     }
@@ -165,10 +168,6 @@ impl Broker {
             Proof::Token(shown) => (self.0.catalog.cursor(shown.id))
                 .is_some_and(|cursor| cursor.subscription().secrets.token == shown.secrets.token),
         }
-    }
-
-    pub(crate) async fn find_cursor(&self, id: SubscriptionId) -> Result<Option<Arc<Cursor>>> {
-        self.look_up(|catalog| catalog.cursor(id)).await
     }
 
     /// The subscription, if the caller may have it for this need.

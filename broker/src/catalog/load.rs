@@ -10,7 +10,9 @@ use super::{Catalog, Change};
 use crate::cursor::Cursor;
 use crate::log::Feed;
 use crate::store::ROWS_A_STATEMENT;
-use crate::{Bounds, Broker, Key, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings};
+use crate::{
+    Bounds, Broker, Key, LogKind, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings,
+};
 
 const ROWS_A_PAGE: u64 = 5000;
 
@@ -26,7 +28,39 @@ impl Broker {
 
     /// Catches up with every change that has been committed so far.
     pub(crate) async fn synchronize(&self) -> Result<()> {
+        if let Some(cluster) = &self.0.cluster {
+            Box::pin(cluster.read_changes(self)).await?;
+        }
         self.apply_deferred().await
+    }
+
+    /// Names all that is stored or remembered, for a node that may have missed changes.
+    pub(crate) async fn everything(&self) -> Result<Vec<Change>> {
+        let db = &self.0.store.read;
+        let mut all = vec![Change::Notices];
+        all.extend(project::Entity::find().all(db).await?.into_iter().map(|row| Change::Project(row.name)));
+        all.extend(api_key::Entity::find().all(db).await?.into_iter().map(|row| Change::Key(row.id)));
+        all.extend(topic::Entity::find().all(db).await?.iter().map(|row| Change::Topic(TopicId(row.id))));
+        let ids = subscription::Entity::find().select_only().column(subscription::Column::Id);
+        for id in ids.into_tuple::<String>().all(db).await? {
+            all.push(Change::Subscription(SubscriptionId::from_stored(&id)?));
+        }
+        all.extend(self.replaying().await?.into_iter().map(Change::Replay));
+        let maps = self.0.catalog.maps.read();
+        all.extend(maps.keys.keys().cloned().map(Change::Key));
+        all.extend(maps.topics.keys().copied().map(Change::Topic));
+        all.extend(maps.cursors.keys().copied().map(Change::Subscription));
+        Ok(all)
+    }
+
+    async fn replaying(&self) -> Result<Vec<SubscriptionId>> {
+        let replaying = dead_letter::Entity::find()
+            .select_only()
+            .column(dead_letter::Column::SubscriptionId)
+            .filter(dead_letter::Column::Replaying.eq(true))
+            .distinct();
+        let ids = replaying.into_tuple::<String>().all(&self.0.store.read).await?;
+        ids.iter().map(|id| SubscriptionId::from_stored(id)).collect()
     }
 
     pub(crate) async fn apply_deferred(&self) -> Result<()> {
@@ -66,14 +100,7 @@ impl Broker {
             self.put_subscriptions(page, cursors.all(db).await?).await?;
             after = last;
         }
-        let replaying = dead_letter::Entity::find()
-            .select_only()
-            .column(dead_letter::Column::SubscriptionId)
-            .filter(dead_letter::Column::Replaying.eq(true))
-            .distinct();
-        for id in replaying.into_tuple::<String>().all(db).await? {
-            self.expect_replays(SubscriptionId::from_stored(&id)?);
-        }
+        self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
         Ok(())
     }
 
@@ -160,12 +187,12 @@ impl Broker {
             Some(known) => known.feed.clone(),
             None => {
                 let log = self.log_of(settings.log)?;
-                let bounds = match bounds {
+                let bounds = match bounds.filter(|_| settings.log == LogKind::Sql) {
                     Some(bounds) => bounds,
                     None => log.bounds(id).await?,
                 };
                 let sealer = settings.sensitive.then(|| self.0.sealer.clone());
-                Feed::new(id, log, bounds, sealer, self.0.tail.clone(), self.0.lagging.clone())
+                Feed::new(id, log, bounds, sealer, self.0.feeds.clone())
             }
         };
         feed.set_retention(settings.retention);

@@ -145,6 +145,10 @@ impl Catalog {
         self.maps.read().cursors.values().cloned().collect()
     }
 
+    pub fn cursor_count(&self) -> usize {
+        self.maps.read().cursors.len()
+    }
+
     pub fn cursors_of(&self, topic: TopicId) -> Vec<Arc<Cursor>> {
         self.maps.read().cursors_of(topic).cloned().collect()
     }

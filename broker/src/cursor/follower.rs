@@ -293,8 +293,7 @@ impl Follower {
         let mut ledger = cursor.ledger.lock();
         // An ack that was on its way during a seek must not undo the seek.
         if ledger.progress.seeks == self.seeks && (!self.sought || position < self.position) {
-            cursor.ack_through(&mut ledger, position);
-            cursor.save_soon(&mut ledger);
+            cursor.ack_soon(&mut ledger, position);
         }
         Ok(())
     }
@@ -320,6 +319,9 @@ impl Follower {
                 self.closed().or(self.broker.0.draining.is_cancelled().then_some(Closed::Draining))
             {
                 return Ok(Some(Event::Closed(closed)));
+            }
+            if !self.broker.0.tenure.is_fresh() {
+                return Ok(None);
             }
             let now = Timestamp::now();
             let mut cutoff = self.feed.cutoff(now);

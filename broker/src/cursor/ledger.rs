@@ -16,6 +16,9 @@ use crate::{Attempt, Message, Outcome, Result, Timestamp};
 /// the journal takes, and what a crash repeats.
 const MAX_UNSAVED: usize = 20_000;
 
+/// No row has this version, or the one after it.
+const DISOWNED: i64 = -2;
+
 /// How a save ended for those who waited for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Saved {
@@ -100,6 +103,9 @@ pub(super) struct Ledger {
     pub spans: Vec<Span>,
     /// Rises when dead letters are marked for replay; zero when none is.
     pub replays: u64,
+    pub unsaved_ack: Option<u64>,
+    /// The next save is a seek, which any node may make.
+    pub sought: bool,
 }
 
 impl Ledger {
@@ -117,6 +123,8 @@ impl Ledger {
             waiters: Vec::new(),
             spans: Vec::new(),
             replays: 0,
+            unsaved_ack: None,
+            sought: false,
         })
     }
 
@@ -143,6 +151,12 @@ impl Ledger {
         self.journal.buried.push(Buried { number, message, cause, detail, attempts, at: Timestamp::now() });
     }
 
+    /// Gives up what is in memory: it can no longer be saved, and any row replaces it.
+    pub fn disown(&mut self) {
+        self.version = DISOWNED;
+        self.generation += 1;
+    }
+
     /// Takes over a row that someone else has saved, and says whether it did.
     pub fn adopt(&mut self, row: &progress::Model) -> Result<bool> {
         if row.version <= self.version {
@@ -155,7 +169,7 @@ impl Ledger {
         }
         self.progress.replace(saved);
         (self.version, self.saved_cursor) = (row.version, row.cursor as u64);
-        self.generation += 1;
+        (self.generation, self.sought) = (self.generation + 1, false);
         self.replays += u64::from(self.journal.forget_moves());
         for waiter in self.waiters.drain(..) {
             waiter.send(Ok(Saved::Overtaken)).ok();

@@ -4,6 +4,7 @@
 //! follow and acknowledge (`follower`). All three move the same [`Progress`].
 
 mod follower;
+mod handover;
 mod ledger;
 mod progress;
 mod pull;
@@ -34,6 +35,7 @@ pub use take::{Source, Taken};
 
 use crate::bell::Bell;
 use crate::broker::Parts;
+use crate::cluster::Shard;
 use crate::log::Feed;
 use crate::{Error, Outcome, Result, State, Subscription};
 
@@ -42,6 +44,7 @@ const MAX_OVERTAKES: usize = 200;
 
 pub struct Cursor {
     pub(crate) feed: Arc<Feed>,
+    pub(crate) shard: Shard,
     subscription: ArcSwap<Subscription>,
     removed: AtomicBool,
     bell: Arc<Bell>,
@@ -67,6 +70,7 @@ impl Cursor {
         };
         let cursor = Arc::new(Self {
             feed,
+            shard: Shard::of(subscription.id),
             ledger: Mutex::new(Ledger::new(row, subscription.selector())?),
             subscription: ArcSwap::new(subscription),
             removed: AtomicBool::new(false),
@@ -84,9 +88,11 @@ impl Cursor {
         self.subscription.load_full()
     }
 
-    /// The subscription, if anything may be sent to it at this moment.
+    /// The subscription, if this node may send anything to it at this moment.
     pub fn active(&self) -> Option<Arc<Subscription>> {
-        Some(self.subscription()).filter(|s| !self.is_removed() && s.state() == State::Active)
+        let (subscription, tenure) = (self.subscription(), &self.saver.tenure);
+        let here = !subscription.transport.is_push() || tenure.may_send(self.shard);
+        (here && !self.is_removed() && subscription.state() == State::Active).then_some(subscription)
     }
 
     pub(crate) fn is_removed(&self) -> bool {
@@ -100,7 +106,7 @@ impl Cursor {
         row: &belfry_entity::progress::Model,
     ) -> Result<()> {
         let mut ledger = self.ledger.lock();
-        ledger.adopt(row)?;
+        self.adopt(&mut ledger, row)?;
         let selector = subscription.selector();
         if selector != *ledger.selector {
             // What the old filter passed over stays passed over.
@@ -129,11 +135,11 @@ impl Cursor {
 
     /// Watches from wherever the cursor has been put, however far behind.
     fn rewatch(&self, ledger: &mut Ledger) {
-        if !self.subscription.load().life.is_confirmed() {
+        if !self.subscription.load().life.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
             return;
         }
         self.watch(ledger, true);
-        if ledger.progress.open().len() > 0 {
+        if ledger.progress.open().len() > 0 || ledger.replays > 0 {
             self.bell.ring();
         }
     }
@@ -151,7 +157,7 @@ impl Cursor {
     pub(crate) fn checkpoint(self: &Arc<Self>, position: u64) {
         let mut ledger = self.ledger.lock();
         ledger.skip_unwanted();
-        if ledger.saved_cursor < position.min(ledger.progress.cursor()) {
+        if self.is_ours() && ledger.saved_cursor < position.min(ledger.progress.cursor()) {
             self.save_soon(&mut ledger);
         }
     }
@@ -174,7 +180,7 @@ impl Cursor {
     }
 
     /// Catches up with what other nodes have saved.
-    async fn see_saved(&self) -> Result<()> {
+    async fn see_saved(self: &Arc<Self>) -> Result<()> {
         let store = &self.saver.store;
         if store.is_shared() {
             let id = self.subscription.load().id.hex();
@@ -184,8 +190,13 @@ impl Cursor {
         Ok(())
     }
 
-    fn adopt(&self, ledger: &mut Ledger, row: &belfry_entity::progress::Model) -> Result<()> {
+    fn adopt(self: &Arc<Self>, ledger: &mut Ledger, row: &belfry_entity::progress::Model) -> Result<()> {
+        let seeks = ledger.progress.seeks;
         if ledger.adopt(row)? {
+            // A socket's ack is not waited for, so it is made again here.
+            if let Some(position) = ledger.unsaved_ack.take().filter(|_| ledger.progress.seeks == seeks) {
+                self.ack_soon(ledger, position);
+            }
             self.rewatch(ledger);
             self.bell.ring();
         }
@@ -215,8 +226,8 @@ impl Cursor {
             for left in ledger.progress.seek(position) {
                 ledger.journal.settle(Outcome::Skipped, left);
             }
-            ledger.generation += 1;
-            ledger.watch = None;
+            (ledger.generation, ledger.sought) = (ledger.generation + 1, true);
+            (ledger.watch, ledger.unsaved_ack) = (None, None);
             self.rewatch(ledger);
         })
         .await

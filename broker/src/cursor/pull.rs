@@ -234,7 +234,13 @@ impl Cursor {
         Ok(())
     }
 
-    pub(super) fn ack_through(&self, ledger: &mut Ledger, position: u64) {
+    pub(super) fn ack_soon(self: &Arc<Self>, ledger: &mut Ledger, position: u64) {
+        self.ack_through(ledger, position);
+        ledger.unsaved_ack = ledger.unsaved_ack.max(Some(position));
+        self.save_soon(ledger);
+    }
+
+    fn ack_through(&self, ledger: &mut Ledger, position: u64) {
         ledger.skip_unwanted();
         let first = self.feed.bounds().first;
         for settled in ledger.progress.settle_before(position + 1) {

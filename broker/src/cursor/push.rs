@@ -91,7 +91,7 @@ impl Cursor {
 
     pub fn forget_failures(self: &Arc<Self>) {
         let mut ledger = self.ledger.lock();
-        if ledger.progress.failing_since.take().is_some() {
+        if self.is_ours() && ledger.progress.failing_since.take().is_some() {
             self.save_soon(&mut ledger);
         }
     }

@@ -1,13 +1,15 @@
 //! The one task that saves progress: in batches a few times a second, or at once for those who wait.
 //!
 //! A save states the version of the row that it replaces, and is checked under that row's lock. So
-//! of two nodes that move one cursor, the second finds out, and progress never goes back.
+//! of two nodes that move one cursor, the second finds out, and progress never goes back. The
+//! pool's saves also state their shard's fence, so a node that has been replaced saves nothing.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use belfry_entity::progress::{Column, Entity, Model};
+use belfry_entity::shard;
 use parking_lot::Mutex;
 use sea_orm::sea_query::OnConflict;
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
@@ -17,8 +19,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cursor;
 use super::ledger::{Journal, Saved, Waiter};
+use crate::cluster::{Gossip, Tenure};
 use crate::history::{self, Span};
-use crate::store::{ROWS_A_STATEMENT, Store};
+use crate::store::{ROWS_A_STATEMENT, Store, Transaction};
 use crate::system_event::{self, SystemEvent};
 use crate::{Result, Subscription, Timestamp};
 
@@ -35,6 +38,8 @@ struct Queues {
 
 pub(crate) struct Saver {
     pub store: Store,
+    pub tenure: Arc<Tenure>,
+    gossip: Arc<Gossip>,
     pub stopped: CancellationToken,
     queues: Mutex<Queues>,
     work: Notify,
@@ -50,16 +55,30 @@ struct Entry {
     journal: Journal,
     spans: Vec<Span>,
     waiters: Vec<Waiter>,
+    right: Right,
+    ack: Option<u64>,
+}
+
+/// What lets an entry move progress, besides the row's version.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Right {
+    /// A consumer's change or a seek, which any node may make.
+    Anyone,
+    Fence(i64),
+    /// Another node holds the shard. What this one sent is still history.
+    None,
 }
 
 impl Saver {
-    pub fn new(store: Store, events: Arc<Notify>) -> Self {
+    pub fn new(store: Store, tenure: Arc<Tenure>, gossip: Arc<Gossip>, events: Arc<Notify>) -> Self {
         Self {
             store,
+            tenure,
+            gossip,
+            events,
             stopped: CancellationToken::new(),
             queues: Mutex::default(),
             work: Notify::new(),
-            events,
         }
     }
 
@@ -119,24 +138,30 @@ impl Saver {
     }
 
     async fn save(&self, cursors: &[Arc<Cursor>]) {
-        let entries: Vec<Entry> = cursors.iter().filter_map(Entry::take).collect();
+        let mut entries: Vec<Entry> = cursors.iter().filter_map(Entry::take).collect();
         if entries.is_empty() {
             return;
         }
-        let outcome = self.write(&entries).await;
+        let outcome = self.write(&mut entries).await;
         if let Err(error) = &outcome {
             tracing::error!(%error, "progress could not be saved; trying again");
         }
         for entry in entries {
             let current =
                 outcome.as_ref().map(|rows| rows.get(&entry.row.subscription_id)).map_err(Clone::clone);
+            if entry.right == Right::Anyone {
+                self.gossip.consumed(entry.subscription.id);
+            }
             entry.finish(current);
         }
     }
 
     /// Writes the entries that nobody has overtaken, and returns the rows as they were before.
-    async fn write(&self, entries: &[Entry]) -> Result<HashMap<String, Model>> {
+    async fn write(&self, entries: &mut [Entry]) -> Result<HashMap<String, Model>> {
         let transaction = self.store.begin().await?;
+        if self.store.is_shared() {
+            check_fences(&transaction, entries).await?;
+        }
         let rows = Entity::find()
             .filter(Column::SubscriptionId.is_in(entries.iter().map(|entry| &entry.row.subscription_id)))
             .order_by_asc(Column::SubscriptionId)
@@ -144,29 +169,32 @@ impl Saver {
             .all(&*transaction)
             .await?;
         let rows: HashMap<_, _> = rows.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
-        let ahead =
-            |entry: &&Entry| rows.get(&entry.row.subscription_id).is_some_and(|row| entry.follows(row));
-        let entries: Vec<&Entry> = entries.iter().filter(ahead).collect();
-        if entries.is_empty() {
-            return Ok(rows);
+        let (mut moved, mut attempts, mut spans) = (Vec::new(), Vec::new(), Vec::new());
+        let mut raised = false;
+        for entry in &*entries {
+            let Entry { cursor, subscription, journal, right, .. } = entry;
+            let Some(row) = rows.get(&entry.row.subscription_id) else { continue };
+            if entry.follows(row) {
+                moved.push(entry.row.clone().into_active_model());
+                spans.extend(
+                    entry.spans.iter().filter(|span| span.changed).map(|span| (subscription.id, span)),
+                );
+                history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
+                history::insert_dead_letters(&transaction, subscription.id, &cursor.feed, &journal.buried)
+                    .await?;
+                let events =
+                    journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
+                raised |= system_event::raise(&transaction, subscription, events.collect()).await?;
+            }
+            if entry.follows(row) || *right == Right::None {
+                attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
+            }
         }
-        let replace = OnConflict::column(Column::SubscriptionId)
-            .update_columns([Column::Version, Column::Cursor, Column::State])
-            .to_owned();
-        Entity::insert_many(entries.iter().map(|entry| entry.row.clone().into_active_model()))
-            .on_conflict(replace)
-            .exec_without_returning(&*transaction)
-            .await?;
-
-        let (mut attempts, mut spans, mut raised) = (Vec::new(), Vec::new(), false);
-        for Entry { cursor, subscription, journal, spans: own, .. } in entries {
-            attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
-            spans.extend(own.iter().filter(|span| span.changed).map(|span| (subscription.id, span)));
-            history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
-            history::insert_dead_letters(&transaction, subscription.id, &cursor.feed, &journal.buried)
-                .await?;
-            let events = journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
-            raised |= system_event::raise(&transaction, subscription, events.collect()).await?;
+        if !moved.is_empty() {
+            let replace = OnConflict::column(Column::SubscriptionId)
+                .update_columns([Column::Version, Column::Cursor, Column::State])
+                .to_owned();
+            Entity::insert_many(moved).on_conflict(replace).exec_without_returning(&*transaction).await?;
         }
         history::insert_attempts(&transaction, attempts).await?;
         history::put_spans(&transaction, spans).await?;
@@ -176,6 +204,27 @@ impl Saver {
         }
         Ok(rows)
     }
+}
+
+/// Takes away the rights whose shard has a new holder, and keeps the others' until the commit.
+async fn check_fences(transaction: &Transaction, entries: &mut [Entry]) -> Result<()> {
+    let fenced = entries.iter().filter(|entry| matches!(entry.right, Right::Fence(_)));
+    let numbers: BTreeSet<i32> = fenced.map(|entry| entry.cursor.shard.0.into()).collect();
+    if numbers.is_empty() {
+        return Ok(());
+    }
+    let held = shard::Entity::find()
+        .filter(shard::Column::Number.is_in(numbers))
+        .filter(shard::Column::NodeId.is_not_null());
+    let held = held.order_by_asc(shard::Column::Number).lock_shared().all(&**transaction).await?;
+    for entry in entries {
+        if let Right::Fence(fence) = entry.right
+            && !held.iter().any(|row| (row.number, row.fence) == (entry.cursor.shard.0.into(), fence))
+        {
+            entry.right = Right::None;
+        }
+    }
+    Ok(())
 }
 
 impl Entry {
@@ -191,19 +240,25 @@ impl Entry {
             }
         };
         ledger.saving = true;
+        let right = match cursor.saver.tenure.fence(cursor.shard) {
+            _ if std::mem::take(&mut ledger.sought) || !subscription.transport.is_push() => Right::Anyone,
+            Some(fence) => Right::Fence(fence),
+            None => Right::None,
+        };
+        let ack = ledger.unsaved_ack;
         let journal = std::mem::take(&mut ledger.journal);
         let spans = Span::extend(&ledger.spans, &journal.settled, Timestamp::now());
-        Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters })
+        Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters, right, ack })
     }
 
     fn follows(&self, row: &Model) -> bool {
-        row.version + 1 == self.row.version
+        self.right != Right::None && row.version + 1 == self.row.version
     }
 
     /// `before` is the row that the save found, if the subscription still exists.
     fn finish(self, before: Result<Option<&Model>>) {
         let saved = before.as_ref().is_ok_and(|row| row.is_some_and(|row| self.follows(row)));
-        let Self { cursor, row, journal, spans, waiters, .. } = self;
+        let Self { cursor, row, journal, spans, waiters, right, ack, .. } = self;
         let mut ledger = cursor.ledger.lock();
         ledger.saving = false;
         let (was_full, replaced) = (journal.is_full(), ledger.version + 1 != row.version);
@@ -214,7 +269,14 @@ impl Entry {
                     (ledger.version, ledger.saved_cursor) = (row.version, row.cursor as u64);
                 }
                 ledger.spans = spans;
+                ledger.unsaved_ack.take_if(|position| Some(*position) <= ack);
                 Ok(Saved::Yes)
+            }
+            Ok(Some(theirs)) if right == Right::None => {
+                if !replaced {
+                    ledger.disown();
+                }
+                cursor.adopt(&mut ledger, theirs).map(|()| Saved::Overtaken)
             }
             unsaved => {
                 let mut journal = journal;

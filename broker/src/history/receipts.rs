@@ -16,7 +16,7 @@ impl Broker {
         id: SubscriptionId,
         mut receipt: Attempt,
     ) -> Result<Option<Arc<Subscription>>> {
-        let Some(cursor) = self.find_cursor(id).await? else { return Ok(None) };
+        let Some(cursor) = self.look_up(|catalog| catalog.cursor(id)).await? else { return Ok(None) };
         let subscription = cursor.subscription();
         receipt.position = receipt.message.position_in(subscription.topic_id);
         let transaction = self.0.store.begin().await?;

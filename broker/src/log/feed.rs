@@ -12,21 +12,26 @@ use tokio::sync::mpsc;
 use super::waitlist::{Waiter, Waitlist};
 use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget};
 use crate::bell::Bell;
+use crate::cluster::Gossip;
 use crate::filter::Selector;
 use crate::seal::Sealer;
 use crate::time::micros;
 use crate::{Content, Message, MessageId, Result, Timestamp, TopicId};
 
-/// Holds a feed at most once, so it is bounded by their number.
-pub(crate) type LaggingFeeds = mpsc::UnboundedSender<Arc<Feed>>;
+/// What all feeds share.
+pub(crate) struct FeedServices {
+    pub budget: TailBudget,
+    /// Holds a feed at most once, so it is bounded by their number.
+    pub lagging: mpsc::UnboundedSender<Arc<Feed>>,
+    pub gossip: Arc<Gossip>,
+}
 
 pub(crate) struct Feed {
     pub topic: TopicId,
     log: Arc<dyn Log>,
     /// Present on a sensitive topic.
     sealer: Option<Sealer>,
-    budget: Arc<TailBudget>,
-    lagging: LaggingFeeds,
+    services: Arc<FeedServices>,
     queued: AtomicBool,
     first: AtomicU64,
     head: AtomicU64,
@@ -56,15 +61,13 @@ impl Feed {
         log: Arc<dyn Log>,
         bounds: Bounds,
         sealer: Option<Sealer>,
-        budget: Arc<TailBudget>,
-        lagging: LaggingFeeds,
+        services: Arc<FeedServices>,
     ) -> Arc<Self> {
         Arc::new(Self {
             topic,
             log,
             sealer,
-            budget,
-            lagging,
+            services,
             queued: AtomicBool::new(false),
             first: bounds.first.into(),
             head: bounds.head.into(),
@@ -122,6 +125,7 @@ impl Feed {
         self.keep(messages);
         self.head.fetch_max(last.position + 1, SeqCst);
         self.route(messages);
+        self.services.gossip.appended(self.topic, last.position + 1);
         self.ask_to_catch_up();
     }
 
@@ -140,7 +144,7 @@ impl Feed {
 
     fn keep(self: &Arc<Self>, messages: &[Arc<Message>]) {
         self.tail.write().extend(messages.iter().map(|message| (message.position, message.clone())));
-        self.budget.charge(self, messages);
+        self.services.budget.charge(self, messages);
     }
 
     pub(super) fn evict(&self, positions: Range<u64>) {
@@ -281,7 +285,7 @@ impl Feed {
     fn ask_to_catch_up(self: &Arc<Self>) {
         if self.routed.load(SeqCst) < self.head() && !self.queued.swap(true, SeqCst) {
             // The queue is closed only when the broker is.
-            self.lagging.send(self.clone()).ok();
+            self.services.lagging.send(self.clone()).ok();
         }
     }
 

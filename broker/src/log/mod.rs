@@ -3,6 +3,8 @@
 //! Positions count from 0 without gaps, and publish times rise strictly.
 
 mod feed;
+mod group;
+mod jetstream;
 mod plan;
 mod sql;
 pub(crate) mod sql_append;
@@ -14,7 +16,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use feed::{Feed, LaggingFeeds, Stretch, Watch};
+pub(crate) use feed::{Feed, FeedServices, Stretch, Watch};
+pub(crate) use group::{Append, Staged};
+pub(crate) use jetstream::JetStreamLog;
+pub use jetstream::JetStreamOptions;
 pub(crate) use sql::SqlLog;
 pub(crate) use tail::TailBudget;
 
@@ -85,9 +90,16 @@ pub struct Bounds {
 /// How much one read of the storage brings into memory. A read gives at least one message.
 pub(crate) const PAGE_MESSAGES: usize = 512;
 pub(crate) const PAGE_BYTES: usize = 2 << 20;
+/// Messages removed at once, so that publishers never wait long behind a trim.
+pub(crate) const TRIM_BATCH: u64 = 1000;
 
 #[async_trait]
 pub(crate) trait Log: Send + Sync {
+    async fn create(&self, topic: TopicId) -> Result<()>;
+
+    /// Removes all that is left of a deleted topic's log, if this storage has it.
+    async fn destroy(&self, topic: TopicId) -> Result<()>;
+
     /// Returns once the batch is durable. The feed hears of it even if the caller stops waiting.
     async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>>;
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::{Batch, Expect, Published, Repeat};
-use crate::{Code, Content, MessageId, Result, Timestamp, TopicId};
+use crate::{Code, Content, Message, MessageId, Result, Timestamp, TopicId};
 
 /// The end of a log, as one transaction sees it.
 pub(crate) struct Tip {
@@ -16,6 +16,12 @@ pub(crate) struct Tip {
 }
 
 impl Tip {
+    /// Notes a stored message that a batch may repeat.
+    pub fn remember(&mut self, Message { id, position, published_at, content, .. }: Message) {
+        let first = Published { id, position, published_at, repeated: false };
+        self.known.insert(content.publisher_id.clone().unwrap_or_default(), (first, content));
+    }
+
     /// Places a whole batch, or refuses it and changes nothing.
     pub fn place(&mut self, batch: &Batch, now: Timestamp) -> Result<Vec<Published>> {
         let (mut head, mut published_at) = (self.head, self.last_published_at);

@@ -8,8 +8,7 @@ use sea_orm::sea_query::{Expr, Func};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 use tokio::sync::oneshot;
 
-use super::sql_append::Append;
-use super::{Batch, Bounds, Feed, Log, PAGE_BYTES, Published, Record};
+use super::{Append, Batch, Bounds, Feed, Log, PAGE_BYTES, Published, Record, TRIM_BATCH};
 use crate::store::{Job, Store};
 use crate::{Error, Result, Timestamp, TopicId};
 
@@ -34,6 +33,19 @@ impl From<log_head::Model> for Bounds {
 
 #[async_trait]
 impl Log for SqlLog {
+    /// Its row is written with the topic's.
+    async fn create(&self, _topic: TopicId) -> Result<()> {
+        Ok(())
+    }
+
+    async fn destroy(&self, topic: TopicId) -> Result<()> {
+        let Bounds { first, head } = self.bounds(topic).await?;
+        for position in (first..head).step_by(TRIM_BATCH as usize) {
+            self.trim(topic, head.min(position + TRIM_BATCH)).await?;
+        }
+        Ok(())
+    }
+
     async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>> {
         let (reply, outcome) = oneshot::channel();
         self.0.submit(Job::Append(Append { feed: feed.clone(), batch, reply })).await?;

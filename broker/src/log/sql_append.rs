@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write;
-use std::sync::Arc;
 
 use belfry_entity::{log_head, message};
 use sea_orm::sea_query::OnConflict;
@@ -13,61 +12,15 @@ use sea_orm::{
     ColumnTrait, ConnectionTrait, DatabaseTransaction, DbBackend, EntityTrait, IntoActiveModel, QueryFilter,
     QueryOrder, QuerySelect, Statement, Value,
 };
-use tokio::sync::oneshot;
 
 use super::plan::Tip;
-use super::{Batch, Feed, Published};
+use super::{Append, Entry, Published, Staged};
 use crate::store::ROWS_A_STATEMENT;
-use crate::{Code, Error, Message, Result, Timestamp, TopicId};
+use crate::{Code, Result, Timestamp, TopicId};
 
 const COLUMNS: usize = 5;
 /// Each number of rows is a prepared statement of its own, so there are few such numbers.
 const ROWS_AN_INSERT: usize = 64;
-
-pub(crate) struct Append {
-    pub feed: Arc<Feed>,
-    pub batch: Batch,
-    pub reply: oneshot::Sender<Result<Vec<Published>>>,
-}
-
-impl Append {
-    pub fn fail(self, error: Error) {
-        self.reply.send(Err(error)).ok();
-    }
-}
-
-/// What each append of a group comes to, once the transaction commits.
-pub(crate) struct Staged(Vec<Result<Vec<Published>>>);
-
-impl Staged {
-    /// Feeds hear first, so a publisher that has its answer can already read its message.
-    pub fn committed(self, appends: Vec<Append>) {
-        let mut by_topic: HashMap<TopicId, (Arc<Feed>, Vec<Arc<Message>>)> = HashMap::new();
-        let mut replies = Vec::with_capacity(appends.len());
-        for (Append { feed, batch, reply }, outcome) in appends.into_iter().zip(self.0) {
-            let (_, messages) = by_topic.entry(feed.topic).or_insert_with(|| (feed, Vec::new()));
-            for (entry, at) in batch.entries.into_iter().zip(outcome.iter().flatten()) {
-                if !at.repeated {
-                    let size = entry.body.len();
-                    messages.push(Arc::new(Message::new(
-                        at.id,
-                        at.position,
-                        at.published_at,
-                        entry.content,
-                        size,
-                    )));
-                }
-            }
-            replies.push((reply, outcome));
-        }
-        for (feed, messages) in by_topic.into_values() {
-            feed.appended(&messages);
-        }
-        for (reply, outcome) in replies {
-            reply.send(outcome).ok();
-        }
-    }
-}
 
 /// Writes the group's new messages into the open transaction.
 pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append]) -> Result<Staged> {
@@ -92,37 +45,37 @@ pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append])
     }
 
     let now = Timestamp::now();
-    let mut rows = Vec::new();
-    let mut outcomes = Vec::with_capacity(appends.len());
-    for Append { feed, batch, .. } in appends.iter() {
-        let outcome = match tips.get_mut(&feed.topic.0) {
-            Some(tip) => tip.place(batch, now),
-            None => Err(Code::TopicNotFound.because("The topic has just been deleted.")),
-        };
-        for (entry, at) in batch.entries.iter().zip(outcome.iter().flatten()) {
-            if !at.repeated {
-                rows.push([
-                    Value::from(feed.topic.0),
-                    Value::from(at.position as i64),
-                    Value::from(at.published_at.micros()),
-                    Value::from(entry.content.publisher_id.clone()),
-                    Value::from(entry.body.clone()),
-                ]);
-            }
-        }
-        outcomes.push(outcome);
-    }
+    let place = |Append { feed, batch, .. }: &Append| match tips.get_mut(&feed.topic.0) {
+        Some(tip) => tip.place(batch, now),
+        None => Err(Code::TopicNotFound.because("The topic has just been deleted.")),
+    };
+    let staged = Staged(appends.iter().map(place).collect());
+    let row = |(topic, entry, at): (TopicId, &Entry, &Published)| {
+        [
+            Value::from(topic.0),
+            Value::from(at.position as i64),
+            Value::from(at.published_at.micros()),
+            Value::from(entry.content.publisher_id.clone()),
+            Value::from(entry.body.clone()),
+        ]
+    };
+    let rows: Vec<_> = staged.new_entries(appends).map(row).collect();
     if !rows.is_empty() {
         insert(transaction, rows).await?;
         move_heads(transaction, heads, &tips).await?;
     }
-    Ok(Staged(outcomes))
+    Ok(staged)
 }
 
 async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends: &[&Append]) -> Result<Tip> {
     let entries = appends.iter().flat_map(|append| &append.batch.entries);
     let ids: Vec<&str> = entries.filter_map(|entry| entry.content.publisher_id.as_deref()).collect();
-    let mut known = HashMap::new();
+    let mut tip = Tip {
+        topic: TopicId(head.topic_id),
+        head: head.head as u64,
+        last_published_at: Timestamp::from_micros(head.last_published_at),
+        known: HashMap::new(),
+    };
     for ids in ids.chunks(ROWS_A_STATEMENT) {
         let rows = message::Entity::find()
             .filter(message::Column::TopicId.eq(head.topic_id))
@@ -131,17 +84,10 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
             .all(transaction)
             .await?;
         for row in rows {
-            let Message { id, position, published_at, content, .. } = appends[0].feed.decode(row.into())?;
-            let first = Published { id, position, published_at, repeated: false };
-            known.insert(content.publisher_id.clone().unwrap_or_default(), (first, content));
+            tip.remember(appends[0].feed.decode(row.into())?);
         }
     }
-    Ok(Tip {
-        topic: TopicId(head.topic_id),
-        head: head.head as u64,
-        last_published_at: Timestamp::from_micros(head.last_published_at),
-        known,
-    })
+    Ok(tip)
 }
 
 /// Plain SQL, because building this statement through the ORM would copy each body twice more.

@@ -17,6 +17,17 @@ const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Spells "belfry", and names the PostgreSQL advisory lock that orders migrations.
 const MIGRATION_LOCK: i64 = 0x6265_6c66_7279;
 
+/// A commit must be on disk whatever the server's default, and a node that freezes inside a
+/// transaction must lose its locks even if no other is there to evict it.
+const POSTGRES_SESSION: &str = "
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+    SET idle_in_transaction_session_timeout = '30s'";
+
+/// What a node's connections are called, so that others can end them.
+pub(crate) fn connection_name(node: &str) -> String {
+    format!("belfry {node}")
+}
+
 #[derive(Clone)]
 pub enum Database {
     Sqlite(PathBuf),
@@ -38,7 +49,7 @@ pub(crate) enum Target {
 }
 
 impl Target {
-    fn new(database: &Database) -> Result<Self> {
+    fn new(database: &Database, node: &str) -> Result<Self> {
         Ok(match database {
             Database::Sqlite(path) => Self::Sqlite(
                 SqliteConnectOptions::new()
@@ -52,6 +63,7 @@ impl Target {
             Database::Postgres(url) => Self::Postgres(
                 url.parse::<PgConnectOptions>()
                     .map_err(|cause| Error::invalid("The database URL is not valid.").caused_by(cause))?
+                    .application_name(&connection_name(node))
                     .disable_statement_logging(),
             ),
         })
@@ -69,16 +81,21 @@ impl Target {
                 .max_lifetime(None)
                 .connect_lazy_with(options.clone())
                 .into(),
-            Self::Postgres(options) => {
-                sized::<sea_orm::sqlx::Postgres>(size).connect_lazy_with(options.clone()).into()
-            }
+            Self::Postgres(options) => sized::<sea_orm::sqlx::Postgres>(size)
+                .after_connect(|connection, _| {
+                    Box::pin(async move {
+                        sea_orm::sqlx::raw_sql(POSTGRES_SESSION).execute(connection).await.map(drop)
+                    })
+                })
+                .connect_lazy_with(options.clone())
+                .into(),
         }
     }
 }
 
 impl Connections {
-    pub async fn open(database: &Database) -> Result<Self> {
-        let target = Target::new(database)?;
+    pub async fn open(database: &Database, node: &str) -> Result<Self> {
+        let target = Target::new(database, node)?;
         let first = target.pool(1);
         let migrated = migrate(&first).await;
         first.close().await?;

@@ -7,8 +7,8 @@ mod writer;
 use sea_orm::{DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 
-pub(crate) use connect::Connections;
 pub use connect::Database;
+pub(crate) use connect::{Connections, connection_name};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::{Job, Writer};
 

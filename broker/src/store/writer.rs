@@ -12,7 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::connect::Target;
 use super::transaction::Loan;
-use crate::log::sql_append::{Append, Staged, stage};
+use crate::log::sql_append::stage;
+use crate::log::{Append, Staged};
 use crate::{Code, Error, Result};
 
 const GROUP_JOBS: usize = 1024;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::rows::resolve;
 use crate::access::Need;
+use crate::catalog::Change;
 use crate::time::{DAY, check_positive};
 use crate::{
     Broker, Caller, Code, Error, Identity, NoticeKind, Result, Role, Start, State, Subscription,
@@ -172,7 +173,10 @@ impl Broker {
             return Err(Error::invalid(format!("`position` is beyond the topic's end, which is {head}.")));
         }
         cursor.seek(position).await?;
-        self.0.followers.ring(id);
+        // For this node's followers, and for the other nodes.
+        let mut edit = self.edit().await?;
+        edit.changed(Change::Subscription(id));
+        edit.commit().await?;
         Ok(subscription)
     }
 

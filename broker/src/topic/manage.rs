@@ -57,7 +57,7 @@ impl Broker {
             return Err(Code::FixedSetting
                 .because("`sensitive` and `log` are fixed when a topic is created. Make a new topic."));
         }
-        self.log_of(settings.log)?;
+        let log = self.log_of(settings.log)?;
 
         let (now, json) = (Timestamp::now().micros(), serde_json::to_string(&settings)?);
         let id = existing.as_ref().map_or_else(TopicId::random, |row| TopicId(row.id));
@@ -72,6 +72,7 @@ impl Broker {
                     .await?;
             }
             None => {
+                log.create(id).await?;
                 let (project, name) = (project.into(), name.into());
                 let row = topic::Model {
                     id: id.0,
@@ -100,7 +101,10 @@ impl Broker {
     pub(crate) fn log_of(&self, kind: LogKind) -> Result<Arc<dyn Log>> {
         match kind {
             LogKind::Sql => Ok(self.0.sql_log.clone()),
-            LogKind::JetStream => Err(Code::TransportUnavailable.because("JetStream is not set up here.")),
+            LogKind::JetStream => self.0.jetstream.clone().ok_or_else(|| {
+                Code::TransportUnavailable
+                    .because("A topic with its log on JetStream needs BELFRY_NATS_URL, which is not set.")
+            }),
         }
     }
 

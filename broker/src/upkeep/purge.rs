@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use belfry_entity::{attempt, dead_letter, held_message, log_head, record, settlement};
+use belfry_entity::{attempt, change, dead_letter, held_message, log_head, record, settlement};
 use sea_orm::sea_query::Expr;
 use sea_orm::{ColumnTrait, Condition, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
-use super::retention::TRIM_BATCH;
 use super::survive;
 use crate::history::KEPT_FOR;
+use crate::log::TRIM_BATCH;
+use crate::time::HOUR;
 use crate::{Broker, Result, Timestamp, TopicId};
 
 const INTERVAL: Duration = Duration::from_mins(5);
@@ -24,8 +25,8 @@ pub(super) async fn run(broker: Broker) {
 async fn purge(broker: &Broker) -> Result<()> {
     let abandoned = log_head::Entity::find().filter(log_head::Column::Abandoned.eq(true));
     for log in abandoned.all(&broker.0.store.read).await? {
-        for position in (log.first as u64..log.head as u64).step_by(TRIM_BATCH as usize) {
-            broker.0.sql_log.trim(TopicId(log.topic_id), position + TRIM_BATCH).await?;
+        for storage in [&broker.0.sql_log].into_iter().chain(&broker.0.jetstream) {
+            storage.destroy(TopicId(log.topic_id)).await?;
         }
         let of_topic = held_message::Column::TopicId.eq(log.topic_id);
         delete_below::<held_message::Entity>(
@@ -40,6 +41,13 @@ async fn purge(broker: &Broker) -> Result<()> {
         transaction.commit().await?;
     }
     let (now, old) = (Timestamp::now().micros(), (Timestamp::now() - KEPT_FOR).micros());
+    delete_below::<change::Entity>(
+        broker,
+        change::Column::CreatedAt,
+        (Timestamp::now() - HOUR).micros(),
+        None,
+    )
+    .await?;
     delete_below::<record::Entity>(broker, record::Column::ExpiresAt, now, None).await?;
     delete_below::<held_message::Entity>(broker, held_message::Column::HeldUntil, now, None).await?;
     delete_below::<attempt::Entity>(broker, attempt::Column::CreatedAt, old, None).await?;

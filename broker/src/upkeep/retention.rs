@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::survive;
+use crate::log::TRIM_BATCH;
 use crate::time::MINUTE;
 use crate::{Broker, Result, Timestamp, Topic, TopicId};
 
 const TICK: Duration = Duration::from_secs(1);
-/// Messages a transaction, so that publishers never wait long behind one.
-pub(super) const TRIM_BATCH: u64 = 1000;
 /// Messages a topic and a turn, so that one long log does not hold up the others.
 const TRIM_TURN: u64 = 200 * TRIM_BATCH;
 
@@ -48,6 +47,8 @@ async fn tend(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<
         return Ok(());
     }
     if marks.oldest.is_none_or(|(position, _)| position != bounds.first) {
+        // Another node may have done the trimming.
+        checkpoint(bounds.first);
         marks.oldest = feed.get(bounds.first).await?.map(|oldest| (oldest.position, oldest.published_at));
     }
     let cutoff = feed.cutoff(now);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Fate, Result, Source, Subscription, Taken, Timestamp, rate_quota};
+use belfry_broker::{Cursor, Fate, Result, Source, State, Subscription, Taken, Timestamp, rate_quota};
 use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -120,7 +120,9 @@ impl Lane {
             // Whatever brings it back, it starts with a clean record.
             (self.route, self.memory.pace) = (None, Pace::default());
             self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Fate::Untried));
-            self.cursor.forget_failures();
+            if self.cursor.subscription().state() != State::Active {
+                self.cursor.forget_failures();
+            }
             return;
         };
         if known.is_some_and(|known| Arc::ptr_eq(known, &subscription)) {

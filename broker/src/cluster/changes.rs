@@ -1,0 +1,138 @@
+//! Keeps the catalogue in step with other nodes, and logs' heads when `NOTIFY` has not.
+//!
+//! An edit adds a row that names what it changed. A reader asks for the rows whose transactions its
+//! last snapshot could not see, so none is missed whatever order they commit in.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use belfry_entity::log_head;
+use sea_orm::{ColumnTrait, ConnectionTrait, DatabaseConnection, EntityTrait, QueryFilter};
+use tokio::sync::{Mutex, Notify};
+use tokio::time::Instant;
+
+use super::{Cluster, Shared, sql};
+use crate::catalog::Change;
+use crate::store::Transaction;
+use crate::time::MINUTE;
+use crate::upkeep::survive;
+use crate::{Broker, Error, LogKind, Result, Timestamp, TopicId};
+
+/// Rows are kept far longer, so a node that was away for less has missed none.
+const RELOAD_AFTER: Duration = Duration::from_mins(5);
+const HEADS_INTERVAL: Duration = Duration::from_secs(1);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
+
+const UNSEEN: &str = "
+    SELECT pg_current_snapshot()::text AS snapshot, array_to_json(ARRAY(
+        SELECT subjects::json FROM changes
+        WHERE transaction_id >= pg_snapshot_xmin($1::text::pg_snapshot)::text::bigint
+          AND NOT pg_visible_in_snapshot(transaction_id::text::xid8, $1::text::pg_snapshot)
+          AND node_id <> $2
+    ))::text AS subjects";
+
+#[derive(Default)]
+pub(super) struct Reader {
+    /// The last snapshot, and when it was taken.
+    seen: Mutex<(String, Timestamp)>,
+    /// Reads begun, and the number of the last that succeeded: callers who wait together share one.
+    begun: AtomicU64,
+    done: AtomicU64,
+    pub hinted: Notify,
+}
+
+impl Reader {
+    pub async fn start(&self, pool: &DatabaseConnection) -> Result<()> {
+        let row = pool.query_one_raw(sql("SELECT pg_current_snapshot()::text AS snapshot", [])).await?;
+        let snapshot = row.ok_or_else(|| Error::damaged("snapshot"))?.try_get("", "snapshot")?;
+        *self.seen.lock().await = (snapshot, Timestamp::now());
+        Ok(())
+    }
+}
+
+impl Cluster {
+    pub(crate) async fn announce(&self, transaction: &Transaction, changes: &[Change]) -> Result<()> {
+        let insert = "INSERT INTO changes (transaction_id, node_id, subjects, created_at) \
+                      VALUES (pg_current_xact_id()::text::bigint, $1, $2, $3)";
+        let values = [
+            self.id.clone().into(),
+            serde_json::to_string(changes)?.into(),
+            Timestamp::now().micros().into(),
+        ];
+        transaction.execute_raw(sql(insert, values)).await?;
+        Ok(())
+    }
+
+    /// Applies every change that was committed before this call.
+    pub(crate) async fn read_changes(&self, broker: &Broker) -> Result<()> {
+        let reader = &self.changes;
+        let too_early = reader.begun.load(SeqCst);
+        let mut seen = reader.seen.lock().await;
+        if reader.done.load(SeqCst) > too_early {
+            return Ok(());
+        }
+        let (number, now) = (reader.begun.fetch_add(1, SeqCst) + 1, Timestamp::now());
+        let query = self.pool.query_one_raw(sql(UNSEEN, [seen.0.clone().into(), self.id.clone().into()]));
+        let row =
+            tokio::time::timeout(QUERY_TIMEOUT, query).await.map_err(|_| Error::database_silent())??;
+        let row = row.ok_or_else(|| Error::damaged("snapshot"))?;
+        // A newer node may name things that this one does not know, and does not hold.
+        let subjects: Vec<Vec<serde_json::Value>> =
+            serde_json::from_str(&row.try_get::<String>("", "subjects")?)?;
+        let mut changes: Vec<Change> = subjects
+            .into_iter()
+            .flatten()
+            .filter_map(|subject| serde_json::from_value(subject).ok())
+            .collect();
+        if now.since(seen.1) > RELOAD_AFTER {
+            changes = broker.everything().await?;
+        }
+        if !changes.is_empty() {
+            broker.apply_changes(changes).await?;
+        }
+        *seen = (row.try_get("", "snapshot")?, now);
+        reader.done.store(number, SeqCst);
+        Ok(())
+    }
+}
+
+/// Reads changes when told of them, and polls the heads of logs in case a `NOTIFY` was lost.
+pub(super) async fn follow(broker: Broker, cluster: Shared) {
+    let changes = async {
+        loop {
+            cluster.changes.hinted.notified().await;
+            survive("reading other nodes' changes", cluster.read_changes(&broker).await).await;
+        }
+    };
+    let heads = async {
+        let mut all_read = Instant::now();
+        loop {
+            tokio::time::sleep(HEADS_INTERVAL).await;
+            let (asked, all) = (Instant::now(), all_read.elapsed() >= MINUTE);
+            let outcome = poll_heads(&broker, all).await;
+            if all && outcome.is_ok() {
+                all_read = asked;
+            }
+            survive("reading the heads of logs", outcome).await;
+        }
+    };
+    tokio::join!(changes, heads);
+}
+
+async fn poll_heads(broker: &Broker, all: bool) -> Result<()> {
+    let since = if all { Timestamp::EPOCH } else { Timestamp::now() - MINUTE };
+    let recent = log_head::Entity::find().filter(log_head::Column::LastPublishedAt.gt(since.micros()));
+    for row in recent.all(&broker.0.store.read).await? {
+        if let Some(topic) = broker.0.catalog.topic_by_id(TopicId(row.topic_id)) {
+            topic.feed.observe(row.into());
+        }
+    }
+    if broker.0.jetstream.is_some() {
+        for topic in
+            broker.0.catalog.all_topics().iter().filter(|topic| topic.settings.log == LogKind::JetStream)
+        {
+            topic.feed.refresh().await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! Waking the other nodes by `LISTEN` and `NOTIFY`. Nothing depends on it but latency.
+//!
+//! `NOTIFY` takes a global lock at commit, so news is gathered and sent outside all transactions.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use sea_orm::sqlx::postgres::PgListener;
+use sea_orm::{ConnectionTrait, DbErr, RuntimeErr};
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use super::{Cluster, Shared, sql};
+use crate::upkeep::survive;
+use crate::{Bounds, Broker, Result, SubscriptionId, TopicId};
+
+const CHANNEL: &str = "belfry";
+const PAUSE_BETWEEN: Duration = Duration::from_millis(1);
+/// Keeps a payload under PostgreSQL's 8,000 bytes.
+const ITEMS_A_RUMOUR: usize = 80;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Rumour {
+    from: String,
+    catalog: bool,
+    pub members: bool,
+    heads: BTreeMap<i64, u64>,
+    /// Consumers of these may find something new.
+    consumers: BTreeSet<SubscriptionId>,
+}
+
+#[derive(Default)]
+pub(crate) struct Gossip {
+    /// Bounded by the number of topics and subscriptions.
+    unsent: Mutex<Rumour>,
+    news: Notify,
+    pub(super) has_peers: AtomicBool,
+}
+
+impl Gossip {
+    pub fn catalog_changed(&self) {
+        self.tell(|rumour| rumour.catalog = true);
+    }
+
+    pub fn appended(&self, topic: TopicId, head: u64) {
+        self.tell(|rumour| _ = rumour.heads.insert(topic.0, head));
+    }
+
+    pub fn consumed(&self, subscription: SubscriptionId) {
+        self.tell(|rumour| _ = rumour.consumers.insert(subscription));
+    }
+
+    fn tell(&self, add: impl FnOnce(&mut Rumour)) {
+        if self.has_peers.load(SeqCst) {
+            add(&mut self.unsent.lock());
+            self.news.notify_one();
+        }
+    }
+
+    fn next_rumour(&self) -> Rumour {
+        let mut unsent = self.unsent.lock();
+        let rumour = Rumour {
+            catalog: std::mem::take(&mut unsent.catalog),
+            heads: std::iter::from_fn(|| unsent.heads.pop_first()).take(ITEMS_A_RUMOUR).collect(),
+            consumers: std::iter::from_fn(|| unsent.consumers.pop_first()).take(ITEMS_A_RUMOUR).collect(),
+            ..Rumour::default()
+        };
+        if !unsent.heads.is_empty() || !unsent.consumers.is_empty() {
+            self.news.notify_one();
+        }
+        rumour
+    }
+}
+
+impl Cluster {
+    async fn spread(&self, rumour: Rumour) -> Result<()> {
+        let payload = serde_json::to_string(&Rumour { from: self.id.clone(), ..rumour })?;
+        self.pool.execute_raw(sql("SELECT pg_notify($1, $2)", [CHANNEL.into(), payload.into()])).await?;
+        Ok(())
+    }
+
+    pub(super) async fn tell_members(&self) -> Result<()> {
+        self.spread(Rumour { members: true, ..Rumour::default() }).await
+    }
+}
+
+pub(super) async fn speak(broker: Broker, cluster: Shared) {
+    loop {
+        broker.0.gossip.news.notified().await;
+        survive("waking other nodes", cluster.spread(broker.0.gossip.next_rumour()).await).await;
+        tokio::time::sleep(PAUSE_BETWEEN).await;
+    }
+}
+
+pub(super) async fn listen(broker: Broker, cluster: Shared) {
+    loop {
+        let heard = hear(&broker, &cluster).await;
+        let heard = heard.map_err(|cause| DbErr::Conn(RuntimeErr::SqlxError(cause.into())).into());
+        survive("listening to other nodes", heard).await;
+    }
+}
+
+/// Returns when the connection is lost.
+async fn hear(broker: &Broker, cluster: &Cluster) -> Result<(), sea_orm::sqlx::Error> {
+    let mut listener = PgListener::connect_with(cluster.pool.get_postgres_connection_pool()).await?;
+    listener.eager_reconnect(false);
+    listener.listen(CHANNEL).await?;
+    // Long polls may have missed something while nobody listened.
+    broker.0.catalog.cursors().iter().for_each(|cursor| cursor.wake_consumers());
+    while let Some(notification) = listener.try_recv().await? {
+        let Ok(rumour) = serde_json::from_str::<Rumour>(notification.payload()) else { continue };
+        if rumour.from == cluster.id {
+            continue;
+        }
+        broker.0.gossip.has_peers.store(true, SeqCst);
+        if rumour.catalog {
+            cluster.changes.hinted.notify_one();
+        }
+        if rumour.members {
+            cluster.reconsider.notify_one();
+        }
+        for (topic, head) in rumour.heads {
+            if let Some(topic) = broker.0.catalog.topic_by_id(TopicId(topic)) {
+                topic.feed.observe(Bounds { first: 0, head });
+            }
+        }
+        for cursor in rumour.consumers.into_iter().filter_map(|id| broker.0.catalog.cursor(id)) {
+            cursor.wake_consumers();
+        }
+    }
+    Ok(())
+}

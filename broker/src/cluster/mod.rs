@@ -1,0 +1,138 @@
+//! Many nodes on one PostgreSQL database.
+//!
+//! Nodes are alike and never talk to each other. Each holds a lease and some shards of the push
+//! subscriptions (`membership`), reads what the others changed (`changes`), and is woken sooner by
+//! `NOTIFY` (`gossip`). On SQLite none of this runs, and the one node holds everything.
+
+mod changes;
+mod gossip;
+mod membership;
+mod shards;
+mod tenure;
+
+use std::sync::Arc;
+
+use belfry_entity::node;
+use sea_orm::{DatabaseConnection, EntityTrait, QueryOrder};
+use tokio::sync::Notify;
+
+pub(crate) use gossip::Gossip;
+pub(crate) use tenure::{Shard, Tenure};
+
+use crate::upkeep::spawn;
+use crate::{Broker, Caller, Code, Result, Timestamp};
+
+/// How a server takes part.
+#[derive(Clone, Debug)]
+pub struct NodeOptions {
+    /// For people.
+    pub name: String,
+    /// What no two live processes can share. A node that finds its seat taken knows that the holder
+    /// is dead, and need not wait for that lease to run out.
+    pub seat: Option<String>,
+    /// For people.
+    pub role: String,
+    /// Whether it sends to push subscriptions.
+    pub works: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub id: String,
+    pub name: String,
+    pub role: String,
+    pub version: String,
+    pub started_at: Timestamp,
+    pub seen_at: Timestamp,
+    /// Its share of the push subscriptions, from 0 to 1.
+    pub share: f64,
+    /// It is the one that answers.
+    pub is_this: bool,
+}
+
+pub(crate) struct Cluster {
+    id: String,
+    options: NodeOptions,
+    started_at: Timestamp,
+    /// Connections of its own, so that a busy pool cannot cost the node its lease.
+    pool: DatabaseConnection,
+    changes: changes::Reader,
+    /// Rung when nodes or shards may have changed.
+    reconsider: Notify,
+}
+
+impl Cluster {
+    pub fn new(id: String, options: NodeOptions, pool: DatabaseConnection) -> Self {
+        let (changes, reconsider) = Default::default();
+        Self { id, options, started_at: Timestamp::now(), pool, changes, reconsider }
+    }
+}
+
+impl Broker {
+    /// Loads the catalogue and, on a shared database, joins the other nodes.
+    pub(crate) async fn load_and_join(&self) -> Result<()> {
+        let Some(cluster) = self.0.cluster.clone() else { return self.load_catalog().await };
+        // First, so that whatever changes during the load is read afterwards.
+        cluster.changes.start(&cluster.pool).await?;
+        self.load_catalog().await?;
+        let mut member = membership::Member::join(self.clone(), cluster.clone()).await?;
+        member.beat().await?;
+        spawn(self, member.run());
+        spawn(self, gossip::speak(self.clone(), cluster.clone()));
+        spawn(self, gossip::listen(self.clone(), cluster.clone()));
+        spawn(self, changes::follow(self.clone(), cluster));
+        Ok(())
+    }
+
+    /// Hands this node's shards over at once. Its progress has been saved.
+    pub(crate) async fn leave(&self) -> Result<()> {
+        let Some(cluster) = &self.0.cluster else { return Ok(()) };
+        if let Err(error) = membership::leave(cluster).await {
+            tracing::warn!(%error, "could not leave the cluster; the others take over when the lease ends");
+        }
+        Ok(cluster.pool.close_by_ref().await?)
+    }
+
+    /// The nodes that hold a lease, oldest first; on SQLite, this one. Takes the root key.
+    pub async fn nodes(&self, caller: &Caller) -> Result<Vec<Node>> {
+        if !caller.is_root() {
+            return Err(Code::Forbidden.because("Only the root key sees the nodes."));
+        }
+        let Some(cluster) = &self.0.cluster else {
+            return Ok(self
+                .0
+                .lone_node
+                .iter()
+                .map(|node| Node { seen_at: Timestamp::now(), ..node.clone() })
+                .collect());
+        };
+        let shards = belfry_entity::shard::Entity::find().all(&self.0.store.read).await?;
+        let rows = node::Entity::find().order_by_asc(node::Column::StartedAt).all(&self.0.store.read).await?;
+        let describe = |row: node::Model| Node {
+            share: shards.iter().filter(|shard| shard.node_id.as_ref() == Some(&row.id)).count() as f64
+                / f64::from(Shard::COUNT),
+            is_this: row.id == cluster.id,
+            id: row.id,
+            name: row.name,
+            role: row.role,
+            version: row.version,
+            started_at: Timestamp::from_micros(row.started_at),
+            seen_at: Timestamp::from_micros(row.seen_at),
+        };
+        Ok(rows.into_iter().map(describe).collect())
+    }
+}
+
+impl Node {
+    pub(crate) fn lone(id: String, options: NodeOptions) -> Self {
+        let (NodeOptions { name, role, .. }, now) = (options, Timestamp::now());
+        let version = env!("CARGO_PKG_VERSION").into();
+        Self { id, name, role, version, started_at: now, seen_at: now, share: 1.0, is_this: true }
+    }
+}
+
+type Shared = Arc<Cluster>;
+
+fn sql<const N: usize>(text: &str, values: [sea_orm::Value; N]) -> sea_orm::Statement {
+    sea_orm::Statement::from_sql_and_values(sea_orm::DbBackend::Postgres, text, values)
+}

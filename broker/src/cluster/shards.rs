@@ -1,0 +1,170 @@
+//! Spreading the shards evenly. A node takes only free shards, and frees its surplus itself, after
+//! their sends have finished and their progress is saved.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use belfry_entity::{node, progress, shard};
+use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
+
+use super::{Shard, Shared, sql};
+use crate::cursor::Cursor;
+use crate::store::ROWS_A_STATEMENT;
+use crate::{Broker, Result, SubscriptionId};
+
+/// How long a shard that is being handed over waits for its sends. Later ones are repeated.
+const HANDOVER_WAIT: Duration = Duration::from_secs(3);
+/// Taking a shard reads its progress, and a beat must not outlast the lease.
+const SUBSCRIPTIONS_A_BEAT: usize = 50_000;
+
+/// How many shards `node` should hold. `workers` are in the same order on every node.
+fn fair_share(workers: &[&str], node: &str) -> usize {
+    let count = usize::from(Shard::COUNT);
+    let rank = workers.iter().position(|worker| *worker == node);
+    rank.map_or(0, |rank| count / workers.len() + usize::from(rank < count % workers.len()))
+}
+
+pub(super) struct Holdings {
+    broker: Broker,
+    cluster: Shared,
+    /// The shards that start no more sends, and since when.
+    closing: BTreeMap<Shard, Instant>,
+    /// Free shards are left that this node should take.
+    wanting: bool,
+}
+
+impl Holdings {
+    pub fn new(broker: Broker, cluster: Shared) -> Self {
+        Self { broker, cluster, closing: BTreeMap::new(), wanting: false }
+    }
+
+    pub fn is_moving(&self) -> bool {
+        self.wanting || !self.closing.is_empty()
+    }
+
+    fn held(&self) -> BTreeSet<Shard> {
+        Shard::all().filter(|shard| self.broker.0.tenure.fence(*shard).is_some()).collect()
+    }
+
+    fn cursors(&self, shards: &BTreeSet<Shard>) -> Vec<Arc<Cursor>> {
+        let mut cursors = if shards.is_empty() { Vec::new() } else { self.broker.0.catalog.cursors() };
+        cursors.retain(|cursor| cursor.is_pushed() && shards.contains(&cursor.shard));
+        cursors
+    }
+
+    /// For a node that the others have given up for dead.
+    pub fn forfeit_all(&mut self) {
+        self.forfeit(&self.held());
+    }
+
+    fn forfeit(&mut self, shards: &BTreeSet<Shard>) {
+        for shard in shards {
+            self.broker.0.tenure.set_open(*shard, false);
+            self.broker.0.tenure.set_fence(*shard, None);
+            self.closing.remove(shard);
+        }
+        self.cursors(shards).iter().for_each(|cursor| cursor.abandon());
+    }
+
+    /// Moves one step towards this node's share. Says whether it freed any shard.
+    pub async fn balance(&mut self, nodes: &[node::Model]) -> Result<bool> {
+        let (cluster, tenure) = (self.cluster.clone(), self.broker.0.tenure.clone());
+        let mut workers: Vec<&str> = nodes.iter().filter(|node| node.working).map(|node| &*node.id).collect();
+        workers.sort_unstable();
+        let mut rows = shard::Entity::find().all(&cluster.pool).await?;
+        let is_ours = |row: &shard::Model| row.node_id.as_ref() == Some(&cluster.id);
+        let held = rows.iter().filter(|row| is_ours(row)).count();
+        // The last worker keeps its shards while it stops, so that its last sends are saved.
+        let share = if workers.is_empty() { held } else { fair_share(&workers, &cluster.id) };
+
+        let free = rows.iter().filter(|row| row.node_id.is_none()).count();
+        let wanted = share.saturating_sub(held).min(free);
+        let per_shard = self.broker.0.catalog.cursor_count() / usize::from(Shard::COUNT) + 1;
+        let taking = wanted.min((SUBSCRIPTIONS_A_BEAT / per_shard).max(1));
+        self.wanting = taking < wanted;
+        if taking > 0 {
+            let claim = "UPDATE shards SET node_id = $1, fence = fence + 1 WHERE number = ANY(ARRAY( \
+                           SELECT number FROM shards WHERE node_id IS NULL LIMIT $2 FOR UPDATE SKIP LOCKED)) \
+                         AND EXISTS (SELECT FROM nodes WHERE id = $1 FOR SHARE)";
+            cluster.pool.execute_raw(sql(claim, [cluster.id.clone().into(), (taking as i64).into()])).await?;
+            rows = shard::Entity::find().all(&cluster.pool).await?;
+        }
+
+        let ours: BTreeMap<Shard, i64> =
+            rows.iter().filter(|row| is_ours(row)).map(|row| (Shard(row.number as u8), row.fence)).collect();
+        let lost = self.held().into_iter().filter(|shard| tenure.fence(*shard) != ours.get(shard).copied());
+        self.forfeit(&lost.collect());
+        let mut gained = ours.clone();
+        gained.retain(|shard, _| tenure.fence(*shard).is_none());
+        self.take_over(&gained).await?;
+
+        let surplus = (ours.len() - self.closing.len()).saturating_sub(share);
+        let closing: BTreeSet<Shard> =
+            ours.keys().copied().filter(|shard| tenure.is_open(*shard)).take(surplus).collect();
+        for shard in &closing {
+            tenure.set_open(*shard, false);
+            self.closing.insert(*shard, Instant::now());
+        }
+        self.cursors(&closing).iter().for_each(|cursor| cursor.recall_batch());
+        self.release().await
+    }
+
+    async fn take_over(&self, gained: &BTreeMap<Shard, i64>) -> Result<()> {
+        let cursors = self.cursors(&gained.keys().copied().collect());
+        for chunk in cursors.chunks(ROWS_A_STATEMENT) {
+            let ids = chunk.iter().map(|cursor| cursor.subscription().id.hex());
+            let rows = progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(ids));
+            for row in rows.all(&self.cluster.pool).await? {
+                if let Some(cursor) =
+                    self.broker.0.catalog.cursor(SubscriptionId::from_stored(&row.subscription_id)?)
+                {
+                    cursor.inherit(&row)?;
+                }
+            }
+        }
+        for (shard, fence) in gained {
+            self.broker.0.tenure.set_fence(*shard, Some(*fence));
+            self.broker.0.tenure.set_open(*shard, true);
+        }
+        // Asked again, to include any that were made meanwhile.
+        self.cursors(&gained.keys().copied().collect()).iter().for_each(|cursor| cursor.resume());
+        if !gained.is_empty() {
+            // Its last holder may also have died with notices claimed.
+            self.broker.0.notices.notify_one();
+        }
+        Ok(())
+    }
+
+    async fn release(&mut self) -> Result<bool> {
+        let mut ready: BTreeSet<Shard> = self.closing.keys().copied().collect();
+        for cursor in self.cursors(&ready) {
+            let waiting =
+                self.closing.get(&cursor.shard).is_some_and(|since| since.elapsed() < HANDOVER_WAIT);
+            if waiting && !cursor.is_at_rest() {
+                ready.remove(&cursor.shard);
+            }
+        }
+        self.forfeit(&ready);
+        for shard in &ready {
+            let free = "UPDATE shards SET node_id = NULL WHERE number = $1 AND node_id = $2";
+            self.cluster
+                .pool
+                .execute_raw(sql(free, [i32::from(shard.0).into(), self.cluster.id.clone().into()]))
+                .await?;
+        }
+        Ok(!ready.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shares_differ_by_at_most_one_and_cover_every_shard() {
+        let workers = ["a", "b", "c"];
+        assert_eq!(workers.map(|node| fair_share(&workers, node)), [22, 21, 21]);
+        assert_eq!(fair_share(&workers, "stopping"), 0);
+    }
+}

@@ -1,0 +1,92 @@
+//! What this node may do right now: which shards it holds, and whether its view is recent.
+//!
+//! It is read on every send, so it is all atomics.
+
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use crate::{Error, Result, SubscriptionId};
+
+/// A node stops sending and answering this long after it last renewed its lease and read the
+/// changes. The others wait twice as long before they take over.
+pub(super) const STALE_AFTER: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Shard(pub u8);
+
+impl Shard {
+    pub const COUNT: u8 = 64;
+
+    pub fn of(subscription: SubscriptionId) -> Self {
+        Self((subscription.0 % u128::from(Self::COUNT)) as u8)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..Self::COUNT).map(Self)
+    }
+}
+
+pub(crate) struct Tenure {
+    epoch: Instant,
+    /// Milliseconds after `epoch`; the maximum for a node that is alone.
+    fresh_until: AtomicU64,
+    /// A bit for each shard whose sends may start.
+    open: AtomicU64,
+    /// Zero for a shard that this node does not hold.
+    fences: [AtomicI64; Shard::COUNT as usize],
+}
+
+impl Tenure {
+    /// Holds every shard for good, or none yet.
+    pub fn new(alone: bool) -> Self {
+        Self {
+            epoch: Instant::now(),
+            fresh_until: u64::MAX.into(),
+            open: if alone { u64::MAX } else { 0 }.into(),
+            fences: std::array::from_fn(|_| i64::from(alone).into()),
+        }
+    }
+
+    pub fn is_fresh(&self) -> bool {
+        let until = self.fresh_until.load(SeqCst);
+        until == u64::MAX || (self.epoch.elapsed().as_millis() as u64) < until
+    }
+
+    pub fn require_fresh(&self) -> Result<()> {
+        if self.is_fresh() {
+            Ok(())
+        } else {
+            Err(Error::unavailable("This node has lost touch with the database. Try again."))
+        }
+    }
+
+    /// `asked` is from before the queries, so a pause during them cannot lengthen the lease.
+    pub(super) fn renew(&self, asked: Instant) {
+        self.fresh_until.store((asked + STALE_AFTER - self.epoch).as_millis() as u64, SeqCst);
+    }
+
+    pub fn may_send(&self, shard: Shard) -> bool {
+        self.is_open(shard) && self.is_fresh()
+    }
+
+    pub(super) fn is_open(&self, shard: Shard) -> bool {
+        self.open.load(SeqCst) >> shard.0 & 1 == 1
+    }
+
+    pub(super) fn set_open(&self, shard: Shard, open: bool) {
+        if open {
+            self.open.fetch_or(1 << shard.0, SeqCst);
+        } else {
+            self.open.fetch_and(!(1 << shard.0), SeqCst);
+        }
+    }
+
+    /// The number that saves must state, while this node holds the shard.
+    pub fn fence(&self, shard: Shard) -> Option<i64> {
+        Some(self.fences[usize::from(shard.0)].load(SeqCst)).filter(|fence| *fence != 0)
+    }
+
+    pub(super) fn set_fence(&self, shard: Shard, fence: Option<i64>) {
+        self.fences[usize::from(shard.0)].store(fence.unwrap_or(0), SeqCst);
+    }
+}

@@ -1,0 +1,194 @@
+//! The log on NATS JetStream: a stream a topic, in which position `n` is sequence `n + 1`.
+//!
+//! A payload is the publish time in 8 bytes, the length of the publisher's id in one, that id, and
+//! the body. A message with a publisher's id has a subject made from it, so a repeat is found for as
+//! long as the message is kept.
+
+mod append;
+mod read;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_nats::jetstream::context::GetStreamErrorKind;
+use async_nats::jetstream::stream::{Config, StorageType, Stream};
+use async_nats::jetstream::{Context, ErrorCode};
+use async_nats::{Client, ConnectOptions, ServerAddr};
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+
+use super::{Batch, Bounds, Feed, Log, Published, Record};
+use crate::seal::digest;
+use crate::{Code, Error, Result, Timestamp, TopicId};
+
+/// NATS advises against more. It holds any message but one near both of its own limits at once.
+const LEAST_MAX_PAYLOAD: usize = 8 << 20;
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+pub struct JetStreamOptions {
+    /// `nats://` or `tls://` URLs. The first one's user and password, or token, are used for all.
+    pub urls: Vec<url::Url>,
+    /// For new streams. None is three on a cluster, and one on a single server.
+    pub replicas: Option<usize>,
+    /// Roots to trust, in PEM.
+    pub ca_file: Option<std::path::PathBuf>,
+}
+
+pub(crate) struct JetStreamLog {
+    nats: Nats,
+    replicas: usize,
+    queues: Mutex<HashMap<TopicId, Arc<append::Queue>>>,
+    tasks: TaskTracker,
+}
+
+#[derive(Clone)]
+struct Nats {
+    client: Client,
+    context: Context,
+}
+
+fn stream_name(topic: TopicId) -> String {
+    format!("BELFRY_{:016x}", topic.0)
+}
+
+fn subject(topic: TopicId, last: &str) -> String {
+    format!("belfry.{:016x}.{last}", topic.0)
+}
+
+fn subject_of(topic: TopicId, publisher_id: Option<&str>) -> String {
+    publisher_id.map_or_else(|| subject(topic, "_"), |id| subject(topic, &digest(&[id])[..32]))
+}
+
+fn encode(published_at: Timestamp, publisher_id: Option<&str>, body: &[u8]) -> Bytes {
+    let id = publisher_id.unwrap_or_default().as_bytes();
+    [&published_at.micros().to_be_bytes()[..], &[id.len() as u8], id, body].concat().into()
+}
+
+fn decode(sequence: u64, payload: &Bytes) -> Result<Record> {
+    let parse = || {
+        let (time, rest) = payload.split_first_chunk()?;
+        let (length, rest) = rest.split_first()?;
+        let (id, body) = rest.split_at_checked(usize::from(*length))?;
+        Some(Record {
+            position: sequence.checked_sub(1)?,
+            published_at: Timestamp::from_micros(i64::from_be_bytes(*time)),
+            publisher_id: Some(str::from_utf8(id).ok()?.to_owned()).filter(|id| !id.is_empty()),
+            // Copied, so that a message in memory does not keep the connection's buffer alive.
+            body: Bytes::copy_from_slice(body),
+        })
+    };
+    parse().ok_or_else(|| Error::damaged("message"))
+}
+
+fn failed(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
+    Error::unavailable("JetStream failed. Try again.").caused_by(cause)
+}
+
+impl Nats {
+    async fn stream(&self, topic: TopicId) -> Result<Stream<()>> {
+        self.context.get_stream_no_info(stream_name(topic)).await.map_err(failed)
+    }
+
+    /// As the stream's leader sees them.
+    async fn bounds(&self, topic: TopicId) -> Result<Bounds> {
+        let info = self.stream(topic).await?.get_info().await.map_err(failed)?;
+        // Without a leader, any replica answers with what it happens to have.
+        if info.cluster.is_some_and(|cluster| cluster.leader.is_none()) {
+            return Err(Error::unavailable("The topic's stream has no leader. Try again."));
+        }
+        Ok(Bounds { first: info.state.first_sequence.saturating_sub(1), head: info.state.last_sequence })
+    }
+}
+
+impl JetStreamLog {
+    /// Connects, and refuses a server that cannot keep the log's promises.
+    pub async fn connect(options: &JetStreamOptions, tasks: TaskTracker) -> Result<Self> {
+        let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let mut connect = ConnectOptions::new().name("belfry").request_timeout(Some(TIMEOUT));
+        if let Some(url) = options.urls.first().filter(|url| !url.username().is_empty()) {
+            connect = match url.password() {
+                Some(password) => connect.user_and_password(decoded(url.username()), decoded(password)),
+                None => connect.token(decoded(url.username())),
+            };
+        }
+        if let Some(file) = &options.ca_file {
+            connect = connect.add_root_certificates(file.clone());
+        }
+        let servers = options.urls.iter().map(|url| ServerAddr::from_url(url.clone()));
+        let servers: Vec<_> = servers
+            .collect::<Result<_, _>>()
+            .map_err(|_| Error::invalid("The NATS URL must start with nats:// or tls://."))?;
+        let client = connect.connect(servers).await;
+        let client =
+            client.map_err(|cause| Code::Unavailable.because("NATS cannot be reached.").caused_by(cause))?;
+        let server = client.server_info();
+        let unfit = if !client.is_server_compatible(2, 12, 0) {
+            format!("is version {}, and atomic batches need 2.12 or later", server.version)
+        } else if !server.jetstream {
+            "does not have JetStream on. Start it with `jetstream {}`".into()
+        } else if server.max_payload < LEAST_MAX_PAYLOAD {
+            format!("takes messages of only {} bytes. Set `max_payload: 8MB`", server.max_payload)
+        } else {
+            let replicas = options.replicas.unwrap_or(if server.cluster.is_some() { 3 } else { 1 });
+            let context = async_nats::jetstream::new(client.clone());
+            return Ok(Self { nats: Nats { client, context }, replicas, queues: Mutex::default(), tasks });
+        };
+        Err(Error::invalid(format!("The NATS server {unfit}.")))
+    }
+}
+
+#[async_trait]
+impl Log for JetStreamLog {
+    async fn create(&self, topic: TopicId) -> Result<()> {
+        let config = Config {
+            name: stream_name(topic),
+            subjects: vec![subject(topic, "*")],
+            storage: StorageType::File,
+            num_replicas: self.replicas,
+            allow_direct: true,
+            allow_atomic_publish: true,
+            // A hole would break the rule that positions have no gaps.
+            deny_delete: true,
+            ..Config::default()
+        };
+        self.nats.context.create_stream(config).await.map(drop).map_err(failed)
+    }
+
+    async fn destroy(&self, topic: TopicId) -> Result<()> {
+        self.queues.lock().remove(&topic);
+        match self.nats.context.delete_stream(stream_name(topic)).await {
+            Err(error) => match error.kind() {
+                GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => {
+                    Ok(())
+                }
+                _ => Err(failed(error)),
+            },
+            Ok(_) => Ok(()),
+        }
+    }
+
+    async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>> {
+        let queue = self.queues.lock().entry(feed.topic).or_default().clone();
+        queue.append(&self.nats, &self.tasks, feed, batch).await
+    }
+
+    async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>> {
+        self.nats.read(topic, from, most).await
+    }
+
+    async fn bounds(&self, topic: TopicId) -> Result<Bounds> {
+        self.nats.bounds(topic).await
+    }
+
+    async fn trim(&self, topic: TopicId, position: u64) -> Result<()> {
+        // To the server, sequence 0 or 1 means everything.
+        if position > 0 {
+            self.nats.stream(topic).await?.purge().sequence(position + 1).await.map_err(failed)?;
+        }
+        Ok(())
+    }
+}

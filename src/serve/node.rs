@@ -1,0 +1,29 @@
+//! How this server takes part in a cluster.
+
+use std::fs;
+
+use belfry_broker::{JetStreamOptions, NodeOptions};
+use belfry_config::Settings;
+
+/// `settings.listen` must be the address that is bound.
+pub fn options(settings: &Settings) -> NodeOptions {
+    let read = |path: &str| fs::read_to_string(path).ok().map(|text| text.trim().to_owned());
+    let host = read("/proc/sys/kernel/hostname").unwrap_or_else(|| settings.listen.ip().to_string());
+    // Within one boot of one machine and one network namespace, an address has one listener.
+    let network = fs::read_link("/proc/self/ns/net").ok();
+    let seat = read("/proc/sys/kernel/random/boot_id").zip(network);
+    NodeOptions {
+        name: format!("{host}:{}", settings.listen.port()),
+        seat: seat.map(|(boot, network)| format!("{boot} {} {}", network.display(), settings.listen)),
+        role: settings.role.to_string(),
+        works: settings.role.sends(),
+    }
+}
+
+pub fn jetstream(settings: &Settings) -> Option<JetStreamOptions> {
+    (!settings.nats_url.is_empty()).then(|| JetStreamOptions {
+        urls: settings.nats_url.iter().map(|url| url.expose().clone()).collect(),
+        replicas: settings.nats_replicas,
+        ca_file: settings.nats_ca_file.clone(),
+    })
+}

@@ -1,5 +1,6 @@
 //! The `belfry` command.
 
+mod copy_database;
 mod serve;
 
 use std::process::ExitCode;
@@ -21,6 +22,8 @@ struct Cli {
 enum Command {
     /// Run the server
     Serve(serve::Args),
+    /// Move a stopped SQLite installation to PostgreSQL
+    CopyDatabase(copy_database::Args),
 }
 
 #[tokio::main]
@@ -29,6 +32,7 @@ async fn main() -> ExitCode {
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let result = match Cli::parse().command {
         Command::Serve(args) => serve::run(args).await,
+        Command::CopyDatabase(args) => copy_database::run(args).await,
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -76,6 +76,11 @@ impl Subscription {
         self.life.suspended_at.filter(|_| self.state() == State::Suspended)
     }
 
+    /// How its messages are gathered, if they do not go singly.
+    pub fn batching(&self) -> Option<Batching> {
+        self.settings.batching.or((self.transport == Transport::Storage).then_some(Batching::STORAGE))
+    }
+
     /// Where its cursor was put when it last became active; None before that.
     pub fn start_position(&self) -> Option<u64> {
         self.life.start_position

@@ -51,6 +51,11 @@ pub struct Batching {
     pub wait: Duration,
 }
 
+impl Batching {
+    /// Storage always has batches, since a file a message would serve nobody.
+    pub const STORAGE: Self = Self { size: 1000, wait: Duration::from_secs(10) };
+}
+
 /// Repeated reminders that a lease is running out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reminders {
@@ -81,6 +86,9 @@ pub struct Settings {
     pub retention: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_delays: Option<Vec<Duration>>,
+    /// The last of the delays repeats, so a message is tried until retention takes it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub retry_forever: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
     /// Sends a second.

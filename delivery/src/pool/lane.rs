@@ -70,7 +70,7 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
                 Plan::Sleep(until) => wake = Some(until),
                 Plan::Wait => {}
                 Plan::SendBatch => {
-                    let batch = std::mem::take(&mut lane.batch);
+                    let batch = lane.cut_batch();
                     sending.extend(lane.send(batch));
                     continue;
                 }
@@ -193,7 +193,7 @@ impl Lane {
     /// How many more messages the batch takes, if the subscription has batches.
     fn batch_room(&self, subscription: &Subscription) -> Option<usize> {
         let bytes: usize = self.batch.iter().map(|taken| taken.message.content.raw().len()).sum();
-        match subscription.settings.batching {
+        match subscription.batching() {
             Some(batching) if bytes < BATCH_BYTES => Some(batching.size.saturating_sub(self.batch.len())),
             None if self.batch.is_empty() => None,
             _ => Some(0),
@@ -201,9 +201,20 @@ impl Lane {
     }
 
     fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
-        let oldest = self.batch.iter().map(|taken| taken.message.published_at).min()?;
-        let wait = subscription.settings.batching.filter(|_| room != Some(0)).map(|batching| batching.wait);
-        Some(wait.map_or(Timestamp::EPOCH, |wait| oldest + wait))
+        let wait = subscription.batching().filter(|_| room != Some(0)).map(|batching| batching.wait);
+        // No message waits for company until its TTL has run out.
+        let due = |Taken { message, .. }: &Taken| match wait {
+            Some(wait) => message.published_at + message.content.ttl.map_or(wait, |ttl| wait.min(ttl / 2)),
+            None => Timestamp::EPOCH,
+        };
+        self.batch.iter().map(due).min()
+    }
+
+    /// The next send. More than that is held only if batches have just been made smaller.
+    fn cut_batch(&mut self) -> Vec<Taken> {
+        let batching = self.route.as_ref().and_then(|route| route.to.subscription.batching());
+        let size = batching.map_or(1, |batching| batching.size).min(self.batch.len());
+        self.batch.drain(..size).collect()
     }
 
     /// With `within_bounds`, it first waits for room to send, so that a lane which must wait holds
@@ -230,8 +241,7 @@ impl Lane {
 
     /// Returns the messages that go out singly. The others join the batch.
     fn accept(&mut self, taken: Result<Vec<Taken>>) -> Vec<Taken> {
-        let batching =
-            self.route.as_ref().is_some_and(|route| route.to.subscription.settings.batching.is_some());
+        let batching = self.route.as_ref().is_some_and(|route| route.to.subscription.batching().is_some());
         match taken {
             Ok(taken) if batching => self.batch.extend(taken),
             Ok(taken) => return taken,

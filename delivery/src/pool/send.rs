@@ -97,8 +97,10 @@ impl Route {
                 let rows = retry::attempts(report, message.id, Some(message.position), took, time);
                 rows.into_iter().for_each(|row| self.cursor.record(row));
             }
-            let fate =
-                retry::fate(report, taken.attempt, self.to.subscription.settings.retry_delays(), now, luck);
+            let settings = &self.to.subscription.settings;
+            let delays = settings.retry_delays();
+            let last = if settings.retry_forever { delays.len() as u32 } else { u32::MAX };
+            let fate = retry::fate(report, taken.attempt.min(last), delays, now, luck);
             match &fate {
                 Fate::Delivered => metrics.arrived(now.since(message.published_at)),
                 Fate::Dead { cause, .. } => metrics.buried(cause),

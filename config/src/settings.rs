@@ -132,6 +132,9 @@ settings! {
     /// Where push services can reach the operator. Unset, it comes from the public URL.
     webpush_contact: Option<Url>, example "mailto:ops@example.com";
 
+    /// Where storage subscriptions write: file:// or s3://. Unset, a folder in the data folder.
+    storage_url: Option<Secret<Url>>, example "s3://ID:SECRET@bucket/prefix?region=eu-west-1";
+
     /// The form of log lines: text or json.
     log_format: LogFormat, default "text";
     /// What is logged: a level, or a filter such as "info,belfry_delivery=debug".

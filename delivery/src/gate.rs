@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use belfry_broker::{Code, Endpoint, Error, Gate, Result, Transport};
 use url::Url;
 
-use crate::transport::Transports;
+use crate::transport::{StorageSender, Transports};
 
 pub struct Gatekeeper(pub Arc<Transports>);
 
@@ -32,9 +32,7 @@ impl Gate for Gatekeeper {
                 let sender = self.0.sms.as_ref();
                 sender.ok_or_else(|| unavailable("Set BELFRY_SMS_URL and BELFRY_SMS_FROM."))?.check(endpoint)
             }
-            Transport::Storage => {
-                return Err(unavailable("This build does not have it."));
-            }
+            Transport::Storage => StorageSender::check(endpoint),
             Transport::WebSocket | Transport::Pull => Ok(()),
         };
         verdict.map_err(|why| Code::EndpointForbidden.because(format!("This endpoint is refused: {why}.")))

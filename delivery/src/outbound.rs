@@ -49,6 +49,7 @@ impl Outbound {
                 }
                 return outcome;
             }
+            Parcel::Object(object) => Box::pin(self.transports.storage.send(object)).await,
             Parcel::Email(email) => match &self.transports.email {
                 Some(sender) => Box::pin(sender.send(email)).await,
                 None => not_set_up(),

@@ -2,6 +2,8 @@
 
 mod browser;
 pub mod envelope;
+mod file;
+pub mod kakao;
 mod native;
 mod person;
 
@@ -15,7 +17,7 @@ use url::Url;
 
 use self::envelope::Envelopes;
 use crate::Outbound;
-use crate::transport::{Email, HttpRequest, Push, Report, Sms};
+use crate::transport::{Email, HttpRequest, Object, Push, Report, Sms};
 
 pub const NATIVE: Format = Format { name: "belfry", carries_jwe: true };
 
@@ -24,6 +26,7 @@ fn wire_of(format: &str) -> Option<&'static dyn Wire> {
     let wires: &[(Format, &'static dyn Wire)] = &[
         // One line a format.
         (NATIVE, &native::Native),
+        (kakao::KAKAO, &kakao::Kakao),
     ];
     wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
 }
@@ -34,6 +37,7 @@ pub(crate) enum Parcel {
     Email(Email),
     Sms(Sms),
     Push(Box<Push>),
+    Object(Object),
 }
 
 /// Why a format cannot carry a message, which then becomes a dead letter.

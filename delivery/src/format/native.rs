@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 
 use super::envelope::Own;
-use super::{Addressee, Announcement, Parcel, Unfit, Wire, browser, person};
+use super::{Addressee, Announcement, Parcel, Unfit, Wire, browser, file, person};
 use crate::crypto::standard_webhooks;
 use crate::transport::HttpRequest;
 
@@ -20,6 +20,9 @@ pub(super) struct Native;
 
 impl Wire for Native {
     fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+        if to.subscription.transport == Transport::Storage {
+            return file::envelopes(to, messages);
+        }
         let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
         match to.subscription.transport {
             Transport::Webhook => signed(to, message.id, to.envelopes.message(message)).map(Parcel::Http),
@@ -29,6 +32,9 @@ impl Wire for Native {
     }
 
     fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+        if to.subscription.transport == Transport::Storage {
+            return file::notice(to, notice).map(Announcement::from);
+        }
         if !matches!(to.subscription.transport, Transport::Webhook | Transport::WebPush) {
             return person::notice(to, notice).map(Announcement::from);
         }

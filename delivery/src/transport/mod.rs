@@ -5,6 +5,7 @@ pub mod email;
 mod inbox;
 mod report;
 pub mod sms;
+mod storage;
 #[cfg(test)]
 mod testing;
 mod trust;
@@ -22,6 +23,7 @@ pub use self::{
     inbox::{Caught, CaughtMessage, Inbox},
     report::{Report, Verdict},
     sms::{Sms, SmsSender},
+    storage::{Object, StorageSender},
     webhook::{HttpOutcome, HttpRequest, HttpSender},
     webpush::Push,
 };
@@ -46,6 +48,7 @@ pub struct Transports {
     pub http: HttpSender,
     pub email: Option<EmailSender>,
     pub sms: Option<SmsSender>,
+    pub storage: StorageSender,
     /// In dev mode, catches the email and SMS that have no provider.
     pub inbox: Option<Arc<Inbox>>,
 }
@@ -60,6 +63,7 @@ impl Transports {
             http: HttpSender::new(settings, &trust)?,
             email: EmailSender::new(settings, &trust, inbox.clone())?,
             sms: SmsSender::new(settings, &trust, inbox.clone())?,
+            storage: StorageSender::new(settings, &trust)?,
             inbox,
         })
     }

@@ -1,0 +1,179 @@
+//! Files in a local folder or an S3 bucket. A file appears whole or not at all, and is durable
+//! before its write is reported as delivered.
+
+mod place;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use belfry_config::Settings;
+use bytes::Bytes;
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::client::{HttpClient, HttpConnector};
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::{ClientOptions, ObjectStoreExt, RetryConfig};
+
+use self::place::{Bucket, Login, Place};
+use super::report::root_cause;
+use super::{Report, SetupError, Trust};
+
+/// Where a local file is written before it is moved into place. No project can have this name.
+const PARTIAL: &str = ".partial";
+/// A partial file of this age is no other node's work in progress.
+const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+/// File systems take 255 bytes a name, and S3 1,024 a key, which must hold more than the folder.
+const MAX_SEGMENT_BYTES: usize = 255;
+const MAX_FOLDER_BYTES: usize = 400;
+
+pub struct Object {
+    /// Below `storage_url`. It starts with the project.
+    pub path: String,
+    pub body: Bytes,
+    pub timeout: Duration,
+}
+
+pub struct StorageSender {
+    store: Store,
+    prefix: Path,
+}
+
+enum Store {
+    Local(LocalFileSystem),
+    S3(AmazonS3),
+}
+
+impl StorageSender {
+    pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
+        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let place = match &settings.storage_url {
+            Some(url) => Place::parse(url.expose(), variable).map_err(unusable)?,
+            None => Place::Folder(settings.data_dir.join("storage")),
+        };
+        match place {
+            Place::Folder(folder) => Self::local(folder),
+            Place::Bucket(bucket) => Self::s3(bucket, trust),
+        }
+    }
+
+    /// Creates nothing: the store makes, and syncs, the folders that are missing when it writes.
+    fn local(folder: PathBuf) -> Result<Self, SetupError> {
+        let folder = std::path::absolute(folder).map_err(unusable)?;
+        let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(&folder);
+        if !existing.is_dir() {
+            return Err(unusable(format!("{} is not a folder", existing.display())));
+        }
+        let missing = folder.iter().skip(existing.iter().count()).map(|part| part.to_string_lossy());
+        let prefix = Path::parse(missing.collect::<Vec<_>>().join("/")).map_err(unusable)?;
+        if let Err(error) = remove_abandoned(&folder.join(PARTIAL))
+            && error.kind() != std::io::ErrorKind::NotFound
+        {
+            tracing::warn!(%error, "cannot tidy the folder {PARTIAL} in storage");
+        }
+        let store = LocalFileSystem::new_with_prefix(existing).map_err(unusable)?.with_fsync(true);
+        Ok(Self { store: Store::Local(store), prefix })
+    }
+
+    fn s3(
+        Bucket { name, prefix, region, endpoint, login }: Bucket,
+        trust: &Trust,
+    ) -> Result<Self, SetupError> {
+        let mut builder = match login {
+            Login::Role => AmazonS3Builder::from_env(),
+            Login::Key { id, secret, token } => {
+                let builder = AmazonS3Builder::new().with_access_key_id(id).with_secret_access_key(secret);
+                token.into_iter().fold(builder, AmazonS3Builder::with_token)
+            }
+        };
+        if let Some(region) = region {
+            builder = builder.with_region(region);
+        }
+        if let Some(endpoint) = endpoint {
+            builder = builder.with_endpoint(endpoint);
+        }
+        let builder = builder
+            .with_bucket_name(name)
+            .with_http_connector(Connector(trust.http_client(|client| client)?))
+            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
+        Ok(Self { store: Store::S3(builder.build().map_err(unusable)?), prefix })
+    }
+
+    /// Says why no store could hold files in this folder. The broker has refused dot segments.
+    pub fn check(folder: &str) -> Result<(), String> {
+        if folder.len() > MAX_FOLDER_BYTES || folder.split('/').any(|name| name.len() > MAX_SEGMENT_BYTES) {
+            return Err(format!(
+                "a folder may have {MAX_FOLDER_BYTES} bytes, and each of its names {MAX_SEGMENT_BYTES}"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Replaces a file of the same name.
+    pub async fn send(&self, Object { path, body, timeout }: Object) -> Report {
+        // Parsing refuses empty and dot segments, so the file stays below the prefix.
+        let Ok(path) = Path::parse(format!("{}/{path}", self.prefix)) else {
+            return Report::rejected("the file's name is not valid");
+        };
+        // Storage is the operator's own, so no failure of it is the subscriber's fault.
+        match tokio::time::timeout(timeout, self.put(&path, body)).await {
+            Ok(Ok(())) => Report::delivered(),
+            Ok(Err(error)) => Report::operator_fault(format!("storage failed: {}", cause_of(&error))),
+            Err(_) => Report { operator_fault: true, ..Report::timed_out(timeout) },
+        }
+    }
+
+    async fn put(&self, path: &Path, body: Bytes) -> object_store::Result<()> {
+        match &self.store {
+            Store::S3(store) => store.put(path, body.into()).await.map(drop),
+            // By itself the store would stage the file beside its place, where a crash leaves half
+            // of it for readers to find.
+            Store::Local(store) => {
+                let partial =
+                    Path::parse(format!("{}/{PARTIAL}/{:032x}", self.prefix, rand::random::<u128>()))?;
+                store.put(&partial, body.into()).await?;
+                let moved = store.rename(&partial, path).await;
+                if moved.is_err()
+                    && let Err(error) = store.delete(&partial).await
+                {
+                    tracing::warn!(%error, "a partial file stays in storage until a later start");
+                }
+                moved
+            }
+        }
+    }
+}
+
+/// Gives the S3 client the same roots as every other transport, and no proxy or redirect.
+#[derive(Debug)]
+struct Connector(reqwest::Client);
+
+impl HttpConnector for Connector {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.0.clone()))
+    }
+}
+
+fn unusable(problem: impl std::fmt::Display) -> SetupError {
+    SetupError::new("storage_url", format!("cannot be used: {problem}"))
+}
+
+fn remove_abandoned(folder: &std::path::Path) -> std::io::Result<()> {
+    for entry in std::fs::read_dir(folder)? {
+        let entry = entry?;
+        if entry.metadata()?.modified()?.elapsed().is_ok_and(|age| age > ABANDONED_AFTER) {
+            std::fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}
+
+/// Subscribers read this, so of S3's reply it keeps only the code: the rest may name the key.
+fn cause_of(error: &object_store::Error) -> String {
+    let text = root_cause(error).to_string();
+    let summary = text.split('<').next().unwrap_or_default().trim_end_matches([' ', ':', '\n']);
+    let summary = &summary[..summary.floor_char_boundary(200)];
+    match text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')) {
+        Some((code, _)) => format!("{summary} ({code:.64})"),
+        None => summary.into(),
+    }
+}

@@ -6,6 +6,7 @@
 mod app;
 mod callbacks;
 pub mod http;
+mod kakao;
 mod links;
 mod metrics;
 mod native;
@@ -26,6 +27,7 @@ fn router(app: Arc<App>) -> Router {
         callbacks::router(),
         // The pages behind links in email and SMS.
         links::router(),
+        kakao::router(),
     ];
     (apis.into_iter().fold(Router::new(), Router::merge))
         .fallback(native::unknown_route)

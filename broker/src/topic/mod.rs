@@ -1,5 +1,6 @@
 //! Topics.
 
+mod lookup;
 mod manage;
 mod publish;
 

@@ -1,0 +1,64 @@
+//! Lists by name. A token holds the last name given, so paging survives creates and deletes.
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use belfry_broker::Error;
+use url::form_urlencoded;
+
+use super::error::{Refusal, Reply};
+
+const DEFAULT_SIZE: usize = 100;
+const MAX_SIZE: usize = 1000;
+const TOKEN_MARK: &str = "after:";
+
+/// `pageSize` and `pageToken`. An extractor.
+pub(super) struct Page {
+    size: usize,
+    after: String,
+}
+
+impl<S: Sync> FromRequestParts<S> for Page {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Reply<Self> {
+        let mut page = Self { size: DEFAULT_SIZE, after: String::new() };
+        for (name, value) in form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()) {
+            match (&*name, &*value) {
+                (_, "") => {}
+                ("pageSize", size) => {
+                    let size: usize = size
+                        .parse()
+                        .map_err(|_| Error::invalid("`pageSize` must be a whole number, 0 or more."))?;
+                    page.size = if size == 0 { DEFAULT_SIZE } else { size.min(MAX_SIZE) };
+                }
+                ("pageToken", token) => {
+                    page.after = name_in(token).ok_or_else(|| {
+                        Error::invalid("`pageToken` must be the `nextPageToken` of a list.")
+                    })?;
+                }
+                _ => {}
+            }
+        }
+        Ok(page)
+    }
+}
+
+fn name_in(token: &str) -> Option<String> {
+    let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok()?;
+    text.strip_prefix(TOKEN_MARK).map(Into::into)
+}
+
+impl Page {
+    /// This page's items, and the next one's token, which is empty after the last.
+    pub fn cut<T>(&self, mut items: Vec<T>, name: impl Fn(&T) -> &str) -> (Vec<T>, String) {
+        items.retain(|item| name(item) > self.after.as_str());
+        items.sort_unstable_by(|a, b| name(a).cmp(name(b)));
+        let more = items.len() > self.size;
+        items.truncate(self.size);
+        let last = items.last().filter(|_| more);
+        let token = last.map(|last| BASE64_URL_SAFE_NO_PAD.encode([TOKEN_MARK, name(last)].concat()));
+        (items, token.unwrap_or_default())
+    }
+}

@@ -1,6 +1,7 @@
 //! What every handler can reach.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use belfry_broker::Broker;
 use belfry_config::Settings;
@@ -34,5 +35,10 @@ impl App {
             throttle: Throttle::default(),
             bodies: BodyBudget::default(),
         })
+    }
+
+    /// How long a peer may be silent, or take nothing that is written, before it is dropped.
+    pub(crate) fn patience(&self) -> Duration {
+        (self.settings.ping_interval * 2).max(Duration::from_secs(10))
     }
 }

@@ -5,6 +5,7 @@ mod body;
 mod client;
 mod json;
 mod observe;
+mod outbox;
 mod socket;
 mod status;
 
@@ -17,5 +18,6 @@ pub(crate) use client::Peer;
 pub use json::{json_text, parse_json};
 pub(crate) use observe::observe;
 pub use observe::{Fault, RequestId};
+pub use outbox::Outbox;
 pub use socket::{Socket, Upgrade};
 pub use status::{retry_after, status_of};

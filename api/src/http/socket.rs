@@ -10,12 +10,13 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
+use super::Outbox;
 use crate::App;
 
 /// The default of 128 KiB would be most of an idle socket's memory.
 const READ_BUFFER_BYTES: usize = 1024;
 
-pub type Socket = WebSocketStream<TokioIo<Upgraded>>;
+pub type Socket = WebSocketStream<Outbox<TokioIo<Upgraded>>>;
 
 /// A valid WebSocket handshake that has not been answered yet.
 pub struct Upgrade {
@@ -48,7 +49,9 @@ impl Upgrade {
         app.tasks.spawn(async move {
             match connection.await {
                 Ok(io) => {
-                    let socket = Socket::from_raw_socket(TokioIo::new(io), Role::Server, Some(config)).await;
+                    let socket =
+                        Socket::from_raw_socket(Outbox::new(TokioIo::new(io)), Role::Server, Some(config))
+                            .await;
                     // A task of its own, so that an idle socket does not keep the handshake's memory.
                     tasks.spawn(run(socket));
                 }

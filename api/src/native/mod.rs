@@ -1,16 +1,58 @@
-//! Belfry's own API, under `/api/v1`.
+//! Belfry's own API, under `/api/v1`. Its OpenAPI document is made from these routes.
 
+mod cors;
+mod dead_letters;
+mod envelope;
+mod extract;
+mod filter;
+mod history;
+mod inbox;
+mod keys;
+mod messages;
+mod openapi;
+mod page;
 mod probes;
 mod problem;
+mod publish;
+mod pull;
+mod stream;
+mod subscription;
+mod topics;
+mod value;
 
 use std::sync::Arc;
 
-use axum::Router;
+use axum::routing::get;
+use axum::{Router, middleware};
+use utoipa_axum::router::OpenApiRouter;
 
 pub(crate) use problem::{Problem, unknown_route};
 
 use crate::App;
 
+type Routes = OpenApiRouter<Arc<App>>;
+
 pub(crate) fn router() -> Router<Arc<App>> {
-    Router::from(probes::routes()).method_not_allowed_fallback(problem::wrong_method)
+    let (router, described) = routes().split_for_parts();
+    let document = openapi::Document::new(described);
+    router
+        .route("/openapi.json", get(move |app| async move { document.reply(app) }))
+        .method_not_allowed_fallback(problem::wrong_method)
+        .layer(middleware::from_fn(cors::allow))
+}
+
+fn routes() -> Routes {
+    let resources = [
+        keys::routes(),
+        topics::routes(),
+        publish::routes(),
+        messages::routes(),
+        subscription::routes(),
+        history::routes(),
+        dead_letters::routes(),
+        pull::routes(),
+        stream::routes(),
+        inbox::routes(),
+    ];
+    resources.into_iter().fold(probes::routes(), Routes::merge)
 }

@@ -11,9 +11,9 @@ use axum::response::IntoResponse;
 use belfry_broker::{Code, Error, same_secret};
 use serde::Serialize;
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use super::Routes;
 use super::problem::Result;
 use crate::App;
 use crate::http::{Client, bearer};
@@ -21,8 +21,8 @@ use crate::http::{Client, bearer};
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const READY_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) fn routes() -> OpenApiRouter<Arc<App>> {
-    OpenApiRouter::new().routes(routes!(health)).routes(routes!(readiness)).routes(routes!(metrics))
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(health)).routes(routes!(readiness)).routes(routes!(metrics))
 }
 
 #[derive(Serialize, ToSchema)]

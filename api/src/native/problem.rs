@@ -1,6 +1,7 @@
 //! Errors as RFC 9457 problem details.
 
-use axum::Extension;
+use std::convert::Infallible;
+
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -14,6 +15,7 @@ pub(super) const PROBLEM_JSON: &str = "application/problem+json";
 
 pub(super) type Result<T, E = Problem> = std::result::Result<T, E>;
 
+#[derive(Debug)]
 pub(crate) enum Problem {
     Broker(Error),
     /// One that the broker has no word for: a status, a code and a detail.
@@ -30,6 +32,21 @@ pub(super) struct ProblemBody<'a> {
     code: &'a str,
     /// What went wrong and what to do, for people.
     detail: &'a str,
+}
+
+impl Problem {
+    /// Says which part of the request is at fault.
+    pub(super) fn within(mut self, part: &str) -> Self {
+        let (Self::Broker(Error { detail, .. }) | Self::Http(_, _, detail)) = &mut self;
+        *detail = format!("In `{part}`: {}", detail.strip_prefix("In the body: ").unwrap_or(detail));
+        self
+    }
+}
+
+impl From<Infallible> for Problem {
+    fn from(never: Infallible) -> Self {
+        match never {}
+    }
 }
 
 impl From<Error> for Problem {
@@ -57,7 +74,7 @@ impl IntoResponse for Problem {
         };
         let title = status.canonical_reason().unwrap_or_default();
         let body = axum::Json(ProblemBody { title, status: status.as_u16(), code, detail });
-        let fault: Option<Extension<Fault>> = error.and_then(Fault::of);
+        let fault = error.and_then(Fault::of);
         let mut response = (status, fault, body).into_response();
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(PROBLEM_JSON));

@@ -27,7 +27,6 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(65);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 /// Connections over the limit that are being told so. Any more are just closed.
 const REFUSALS: usize = 64;
-const SHORTEST_WRITE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Serves until the broker drains, then until open requests and sockets have ended, for at most
 /// the `drain_timeout` setting.
@@ -102,7 +101,7 @@ impl Server {
             }
             return;
         };
-        let patience = (self.app.settings.ping_interval * 2).max(SHORTEST_WRITE_PATIENCE);
+        let patience = self.app.patience();
         let connection = Connection::new(stream, seat, self.app.metrics.connections.clone(), patience);
         let router = self.router.clone();
         let service = service_fn(move |mut request: hyper::Request<Incoming>| {

@@ -87,6 +87,8 @@ pub struct Follower {
     selector: Arc<Selector>,
     position: u64,
     bell: Arc<Bell>,
+    /// The rings of the bell that have been dealt with.
+    seen: u64,
     seat: Seat,
     watch: Option<Watch>,
     seeks: u64,
@@ -218,6 +220,7 @@ impl Follower {
             selector,
             position,
             bell,
+            seen: 0,
             seat,
             watch: None,
             seeks: 0,
@@ -235,11 +238,10 @@ impl Follower {
     /// Waits for what comes next, with up to `most` messages. Safe to cancel.
     pub async fn next(&mut self, most: usize) -> Result<Event> {
         loop {
-            let seen = self.bell.rings();
-            if let Some(event) = self.poll(most).await? {
+            if let Some(event) = self.try_next(most).await? {
                 return Ok(event);
             }
-            self.bell.rung_since(seen).await;
+            self.changed().await;
         }
     }
 
@@ -283,6 +285,24 @@ impl Follower {
         self.position
     }
 
+    /// What comes next, if there is anything now. With [`Self::changed`] it is [`Self::next`] in two
+    /// halves, for a consumer that is often interrupted and would otherwise abandon queries.
+    pub async fn try_next(&mut self, most: usize) -> Result<Option<Event>> {
+        self.seen = self.bell.rings();
+        self.poll(most).await
+    }
+
+    /// Waits until there may be something new, or the follower may have ended. Safe to cancel.
+    pub async fn changed(&mut self) {
+        self.bell.rung_since(self.seen).await;
+        self.seen = self.bell.rings();
+    }
+
+    /// Why nothing more will come, if that is so.
+    pub fn ended(&self) -> Option<Closed> {
+        self.closed().or(self.broker.0.draining.is_cancelled().then_some(Closed::Draining))
+    }
+
     /// Settles everything up to `position`. It is saved within a fraction of a second.
     pub fn ack(&self, position: u64) -> Result<()> {
         let cursor = self.cursor.as_ref().ok_or_else(|| Error::invalid("Only a subscription takes acks."))?;
@@ -315,9 +335,7 @@ impl Follower {
     async fn poll(&mut self, most: usize) -> Result<Option<Event>> {
         let mut page = most.min(PAGE_MESSAGES);
         loop {
-            if let Some(closed) =
-                self.closed().or(self.broker.0.draining.is_cancelled().then_some(Closed::Draining))
-            {
+            if let Some(closed) = self.ended() {
                 return Ok(Some(Event::Closed(closed)));
             }
             if !self.broker.0.tenure.is_fresh() {

@@ -147,8 +147,9 @@ impl Broker {
         Ok(leased)
     }
 
-    /// Settles everything up to `position`, leased or not. It never moves progress back.
-    pub async fn ack_through(&self, caller: &Caller, id: SubscriptionId, position: u64) -> Result<()> {
+    /// Settles everything up to `position`, leased or not. It never moves progress back. Returns how
+    /// many positions that settled, which may include some that the filter leaves out.
+    pub async fn ack_through(&self, caller: &Caller, id: SubscriptionId, position: u64) -> Result<u64> {
         let cursor = self.consumable(caller, id, Duration::ZERO).await?;
         if position >= cursor.feed.head() {
             self.see_latest(&cursor.feed).await?;
@@ -240,10 +241,11 @@ impl Cursor {
         self.save_soon(ledger);
     }
 
-    fn ack_through(&self, ledger: &mut Ledger, position: u64) {
+    fn ack_through(&self, ledger: &mut Ledger, position: u64) -> u64 {
         ledger.skip_unwanted();
-        let first = self.feed.bounds().first;
+        let (first, mut count) = (self.feed.bounds().first, 0);
         for settled in ledger.progress.settle_before(position + 1) {
+            count += settled.end - settled.start;
             let kept = first.clamp(settled.start, settled.end);
             ledger.journal.settle(Outcome::Lost, settled.start..kept);
             ledger.journal.settle(Outcome::Acknowledged, kept..settled.end);
@@ -251,6 +253,7 @@ impl Cursor {
         if ledger.progress.cursor() >= self.feed.head() {
             self.watch(ledger, false);
         }
+        count
     }
 
     /// Buries the messages whose last lease has run out, which otherwise waits for the next pull.

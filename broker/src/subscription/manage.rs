@@ -74,6 +74,11 @@ impl Broker {
         Ok(subscriptions)
     }
 
+    /// For a token that no longer opens anything: whether that is because its subscription is gone.
+    pub async fn is_deleted(&self, id: SubscriptionId) -> Result<bool> {
+        Ok(self.look_up(|catalog| catalog.cursor(id)).await?.is_none())
+    }
+
     /// Returns the subscription as it was, or None if there is none with this id.
     pub async fn delete_subscription(
         &self,

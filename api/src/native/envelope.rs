@@ -1,0 +1,70 @@
+//! Replies that hold envelopes. Those are rendered once and spliced in, so the types here only
+//! describe them.
+
+use std::collections::BTreeMap;
+
+use axum::body::Body;
+use axum::http::HeaderValue;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use utoipa::ToSchema;
+
+use super::value::{Strings, Time};
+
+/// A message as subscribers get it.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "only describes")]
+pub(super) struct Envelope {
+    id: String,
+    topic: String,
+    /// Null in Belfry's own messages.
+    #[schema(required)]
+    position: Option<u64>,
+    r#type: String,
+    timestamp: Time,
+    subject: Option<String>,
+    attributes: BTreeMap<String, Strings>,
+    /// Set if the data is not JSON.
+    content_type: Option<String>,
+    /// Any JSON value, byte for byte as it was published. Text is a string.
+    #[schema(required = false)]
+    data: serde_json::Value,
+    /// In place of `data`, if that is neither JSON nor text.
+    data_base64: Option<String>,
+}
+
+/// What an encrypted subscription gets in place of an envelope.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "only describes")]
+pub(super) struct EncryptedEnvelope {
+    id: String,
+    position: u64,
+    /// The envelope as a compact JWE (`dir`, `A256GCM`) under the subscription's `encryption_key`.
+    jwe: String,
+}
+
+#[derive(ToSchema)]
+#[serde(untagged)]
+#[expect(dead_code, reason = "only describes")]
+pub(super) enum AnyEnvelope {
+    Plain(Box<Envelope>),
+    Encrypted(EncryptedEnvelope),
+}
+
+/// Bytes that are JSON already.
+pub(super) fn json_reply(json: impl Into<Body>) -> Response {
+    ([(CONTENT_TYPE, HeaderValue::from_static("application/json"))], json.into()).into_response()
+}
+
+/// `{"items":[…]}`, with `write` adding each item, and the members in `rest` after them.
+pub(super) fn items_reply<T>(items: &[T], rest: &str, write: impl Fn(&mut Vec<u8>, &T)) -> Response {
+    let mut json = Vec::from(br#"{"items":["#);
+    for (index, item) in items.iter().enumerate() {
+        if index > 0 {
+            json.push(b',');
+        }
+        write(&mut json, item);
+    }
+    json.extend(format!("]{rest}}}").bytes());
+    json_reply(json)
+}

@@ -1,0 +1,200 @@
+//! Keys and projects.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use belfry_broker::{Key, NewKey, Project, Rights, Role};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::extract::{Auth, Input, NoFields, OptionalInput, Path, Query};
+use super::filter::{FilterView, NewFilter, patterns, texts};
+use super::page::{List, Page, list_query};
+use super::problem::Result;
+use super::value::{Object, Rate, RoleWord, Time, created_if};
+use crate::App;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(create_key, list_keys))
+        .routes(routes!(delete_key))
+        .routes(routes!(list_projects))
+        .routes(routes!(put_project))
+}
+
+/// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = NewKey)]
+struct KeyRequest {
+    #[schema(value_type = RoleWord)]
+    role: Role,
+    /// Only the root key may name a project other than its own.
+    project: Option<String>,
+    /// Topic names, in which `*` stands for any run of characters.
+    topics: Option<Vec<String>>,
+    /// Added to every subscription that the key makes.
+    #[schema(value_type = Option<NewFilter>)]
+    filter: Option<Object<NewFilter>>,
+    /// Whose subscriptions the key manages. By default, the key's own id.
+    owner: Option<String>,
+    /// Requests a second.
+    rate_limit: Option<Rate>,
+    name: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Key)]
+struct KeyView {
+    id: String,
+    name: Option<String>,
+    #[schema(value_type = RoleWord)]
+    role: Role,
+    project: String,
+    owner: String,
+    root: bool,
+    topics: Option<Vec<String>>,
+    filter: Option<FilterView>,
+    rate_limit: Option<Rate>,
+    created_at: Time,
+}
+
+#[derive(Serialize, ToSchema)]
+struct CreatedKey {
+    #[serde(flatten)]
+    key: KeyView,
+    secret: String,
+    /// `<id>.<secret>`, for `Authorization: Bearer`.
+    token: String,
+}
+
+impl KeyView {
+    fn of(key: &Key) -> Self {
+        Self {
+            id: key.id.clone(),
+            name: key.rights.name.clone(),
+            role: key.rights.role,
+            project: key.project.clone(),
+            owner: key.owner.clone(),
+            root: key.root,
+            topics: key.rights.topics.as_deref().map(texts),
+            filter: FilterView::of(&key.rights.filter),
+            rate_limit: key.rights.rate_limit.map(Rate),
+            created_at: Time(key.created_at),
+        }
+    }
+}
+
+/// Make a key
+///
+/// It can be no wider than the admin key that makes it. Its secret is shown only in this reply.
+#[utoipa::path(post, path = "/api/v1/keys", tag = "Keys", request_body = KeyRequest,
+    responses((status = 201, description = "The key", body = CreatedKey)))]
+async fn create_key(
+    State(app): State<Arc<App>>,
+    Auth(mut caller): Auth,
+    Input(new): Input<KeyRequest>,
+) -> Result<(StatusCode, Json<CreatedKey>)> {
+    caller.require(Role::Admin)?;
+    if let Some(project) = &new.project {
+        caller = app.broker.in_project(&caller, project).await?;
+    }
+    let rights = Rights {
+        topics: new.topics.map(patterns),
+        filter: new.filter.map(|filter| filter.0.into()).unwrap_or_default(),
+        rate_limit: new.rate_limit.map(|rate| rate.0),
+        name: new.name,
+        ..Rights::of(new.role)
+    };
+    let key = app.broker.create_key(&caller, NewKey { rights, owner: new.owner }).await?;
+    let created = CreatedKey { key: KeyView::of(&key), secret: key.secret().into(), token: key.token() };
+    Ok((StatusCode::CREATED, Json(created)))
+}
+
+list_query!(KeyQuery {
+    /// Only the keys of this project.
+    project: Option<String>,
+});
+
+/// List keys
+///
+/// Those that the caller could have made, oldest first. The root key sees every project's.
+#[utoipa::path(get, path = "/api/v1/keys", tag = "Keys", params(KeyQuery),
+    responses((status = 200, description = "A page", body = List<KeyView>)))]
+async fn list_keys(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Query(query): Query<KeyQuery>,
+) -> Result<Json<List<KeyView>>> {
+    let mut keys = app.broker.keys(&caller).await?;
+    let abroad = caller.key().is_some_and(|key| key.project != caller.project());
+    if let Some(project) = query.project.as_deref().or(abroad.then(|| caller.project())) {
+        keys.retain(|key| key.project == project);
+    }
+    let page = query.page().of_all(keys, |key| format!("{:016x}{}", key.created_at.micros(), key.id))?;
+    Ok(Json(page.map(|key| KeyView::of(&key))))
+}
+
+/// Delete a key
+///
+/// Deleting an owner's last key suspends its subscriptions, unless it was an admin's.
+#[utoipa::path(delete, path = "/api/v1/keys/{name}", tag = "Keys",
+    params(("name" = String, Path, description = "The key's id")),
+    responses((status = 204, description = "Deleted")))]
+async fn delete_key(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(id): Path<String>,
+) -> Result<StatusCode> {
+    app.broker.delete_key(&caller, &id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Project)]
+struct ProjectView {
+    name: String,
+    created_at: Time,
+}
+
+impl From<Project> for ProjectView {
+    fn from(project: Project) -> Self {
+        Self { name: project.name, created_at: Time(project.created_at) }
+    }
+}
+
+/// List projects
+///
+/// Every project for the root key, and its own for another admin key.
+#[utoipa::path(get, path = "/api/v1/projects", tag = "Keys", params(Page),
+    responses((status = 200, description = "A page", body = List<ProjectView>)))]
+async fn list_projects(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Query(page): Query<Page>,
+) -> Result<Json<List<ProjectView>>> {
+    let projects = app.broker.projects(&caller).await?;
+    Ok(Json(page.of_all(projects, |project| project.name.clone())?.map(Into::into)))
+}
+
+/// Make a project
+///
+/// Takes the root key.
+#[utoipa::path(put, path = "/api/v1/projects/{name}", tag = "Keys",
+    params(("name" = String, Path, pattern = "^[A-Za-z0-9_-]{1,64}$")),
+    responses(
+        (status = 201, description = "Made", body = ProjectView),
+        (status = 200, description = "It exists", body = ProjectView)))]
+async fn put_project(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(name): Path<String>,
+    _: OptionalInput<NoFields>,
+) -> Result<(StatusCode, Json<ProjectView>)> {
+    let (project, new) = app.broker.put_project(&caller, &name).await?;
+    Ok((created_if(new), Json(project.into())))
+}

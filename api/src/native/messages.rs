@@ -1,0 +1,117 @@
+//! Reading a topic's messages directly, and what became of each.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::Response;
+use belfry_broker::{Delivery, DeliveryState, Error, LAST_POSITION, MessageId, Role, TopicName, Transport};
+use belfry_delivery::format::envelope::plain;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use super::Routes;
+use super::dead_letters::DeadLetterView;
+use super::envelope::{Envelope, items_reply, json_reply};
+use super::extract::{Auth, Path, Query};
+use super::page::{List, Page, cursor_at, list_query};
+use super::problem::Result;
+use super::subscription::place_in_list;
+use super::value::{DeliveryStateWord, Time, TransportWord};
+use crate::App;
+
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(list_messages)).routes(routes!(get_message)).routes(routes!(list_deliveries))
+}
+
+/// The position that follows `after`. So -1 asks for the very first.
+pub(super) fn position_after(after: i64) -> Result<u64> {
+    let next = after.checked_add(1).and_then(|next| u64::try_from(next).ok());
+    let next = next.filter(|next| *next <= LAST_POSITION);
+    Ok(next.ok_or_else(|| Error::invalid("`after` must be a position, or -1 for the start."))?)
+}
+
+list_query!(MessageQuery {
+    /// Only messages after this position.
+    #[param(minimum = -1)]
+    after: Option<i64>,
+});
+
+/// List messages
+///
+/// Takes an admin key. A page may be short or empty and still have a `next`.
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/messages", tag = "Messages", params(MessageQuery),
+    responses((status = 200, description = "A page, oldest first", body = List<Envelope>)))]
+async fn list_messages(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(topic): Path<TopicName>,
+    Query(query): Query<MessageQuery>,
+) -> Result<Response> {
+    let page = query.page();
+    let from = position_after(query.after.unwrap_or(-1))?.max(page.place()?.unwrap_or(0));
+    let (messages, next) = app.broker.read(&caller, &topic, from, page.limit()?).await?;
+    let next = format!(r#","next":{}"#, serde_json::Value::from(next.map(cursor_at)));
+    Ok(items_reply(&messages, &next, |json, message| json.extend_from_slice(&plain(&topic, message))))
+}
+
+/// Get a message
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/messages/{message}", tag = "Messages",
+    responses((status = 200, description = "The message", body = Envelope)))]
+async fn get_message(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(topic): Path<TopicName>,
+    Path(id): Path<MessageId>,
+) -> Result<Response> {
+    let message = app.broker.message(&caller, &topic, id).await?;
+    Ok(json_reply(plain(&topic, &message)))
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Delivery)]
+struct DeliveryView {
+    /// Its id.
+    subscription: String,
+    name: Option<String>,
+    #[schema(value_type = TransportWord)]
+    transport: Transport,
+    endpoint: Option<String>,
+    #[schema(value_type = DeliveryStateWord)]
+    state: DeliveryState,
+    /// When it was settled, to within a minute.
+    time: Option<Time>,
+    dead_letter: Option<DeadLetterView>,
+}
+
+impl From<Delivery> for DeliveryView {
+    fn from(Delivery { subscription, state, time, dead_letter }: Delivery) -> Self {
+        Self {
+            subscription: subscription.id.to_string(),
+            name: subscription.name.clone(),
+            transport: subscription.transport,
+            endpoint: subscription.endpoint.as_ref().map(|endpoint| endpoint.as_str().into()),
+            state,
+            time: time.map(Time),
+            dead_letter: dead_letter.map(Into::into),
+        }
+    }
+}
+
+/// See what became of a message at each subscription
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/messages/{message}/deliveries", tag = "Messages",
+    params(Page), responses((status = 200, description = "A page", body = List<DeliveryView>)))]
+async fn list_deliveries(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(topic): Path<TopicName>,
+    Path(id): Path<MessageId>,
+    Query(page): Query<Page>,
+) -> Result<Json<List<DeliveryView>>> {
+    caller.require_on(Role::Admin, &topic)?;
+    let List { items, next } =
+        page.of_all(app.broker.subscriptions(&caller, Some(&topic)).await?, place_in_list)?;
+    let items = app.broker.deliveries(&caller, &topic, id, &items).await?;
+    Ok(Json(List { items, next }.map(Into::into)))
+}

@@ -1,0 +1,121 @@
+//! Lists, and the cursors that page through them. A cursor names a place in the order, not an item,
+//! so it holds when items come and go.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use belfry_broker::{Error, Result};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+const DEFAULT_LIMIT: usize = 100;
+const MAX_LIMIT: usize = 1000;
+/// Starts every cursor, so that other text is seldom taken for one.
+const MARK: &str = "at:";
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct List<T> {
+    pub items: Vec<T>,
+    /// The `cursor` of the next page, if there may be one.
+    #[schema(required)]
+    pub next: Option<String>,
+}
+
+impl<T> List<T> {
+    pub fn map<U>(self, show: impl FnMut(T) -> U) -> List<U> {
+        List { items: self.items.into_iter().map(show).collect(), next: self.next }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Page {
+    /// The most items to give.
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    pub limit: Option<usize>,
+    /// The `next` of the page before.
+    pub cursor: Option<String>,
+}
+
+/// The query of a list: its own parameters, and a [`Page`]'s. Serde cannot both flatten a struct
+/// and refuse unknown fields.
+macro_rules! list_query {
+    ($name:ident { $($fields:tt)* }) => {
+        #[derive(serde::Deserialize, utoipa::IntoParams)]
+        #[serde(deny_unknown_fields)]
+        #[into_params(parameter_in = Query)]
+        struct $name {
+            $($fields)*
+            /// The most items to give.
+            #[param(minimum = 1, maximum = 1000, default = 100)]
+            limit: Option<usize>,
+            /// The `next` of the page before.
+            cursor: Option<String>,
+        }
+
+        impl $name {
+            fn page(&self) -> $crate::native::page::Page {
+                $crate::native::page::Page { limit: self.limit, cursor: self.cursor.clone() }
+            }
+        }
+    };
+}
+
+pub(super) use list_query;
+
+impl Page {
+    pub fn limit(&self) -> Result<usize> {
+        Some(self.limit.unwrap_or(DEFAULT_LIMIT))
+            .filter(|limit| (1..=MAX_LIMIT).contains(limit))
+            .ok_or_else(|| Error::invalid("`limit` must be from 1 to 1,000."))
+    }
+
+    /// The place that the cursor names.
+    pub fn place<P: FromStr>(&self) -> Result<Option<P>> {
+        let Some(cursor) = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()) else {
+            return Ok(None);
+        };
+        let text = BASE64_URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+        let place = text.and_then(|text| text.strip_prefix(MARK)?.parse().ok());
+        place.map(Some).ok_or_else(|| Error::invalid("`cursor` must be the `next` of an earlier page."))
+    }
+
+    /// This page of all the items, which are in the order of `place`.
+    pub fn of_all<T>(&self, mut items: Vec<T>, place: impl Fn(&T) -> String) -> Result<List<T>> {
+        if let Some(after) = self.place::<String>()? {
+            items.drain(..items.partition_point(|item| place(item) <= after));
+        }
+        self.of_rest(items, place)
+    }
+
+    /// This page, from the items that follow the cursor. One more than the limit shows a next page.
+    pub fn of_rest<T, P: Display>(&self, mut items: Vec<T>, place: impl Fn(&T) -> P) -> Result<List<T>> {
+        let (found, limit) = (items.len(), self.limit()?);
+        items.truncate(limit);
+        let next = items.last().filter(|_| found > limit).map(|last| cursor_at(place(last)));
+        Ok(List { items, next })
+    }
+}
+
+pub(super) fn cursor_at(place: impl Display) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(format!("{MARK}{place}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cursor_holds_when_its_item_is_gone() {
+        let page = |cursor, items: &[&'static str]| {
+            Page { limit: Some(2), cursor }.of_all(items.to_vec(), |item| item.to_string())
+        };
+        let first = page(None, &["a", "b", "c", "d"]).unwrap();
+        let second = page(first.next, &["a", "c", "d"]).unwrap();
+        assert_eq!((first.items, second.items, second.next), (vec!["a", "b"], vec!["c", "d"], None));
+        assert!(page(Some("YWJj".into()), &[]).is_err());
+    }
+}

@@ -1,0 +1,127 @@
+//! Following a subscription or a topic, by WebSocket or by server-sent events.
+
+mod events;
+mod reader;
+mod socket;
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequestParts, Request, State};
+use axum::http::request::Parts;
+use axum::response::Response;
+use belfry_broker::{Caller, Error, SubscriptionId, TopicName};
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::routes;
+
+use self::reader::Reader;
+use super::Routes;
+use super::extract::{Auth, Path, Query, header};
+use super::messages::position_after;
+use super::problem::{Problem, Result};
+use crate::App;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(subscription_socket))
+        .routes(routes!(subscription_events))
+        .routes(routes!(topic_socket))
+        .routes(routes!(topic_events))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct StreamQuery {
+    /// In place of the Authorization header, which a browser cannot set here.
+    token: Option<String>,
+    /// Starts after this position. A `Last-Event-ID` header overrides it.
+    #[param(minimum = -1)]
+    after: Option<i64>,
+}
+
+/// Who wants to follow, and from which position.
+struct Follow {
+    caller: Caller,
+    from: Option<u64>,
+}
+
+impl FromRequestParts<Arc<App>> for Follow {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        let Query(StreamQuery { token, after }) = Query::of(parts)?;
+        let Auth(caller) = Auth::of(parts, app, token.as_deref()).await?;
+        // A browser reconnects to the URL that it started with, so the header is the newer word.
+        let last = header(&parts.headers, "last-event-id")?.filter(|id| !id.is_empty()).map(str::parse);
+        let last = last.transpose().map_err(|_| Error::invalid("`Last-Event-ID` must be a position."))?;
+        Ok(Self { caller, from: last.or(after).map(position_after).transpose()? })
+    }
+}
+
+impl Follow {
+    async fn subscription(self, app: &App, id: SubscriptionId) -> Result<Box<Reader>> {
+        let topic = app.broker.subscription(&self.caller, id).await?.topic.clone();
+        Ok(Reader::new(app.broker.follow(&self.caller, id, self.from).await?, topic))
+    }
+
+    async fn topic(self, app: &App, topic: &TopicName) -> Result<Box<Reader>> {
+        Ok(Reader::new(app.broker.follow_topic(&self.caller, topic, self.from).await?, (**topic).into()))
+    }
+}
+
+/// Follow a subscription by WebSocket
+///
+/// Each text frame is an envelope, from after the last acknowledgement. Send `{"ack":position}` to
+/// acknowledge everything up to there.
+#[utoipa::path(get, path = "/api/v1/subscriptions/{subscription}/socket", tag = "Consuming",
+    params(StreamQuery), responses((status = 101, description = "A WebSocket")))]
+async fn subscription_socket(
+    State(app): State<Arc<App>>,
+    follow: Follow,
+    Path(id): Path<SubscriptionId>,
+    request: Request,
+) -> Result<Response> {
+    socket::accept(&app, request, follow.subscription(&app, id).await?)
+}
+
+/// Follow a subscription by server-sent events
+///
+/// Each event's data is an envelope, and its id is the position.
+#[utoipa::path(get, path = "/api/v1/subscriptions/{subscription}/events", tag = "Consuming",
+    params(StreamQuery),
+    responses((status = 200, description = "An endless stream", content_type = "text/event-stream")))]
+async fn subscription_events(
+    State(app): State<Arc<App>>,
+    follow: Follow,
+    Path(id): Path<SubscriptionId>,
+) -> Result<Response> {
+    Ok(events::reply(&app, follow.subscription(&app, id).await?))
+}
+
+/// Follow a topic by WebSocket
+///
+/// From now on, with an admin key and no subscription.
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/socket", tag = "Consuming",
+    params(StreamQuery), responses((status = 101, description = "A WebSocket")))]
+async fn topic_socket(
+    State(app): State<Arc<App>>,
+    follow: Follow,
+    Path(topic): Path<TopicName>,
+    request: Request,
+) -> Result<Response> {
+    socket::accept(&app, request, follow.topic(&app, &topic).await?)
+}
+
+/// Follow a topic by server-sent events
+///
+/// From now on, with an admin key and no subscription.
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/events", tag = "Consuming", params(StreamQuery),
+    responses((status = 200, description = "An endless stream", content_type = "text/event-stream")))]
+async fn topic_events(
+    State(app): State<Arc<App>>,
+    follow: Follow,
+    Path(topic): Path<TopicName>,
+) -> Result<Response> {
+    Ok(events::reply(&app, follow.topic(&app, &topic).await?))
+}

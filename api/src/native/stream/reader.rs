@@ -1,0 +1,111 @@
+//! What a follower reads, as envelopes, a bounded helping at a time.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use belfry_broker::{Class, Closed, Error, Event, Follower, Message, MessageId, Timestamp};
+use belfry_delivery::format::envelope::{Envelopes, Own, plain};
+use bytes::Bytes;
+
+const MESSAGES_A_READ: usize = 256;
+/// A helping ends once it has this much, which is all that a slow client has of its own in memory.
+const HELPING_BYTES: usize = 64 << 10;
+
+/// Why a stream ends: a WebSocket close code, and a reason.
+pub(super) struct End(pub u16, pub Cow<'static, str>);
+
+impl From<Closed> for End {
+    fn from(closed: Closed) -> Self {
+        let (code, reason) = match closed {
+            Closed::Expired => (4410, "expired"),
+            Closed::Deleted => (4410, "deleted"),
+            Closed::Suspended => (4409, "suspended"),
+            Closed::Revoked => (4401, "revoked"),
+            Closed::Draining => (1001, "stopping"),
+        };
+        Self(code, reason.into())
+    }
+}
+
+impl From<Error> for End {
+    fn from(error: Error) -> Self {
+        if error.code.class() == Class::Invalid {
+            return Self(4400, error.detail.into());
+        }
+        tracing::error!(%error, "a stream failed");
+        Self(1013, error.detail.into())
+    }
+}
+
+pub(super) struct Reader {
+    follower: Follower,
+    topic: Arc<str>,
+    /// None when it follows the topic itself.
+    envelopes: Option<Envelopes>,
+    unsent: std::vec::IntoIter<Arc<Message>>,
+}
+
+impl Reader {
+    pub fn new(follower: Follower, topic: Arc<str>) -> Box<Self> {
+        Box::new(Self { follower, topic, envelopes: None, unsent: Vec::new().into_iter() })
+    }
+
+    /// Hands `take` the next envelopes, each with its position. False if there are none now.
+    pub async fn serve(&mut self, mut take: impl FnMut(Option<u64>, Bytes)) -> Result<bool, End> {
+        if self.unsent.len() > 0 {
+            self.check()?;
+        } else {
+            // Boxed, so that a waiting stream does not keep room for a query.
+            match Box::pin(self.follower.try_next(MESSAGES_A_READ)).await? {
+                None => return Ok(false),
+                Some(Event::Closed(closed)) => return Err(closed.into()),
+                Some(Event::Messages(messages)) => self.unsent = messages.into_iter(),
+                Some(news) => self.own_envelope(news).into_iter().for_each(|envelope| take(None, envelope)),
+            }
+        }
+        if let Some(subscription) = self.follower.subscription()
+            && !self.envelopes.as_ref().is_some_and(|envelopes| envelopes.is_for(&subscription))
+        {
+            self.envelopes = Some(Envelopes::of(&subscription));
+        }
+        let mut bytes = 0;
+        for message in self.unsent.by_ref() {
+            let envelope = match &self.envelopes {
+                Some(envelopes) => envelopes.message(&message),
+                None => plain(&self.topic, &message),
+            };
+            bytes += envelope.len();
+            take(Some(message.position), envelope);
+            if bytes >= HELPING_BYTES {
+                return Ok(true);
+            }
+        }
+        self.unsent = Vec::new().into_iter();
+        Ok(true)
+    }
+
+    fn own_envelope(&self, news: Event) -> Option<Bytes> {
+        let subscription = self.follower.subscription().map(|subscription| subscription.id);
+        let own = match news {
+            Event::Gap { from, to } => Own::Gap { from, to },
+            Event::Expiring(expires_at) => Own::Expiring { subscription: subscription?, expires_at },
+            Event::Test(_) => Own::Test { subscription: subscription? },
+            Event::Messages(_) | Event::Closed(_) => return None,
+        };
+        Some(own.render(&self.topic, MessageId::random(), Timestamp::now()))
+    }
+
+    /// Waits until there may be more to serve, or the stream may have ended. Safe to cancel.
+    pub async fn changed(&mut self) {
+        self.follower.changed().await;
+    }
+
+    /// Fails if the stream has ended.
+    pub fn check(&self) -> Result<(), End> {
+        self.follower.ended().map_or(Ok(()), |closed| Err(closed.into()))
+    }
+
+    pub fn ack(&self, position: u64) -> Result<(), End> {
+        self.follower.ack(position).map_err(|error| self.check().err().unwrap_or_else(|| error.into()))
+    }
+}

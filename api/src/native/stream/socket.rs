@@ -1,0 +1,175 @@
+//! One WebSocket: envelopes out, acknowledgements in. Neither direction waits for the other.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use axum::extract::Request;
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::future::poll_fn;
+use futures_util::{SinkExt, StreamExt};
+use serde::Deserialize;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_tungstenite::tungstenite::error::ProtocolError;
+use tokio_tungstenite::tungstenite::protocol::CloseFrame;
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use super::reader::{End, Reader};
+use crate::App;
+use crate::http::{Socket, Upgrade};
+use crate::native::problem::Result;
+use crate::native::value::Object;
+
+const MAX_CLIENT_FRAME_BYTES: usize = 4096;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// What a close frame has room for.
+const MAX_REASON_BYTES: usize = 123;
+
+pub(super) fn accept(app: &App, mut request: Request, reader: Box<Reader>) -> Result<Response> {
+    let (ping_interval, patience) = (app.settings.ping_interval, app.patience());
+    Ok(Upgrade::of(&mut request)?.accept(app, MAX_CLIENT_FRAME_BYTES, move |socket| {
+        Box::new(Session { socket, reader, ping_interval, patience, heard_at: Instant::now() }).run()
+    }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Ack {
+    /// Null is the position of Belfry's own envelopes, which a simple client acknowledges too.
+    #[serde(deserialize_with = "Option::deserialize")]
+    ack: Option<u64>,
+}
+
+struct Session {
+    socket: Socket,
+    reader: Box<Reader>,
+    ping_interval: Duration,
+    patience: Duration,
+    heard_at: Instant,
+}
+
+enum Stop {
+    /// The client has closed the socket, or is gone.
+    Left,
+    Close(End),
+}
+
+impl From<End> for Stop {
+    fn from(end: End) -> Self {
+        Self::Close(end)
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        tracing::debug!(%error, "a socket failed");
+        match error {
+            Error::Capacity(_) => End(1009, "A frame may have at most 4 KiB.".into()).into(),
+            Error::Utf8(_) => End(1007, "A text frame must be UTF-8.".into()).into(),
+            Error::Protocol(error) if error != ProtocolError::ResetWithoutClosingHandshake => {
+                End(1002, error.to_string().into()).into()
+            }
+            _ => Self::Left,
+        }
+    }
+}
+
+impl Session {
+    async fn run(mut self: Box<Self>) {
+        let Err(stop) = self.relay().await;
+        if let Stop::Close(end) = stop {
+            // Boxed, so that an open socket does not keep room for closing.
+            _ = Box::pin(timeout(CLOSE_TIMEOUT, self.close(end))).await;
+        }
+    }
+
+    async fn relay(&mut self) -> Result<Infallible, Stop> {
+        let mut ping = pin!(sleep(self.ping_interval));
+        let mut may_have_more = true;
+        loop {
+            let outbox = self.socket.get_mut();
+            if may_have_more && outbox.is_empty() {
+                may_have_more = self.reader.serve(|_, envelope| outbox.push_text(envelope)).await?;
+                if may_have_more && outbox.is_empty() {
+                    continue;
+                }
+            }
+            let writing = !outbox.is_empty();
+            tokio::select! {
+                biased;
+                () = &mut ping => {
+                    ping.set(sleep(self.ping_interval));
+                    self.ping()?;
+                }
+                frame = poll_fn(|cx| poll_both_ways(&mut self.socket, writing, cx)) => {
+                    if let Some(frame) = frame? {
+                        self.hear(&frame)?;
+                    }
+                }
+                () = self.reader.changed() => {
+                    may_have_more = true;
+                    if writing {
+                        self.reader.check()?;
+                    }
+                }
+            }
+        }
+    }
+
+    fn ping(&mut self) -> Result<(), Stop> {
+        if self.socket.get_mut().take_unblocked() {
+            self.heard_at = Instant::now();
+        }
+        if self.heard_at.elapsed() > self.patience {
+            return Err(End(4408, "no answer to pings".into()).into());
+        }
+        self.socket.get_mut().push_ping();
+        Ok(())
+    }
+
+    fn hear(&mut self, frame: &Message) -> Result<(), Stop> {
+        self.heard_at = Instant::now();
+        let json: &Bytes = match frame {
+            Message::Text(text) => text.as_ref(),
+            Message::Binary(bytes) => bytes,
+            Message::Ping(_) | Message::Pong(_) | Message::Frame(_) => return Ok(()),
+            Message::Close(_) => return Err(End(1000, "".into()).into()),
+        };
+        let Object(Ack { ack }) = serde_json::from_slice(json)
+            .map_err(|_| End(4400, r#"The only frame to send is {"ack":position}."#.into()))?;
+        Ok(ack.map_or(Ok(()), |position| self.reader.ack(position))?)
+    }
+
+    /// Sends a close frame, or answers the client's. Acknowledgements on their way still count.
+    async fn close(&mut self, End(code, reason): End) {
+        let reason = reason[..reason.floor_char_boundary(MAX_REASON_BYTES)].into();
+        // It fails if the client has closed first, or is gone. Reading deals with both.
+        _ = self.socket.feed(Message::Close(Some(CloseFrame { code: code.into(), reason }))).await;
+        loop {
+            let writing = !self.socket.get_ref().is_empty();
+            match poll_fn(|cx| poll_both_ways(&mut self.socket, writing, cx)).await {
+                Ok(Some(frame)) => _ = self.hear(&frame),
+                Ok(None) => {}
+                Err(_) => break,
+            }
+        }
+        _ = self.socket.get_mut().shutdown().await;
+    }
+}
+
+/// Ready with a frame from the client or, if `writing`, with None once all has been written.
+fn poll_both_ways(
+    socket: &mut Socket,
+    writing: bool,
+    cx: &mut Context<'_>,
+) -> Poll<Result<Option<Message>, Stop>> {
+    let flushed = Pin::new(socket.get_mut()).poll_flush(cx).map_err(Error::Io)?.is_ready();
+    match socket.poll_next_unpin(cx) {
+        Poll::Ready(frame) => Poll::Ready(Ok(Some(frame.ok_or(Stop::Left)??))),
+        Poll::Pending if writing && flushed => Poll::Ready(Ok(None)),
+        Poll::Pending => Poll::Pending,
+    }
+}

@@ -1,0 +1,158 @@
+//! Making, listing, changing and deleting subscriptions.
+
+mod actions;
+mod request;
+mod view;
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use belfry_broker::{self as broker, Caller, Subscription, SubscriptionId, TopicName, Transport};
+use utoipa_axum::routes;
+
+pub(super) use self::request::FIXED_FIELDS;
+use self::request::SubscriptionRequest;
+use self::view::{SubscriptionView, SubscriptionWithSecrets};
+use super::Routes;
+use super::extract::{Auth, Input, Path, Query};
+use super::page::{List, list_query};
+use super::problem::Result;
+use super::value::{StateWord, TransportWord, created_if};
+use crate::App;
+use crate::http::bearer;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(subscribe, list_topic_subscriptions))
+        .routes(routes!(list_subscriptions))
+        .routes(routes!(get_subscription, update_subscription, delete_subscription))
+        .merge(actions::routes())
+}
+
+/// Sorts as the broker lists subscriptions.
+pub(super) fn place_in_list(subscription: &Arc<Subscription>) -> String {
+    format!("{:016x}{}", subscription.created_at.micros(), subscription.id.hex())
+}
+
+async fn show(app: &App, subscription: Arc<Subscription>) -> Result<Json<SubscriptionView>> {
+    Ok(Json(SubscriptionView::of(app, &subscription).await?))
+}
+
+/// Subscribe
+///
+/// Safe to repeat. A subscription is the same one if it has the same `name` or, without a name, the
+/// same transport and endpoint. A repeat applies the settings that it states and renews the lease.
+#[utoipa::path(post, path = "/api/v1/topics/{topic}/subscriptions", tag = "Subscriptions",
+    request_body = SubscriptionRequest,
+    responses(
+        (status = 201, description = "Made", body = SubscriptionWithSecrets),
+        (status = 200, description = "It existed", body = SubscriptionWithSecrets)))]
+async fn subscribe(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(topic): Path<TopicName>,
+    Input(request): Input<SubscriptionRequest>,
+) -> Result<(StatusCode, Json<SubscriptionWithSecrets>)> {
+    let (subscription, new) = app.broker.subscribe(&caller, &topic, request.to_new()?).await?;
+    Ok((created_if(new), Json(SubscriptionWithSecrets::of(&app, &subscription).await?)))
+}
+
+list_query!(SubscriptionQuery {
+    #[param(value_type = Option<StateWord>)]
+    state: Option<broker::State>,
+    #[param(value_type = Option<TransportWord>)]
+    transport: Option<Transport>,
+});
+
+/// List a topic's subscriptions
+#[utoipa::path(get, path = "/api/v1/topics/{topic}/subscriptions", tag = "Subscriptions",
+    params(SubscriptionQuery),
+    responses((status = 200, description = "A page, oldest first", body = List<SubscriptionView>)))]
+async fn list_topic_subscriptions(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(topic): Path<TopicName>,
+    Query(query): Query<SubscriptionQuery>,
+) -> Result<Json<List<SubscriptionView>>> {
+    list(&app, &caller, Some(&topic), query).await
+}
+
+/// List the project's subscriptions
+#[utoipa::path(get, path = "/api/v1/subscriptions", tag = "Subscriptions", params(SubscriptionQuery),
+    responses((status = 200, description = "A page, oldest first", body = List<SubscriptionView>)))]
+async fn list_subscriptions(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Query(query): Query<SubscriptionQuery>,
+) -> Result<Json<List<SubscriptionView>>> {
+    list(&app, &caller, None, query).await
+}
+
+async fn list(
+    app: &App,
+    caller: &Caller,
+    topic: Option<&TopicName>,
+    query: SubscriptionQuery,
+) -> Result<Json<List<SubscriptionView>>> {
+    let mut all = app.broker.subscriptions(caller, topic).await?;
+    all.retain(|subscription| {
+        query.transport.is_none_or(|transport| transport == subscription.transport)
+            && query.state.is_none_or(|state| state == subscription.state())
+    });
+    let page = query.page().of_all(all, place_in_list)?;
+    let mut items = Vec::with_capacity(page.items.len());
+    for subscription in &page.items {
+        items.push(SubscriptionView::of(app, subscription).await?);
+    }
+    Ok(Json(List { items, next: page.next }))
+}
+
+/// Get a subscription
+#[utoipa::path(get, path = "/api/v1/subscriptions/{subscription}", tag = "Subscriptions",
+    responses((status = 200, description = "It, without secrets", body = SubscriptionView)))]
+async fn get_subscription(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(id): Path<SubscriptionId>,
+) -> Result<Json<SubscriptionView>> {
+    show(&app, app.broker.subscription(&caller, id).await?).await
+}
+
+/// Change a subscription
+///
+/// A new endpoint makes it pending again. It keeps its place, and catches up once confirmed.
+#[utoipa::path(patch, path = "/api/v1/subscriptions/{subscription}", tag = "Subscriptions",
+    request_body(content = ref("#/components/schemas/SubscriptionChanges"), content_type = "application/json"),
+    responses((status = 200, description = "It, without secrets", body = SubscriptionView)))]
+async fn update_subscription(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(id): Path<SubscriptionId>,
+    Input(request): Input<SubscriptionRequest>,
+) -> Result<Json<SubscriptionView>> {
+    show(&app, app.broker.update_subscription(&caller, id, request.to_patch()?).await?).await
+}
+
+/// Delete a subscription
+#[utoipa::path(delete, path = "/api/v1/subscriptions/{subscription}", tag = "Subscriptions",
+    responses((status = 204, description = "It is gone, now or from before")))]
+async fn delete_subscription(
+    State(app): State<Arc<App>>,
+    id: Result<Path<SubscriptionId>>,
+    parts: Parts,
+) -> Result<StatusCode> {
+    // A token dies with its subscription, yet its holder may repeat the delete like anyone else.
+    let claimed = bearer(&parts.headers).and_then(|token| token.split_once('.')?.0.parse().ok());
+    if let Ok(Path(id)) = id
+        && claimed == Some(id)
+        && app.broker.is_deleted(id).await?
+    {
+        return Ok(StatusCode::NO_CONTENT);
+    }
+    let Auth(caller) = Auth::of(&parts, &app, None).await?;
+    app.broker.delete_subscription(&caller, id?.0).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

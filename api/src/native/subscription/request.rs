@@ -1,0 +1,160 @@
+//! What a create or a PATCH states about a subscription.
+
+use std::collections::BTreeMap;
+
+use belfry_broker::{
+    Error, Identity, Missing, Mode, NewSubscription, Result, Settings, Start, Transport, Update,
+};
+use belfry_delivery::format::NATIVE;
+use serde::Deserialize;
+use utoipa::ToSchema;
+
+use crate::native::filter::NewFilter;
+use crate::native::value::{Object, Rate, Seconds, Stated, Time, TransportWord, stated};
+
+/// The fields that only a create takes.
+pub(in crate::native) const FIXED_FIELDS: [&str; 3] = ["transport", "name", "start"];
+
+/// A setting that is left out stays as it is. Null puts it back to its default.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(as = NewSubscription)]
+pub(super) struct SubscriptionRequest {
+    #[schema(value_type = TransportWord, required)]
+    transport: Option<Transport>,
+    /// Unique in the topic, and then the subscription's identity. `websocket` and `pull` need one.
+    name: Option<String>,
+    /// The first message to get. A repeat ignores it.
+    start: Option<StartAt>,
+    /// A URL, an email address or a phone number. A new one must be confirmed.
+    endpoint: Option<String>,
+    /// Vouches that the endpoint has agreed. Takes an admin key.
+    skip_confirmation: Option<bool>,
+    /// A webhook's own secret: `whsec_` and the base64 of 24 to 64 bytes.
+    signing_secret: Option<String>,
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<NewFilter>)]
+    filter: Stated<Object<NewFilter>>,
+    /// Sends each envelope as a JWE.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<bool>)]
+    encrypted: Stated<bool>,
+    /// One message at a time, each after the one before is settled.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<bool>)]
+    ordered: Stated<bool>,
+    /// The lease, which starts now. By default there is none.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Seconds>)]
+    expires_in: Stated<Seconds>,
+    /// Push: the waits between attempts. After the last attempt, a message is a dead letter.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Vec<Seconds>>)]
+    retry_delays: Stated<Vec<Seconds>>,
+    /// Push: the time limit of one send. 15 by default.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Seconds>)]
+    timeout: Stated<Seconds>,
+    /// Push: sends a second.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Rate>)]
+    rate_limit: Stated<Rate>,
+    /// Webhook: extra headers.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<BTreeMap<String, String>>)]
+    headers: Stated<BTreeMap<String, String>>,
+    /// Pull: how long a consumer holds a message. 30 by default.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Seconds>)]
+    ack_deadline: Stated<Seconds>,
+    /// Pull: deliveries before a message is a dead letter. By default there is no limit.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<u32>)]
+    max_attempts: Stated<u32>,
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<String>)]
+    description: Stated<String>,
+}
+
+/// `now`, `earliest`, a position or a time. The message there is included.
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(untagged, expecting = r#"expected "now", "earliest", a position or an RFC 3339 time"#)]
+#[schema(as = Start)]
+enum StartAt {
+    Named(NamedStart),
+    Position(u64),
+    Time(Time),
+}
+
+#[derive(Clone, Copy, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum NamedStart {
+    Now,
+    Earliest,
+}
+
+impl SubscriptionRequest {
+    pub fn to_new(&self) -> Result<NewSubscription<'_>> {
+        let transport = self.transport.ok_or_else(|| {
+            Error::invalid(format!("A subscription needs a `transport`: {}.", Transport::WORDS.join(", ")))
+        })?;
+        Ok(NewSubscription {
+            transport,
+            format: NATIVE,
+            identity: self.name.clone().map_or(Identity::Endpoint, Identity::NameInTopic),
+            mode: Mode::Upsert,
+            start: match self.start {
+                None | Some(StartAt::Named(NamedStart::Now)) => Start::Now,
+                Some(StartAt::Named(NamedStart::Earliest)) => Start::Earliest,
+                Some(StartAt::Position(position)) => Start::Position(position),
+                Some(StartAt::Time(time)) => Start::Time(time.0),
+            },
+            missing: Missing::CreateForAdmin,
+            quota: None,
+            update: self.to_update()?,
+        })
+    }
+
+    pub fn to_patch(&self) -> Result<Update<'_>> {
+        let present = [self.transport.is_some(), self.name.is_some(), self.start.is_some()];
+        match FIXED_FIELDS.into_iter().zip(present).find(|(_, present)| *present) {
+            Some((field, _)) => {
+                Err(Error::invalid(format!("`{field}` is fixed when a subscription is made.")))
+            }
+            None => self.to_update(),
+        }
+    }
+
+    fn to_update(&self) -> Result<Update<'_>> {
+        Ok(Update {
+            endpoint: self.endpoint.clone(),
+            skip_confirmation: self.skip_confirmation.unwrap_or(false),
+            signing_secret: self.signing_secret.as_deref().map(str::parse).transpose()?,
+            renew: self.expires_in.is_some(),
+            ..Update::new(|settings| {
+                self.apply(settings);
+                Ok(())
+            })
+        })
+    }
+
+    fn apply(&self, settings: &mut Settings) {
+        set(&mut settings.filter, &self.filter, |filter| filter.0.into());
+        set(&mut settings.encrypted, &self.encrypted, |on| on);
+        set(&mut settings.ordered, &self.ordered, |on| on);
+        set(&mut settings.lease, &self.expires_in, |seconds| Some(seconds.0));
+        set(&mut settings.retry_delays, &self.retry_delays, |all| Some(all.iter().map(|s| s.0).collect()));
+        set(&mut settings.timeout, &self.timeout, |seconds| Some(seconds.0));
+        set(&mut settings.rate_limit, &self.rate_limit, |rate| Some(rate.0));
+        set(&mut settings.headers, &self.headers, |headers| headers);
+        set(&mut settings.ack_deadline, &self.ack_deadline, |seconds| Some(seconds.0));
+        set(&mut settings.max_attempts, &self.max_attempts, Some);
+        set(&mut settings.description, &self.description, |text| text);
+    }
+}
+
+fn set<T: Clone, S: Default>(setting: &mut S, field: &Stated<T>, convert: impl FnOnce(T) -> S) {
+    if let Some(value) = field {
+        *setting = value.clone().map(convert).unwrap_or_default();
+    }
+}

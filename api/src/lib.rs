@@ -10,6 +10,7 @@ mod kakao;
 mod links;
 mod metrics;
 mod native;
+mod ringcentral;
 mod server;
 
 use std::sync::Arc;
@@ -23,6 +24,8 @@ fn router(app: Arc<App>) -> Router {
     let apis = [
         // Belfry's own API, and the probes.
         native::router(),
+        // `/restapi`, `/ws` and the routes of PubNub.
+        ringcentral::router(),
         // Receipts and replies from SMS providers.
         callbacks::router(),
         // The pages behind links in email and SMS.

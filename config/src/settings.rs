@@ -135,6 +135,15 @@ settings! {
     /// Where storage subscriptions write: file:// or s3://. Unset, a folder in the data folder.
     storage_url: Option<Secret<Url>>, example "s3://ID:SECRET@bucket/prefix?region=eu-west-1";
 
+    /// The most live subscriptions that one owner may make through RingCentral's API.
+    ringcentral_max_subscriptions: usize, default 10000;
+    /// How long a RingCentral socket's subscription can be recovered after its connection ends.
+    ringcentral_recovery_timeout: Duration, default 180;
+    /// How long a RingCentral socket may go without a request, heartbeat or notification.
+    ringcentral_idle_timeout: Duration, default 1800;
+    /// How long one connection to the RingCentral gateway may last.
+    ringcentral_absolute_timeout: Duration, default 86400;
+
     /// The form of log lines: text or json.
     log_format: LogFormat, default "text";
     /// What is logged: a level, or a filter such as "info,belfry_delivery=debug".

@@ -15,6 +15,9 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
         ("max_in_flight_per_host", settings.max_in_flight_per_host == 0),
         ("max_in_flight_per_subscription", settings.max_in_flight_per_subscription == 0),
         ("suspend_after", settings.suspend_after.is_zero()),
+        ("ringcentral_recovery_timeout", settings.ringcentral_recovery_timeout.is_zero()),
+        ("ringcentral_idle_timeout", settings.ringcentral_idle_timeout.is_zero()),
+        ("ringcentral_absolute_timeout", settings.ringcentral_absolute_timeout.is_zero()),
     ];
     if let Some((key, _)) = zeroes.into_iter().find(|(_, zero)| *zero) {
         return Err((key, "must be more than 0"));

@@ -1,11 +1,12 @@
-//! Tells the broker which endpoints this installation can send to.
+//! Tells the broker which endpoints this installation can send to, and which events are not a key's own.
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use belfry_broker::{Code, Endpoint, Error, Gate, Result, Transport};
+use belfry_broker::{Code, Endpoint, Error, Filter, Gate, Key, Result, Transport};
 use url::Url;
 
+use crate::format::ringcentral;
 use crate::transport::{StorageSender, Transports};
 
 pub struct Gatekeeper(pub Arc<Transports>);
@@ -36,5 +37,9 @@ impl Gate for Gatekeeper {
             Transport::WebSocket | Transport::Pull => Ok(()),
         };
         verdict.map_err(|why| Code::EndpointForbidden.because(format!("This endpoint is refused: {why}.")))
+    }
+
+    fn withheld(&self, key: &Key, topic: &str) -> Option<Filter> {
+        (topic == ringcentral::TOPIC).then(|| ringcentral::Extension::of(&key.rights).foreign_events())
     }
 }

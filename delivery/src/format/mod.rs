@@ -6,6 +6,7 @@ mod file;
 pub mod kakao;
 mod native;
 mod person;
+pub mod ringcentral;
 
 use std::sync::Arc;
 
@@ -27,6 +28,7 @@ fn wire_of(format: &str) -> Option<&'static dyn Wire> {
         // One line a format.
         (NATIVE, &native::Native),
         (kakao::KAKAO, &kakao::Kakao),
+        (ringcentral::FORMAT, &ringcentral::RingCentral),
     ];
     wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
 }

@@ -1,0 +1,35 @@
+//! The `wsc` token, with which a client picks up where an earlier connection ended.
+
+use belfry_broker::random_token;
+
+/// Only the token comes back, so it holds the position. It needs no signature: it works only for
+/// its own login, and only from the subscription's start.
+pub(super) struct Bookmark {
+    pub login: String,
+    session: String,
+    /// The next position to read.
+    pub position: u64,
+}
+
+impl Bookmark {
+    pub fn fresh(login: &str) -> Self {
+        Self { login: login.into(), session: random_token(24), position: 0 }
+    }
+
+    pub fn parse(token: &str) -> Option<Self> {
+        let [login, session, position] = token.split('-').collect::<Vec<_>>()[..] else { return None };
+        let plain =
+            |part: &str| (1..=64).contains(&part.len()) && part.bytes().all(|b| b.is_ascii_alphanumeric());
+        let position = position.parse().ok().filter(|_| plain(login) && plain(session))?;
+        Some(Self { login: login.into(), session: session.into(), position })
+    }
+
+    /// The name of the session's one subscription. A token from before that existed finds it too.
+    pub fn name(&self) -> String {
+        format!("{}-{}", self.login, self.session)
+    }
+
+    pub fn token(&self) -> String {
+        format!("{}-{}", self.name(), self.position)
+    }
+}

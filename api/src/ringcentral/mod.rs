@@ -1,0 +1,27 @@
+//! RingCentral's Subscription API: OAuth, subscriptions, the WebSocket gateway and PubNub's routes.
+
+mod error;
+mod filters;
+mod gateway;
+mod handshake;
+mod login;
+mod oauth;
+mod pubnub;
+mod reply;
+mod resource;
+mod rest;
+mod subscriptions;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::{any, get};
+
+use crate::App;
+
+pub(crate) fn router() -> Router<Arc<App>> {
+    Router::new()
+        .route("/restapi/{*path}", any(rest::serve))
+        .route("/ws", get(gateway::open))
+        .merge(pubnub::router())
+}

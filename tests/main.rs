@@ -3,3 +3,5 @@
 //! They run on SQLite, or on PostgreSQL when `BELFRY_TEST_POSTGRES_URL` names a server.
 
 pub mod kit;
+
+mod ringcentral;

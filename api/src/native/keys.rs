@@ -6,6 +6,7 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
 use belfry_broker::{Key, NewKey, Project, Rights, Role};
+use belfry_delivery::format::ringcentral::Extension;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -45,6 +46,11 @@ struct KeyRequest {
     /// Requests a second.
     rate_limit: Option<Rate>,
     name: Option<String>,
+    /// What `account/~` stands for in RingCentral's API. By default, `1`.
+    account_id: Option<String>,
+    /// What `extension/~` stands for there. By default, `1` for an admin key and else `0`. A key that
+    /// is not an admin's gets no other extension's messages of the topic `ringcentral`.
+    extension_id: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -60,6 +66,8 @@ struct KeyView {
     topics: Option<Vec<String>>,
     filter: Option<FilterView>,
     rate_limit: Option<Rate>,
+    account_id: Option<String>,
+    extension_id: Option<String>,
     created_at: Time,
 }
 
@@ -74,6 +82,7 @@ struct CreatedKey {
 
 impl KeyView {
     fn of(key: &Key) -> Self {
+        let (account_id, extension_id) = Extension::stated(&key.rights.metadata);
         Self {
             id: key.id.clone(),
             name: key.rights.name.clone(),
@@ -84,6 +93,8 @@ impl KeyView {
             topics: key.rights.topics.as_deref().map(texts),
             filter: FilterView::of(&key.rights.filter),
             rate_limit: key.rights.rate_limit.map(Rate),
+            account_id: account_id.map(Into::into),
+            extension_id: extension_id.map(Into::into),
             created_at: Time(key.created_at),
         }
     }
@@ -103,13 +114,14 @@ async fn create_key(
     if let Some(project) = &new.project {
         caller = app.broker.in_project(&caller, project).await?;
     }
-    let rights = Rights {
+    let mut rights = Rights {
         topics: new.topics.map(patterns),
         filter: new.filter.map(|filter| filter.0.into()).unwrap_or_default(),
         rate_limit: new.rate_limit.map(|rate| rate.0),
         name: new.name,
         ..Rights::of(new.role)
     };
+    Extension::state(&mut rights.metadata, new.account_id, new.extension_id)?;
     let key = app.broker.create_key(&caller, NewKey { rights, owner: new.owner }).await?;
     let created = CreatedKey { key: KeyView::of(&key), secret: key.secret().into(), token: key.token() };
     Ok((StatusCode::CREATED, Json(created)))

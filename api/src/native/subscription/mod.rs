@@ -1,6 +1,7 @@
 //! Making, listing, changing and deleting subscriptions.
 
 mod actions;
+mod batch;
 mod request;
 mod view;
 
@@ -133,6 +134,7 @@ async fn update_subscription(
     Path(id): Path<SubscriptionId>,
     Input(request): Input<SubscriptionRequest>,
 ) -> Result<Json<SubscriptionView>> {
+    request.check_batch(app.broker.subscription(&caller, id).await?.transport)?;
     show(&app, app.broker.update_subscription(&caller, id, request.to_patch()?).await?).await
 }
 

@@ -9,6 +9,7 @@ use belfry_delivery::format::NATIVE;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
+use super::batch::Batch;
 use crate::native::filter::NewFilter;
 use crate::native::value::{Object, Rate, Seconds, Stated, Time, TransportWord, stated};
 
@@ -63,6 +64,10 @@ pub(super) struct SubscriptionRequest {
     #[serde(default, deserialize_with = "stated")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
     headers: Stated<BTreeMap<String, String>>,
+    /// Storage: when a file is written.
+    #[serde(default, deserialize_with = "stated")]
+    #[schema(value_type = Option<Batch>)]
+    batch: Stated<Object<Batch>>,
     /// Pull: how long a consumer holds a message. 30 by default.
     #[serde(default, deserialize_with = "stated")]
     #[schema(value_type = Option<Seconds>)]
@@ -98,6 +103,7 @@ impl SubscriptionRequest {
         let transport = self.transport.ok_or_else(|| {
             Error::invalid(format!("A subscription needs a `transport`: {}.", Transport::WORDS.join(", ")))
         })?;
+        self.check_batch(transport)?;
         Ok(NewSubscription {
             transport,
             format: NATIVE,
@@ -125,6 +131,14 @@ impl SubscriptionRequest {
         }
     }
 
+    /// The broker allows webhooks batches too, but Belfry's own format has none for them.
+    pub fn check_batch(&self, transport: Transport) -> Result<()> {
+        if transport != Transport::Storage && matches!(self.batch, Some(Some(_))) {
+            return Err(Error::invalid("`batch` applies to storage subscriptions only."));
+        }
+        Ok(())
+    }
+
     fn to_update(&self) -> Result<Update<'_>> {
         Ok(Update {
             endpoint: self.endpoint.clone(),
@@ -147,6 +161,8 @@ impl SubscriptionRequest {
         set(&mut settings.timeout, &self.timeout, |seconds| Some(seconds.0));
         set(&mut settings.rate_limit, &self.rate_limit, |rate| Some(rate.0));
         set(&mut settings.headers, &self.headers, |headers| headers);
+        let batching = settings.batching;
+        set(&mut settings.batching, &self.batch, |batch| Some(batch.0.over(batching)));
         set(&mut settings.ack_deadline, &self.ack_deadline, |seconds| Some(seconds.0));
         set(&mut settings.max_attempts, &self.max_attempts, Some);
         set(&mut settings.description, &self.description, |text| text);

@@ -8,6 +8,7 @@ use belfry_broker::{Result, State, Subscription, Transport};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::batch::Batch;
 use crate::App;
 use crate::native::filter::FilterView;
 use crate::native::value::{Rate, Seconds, StateWord, Time, TransportWord};
@@ -42,6 +43,7 @@ pub(super) struct SubscriptionView {
     rate_limit: Option<Rate>,
     /// The values are `[redacted]`, except in replies that have the secrets.
     headers: Option<BTreeMap<String, String>>,
+    batch: Option<Batch>,
     ack_deadline: Option<Seconds>,
     max_attempts: Option<u32>,
     /// Where it started. Null until it is first active.
@@ -87,6 +89,7 @@ impl SubscriptionView {
             timeout: push.then(|| Seconds(settings.timeout())),
             rate_limit: settings.rate_limit.map(Rate),
             headers: (subscription.transport == Transport::Webhook).then(|| headers.collect()),
+            batch: subscription.batching().map(Batch::from),
             ack_deadline: (!push).then(|| Seconds(settings.ack_deadline())),
             max_attempts: settings.max_attempts,
             start_position: subscription.start_position(),

@@ -4,4 +4,6 @@
 
 pub mod kit;
 
+mod kakao;
 mod ringcentral;
+mod storage;

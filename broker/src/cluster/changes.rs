@@ -79,11 +79,11 @@ impl Cluster {
         // A newer node may name things that this one does not know, and does not hold.
         let subjects: Vec<Vec<serde_json::Value>> =
             serde_json::from_str(&row.try_get::<String>("", "subjects")?)?;
-        let mut changes: Vec<Change> = subjects
-            .into_iter()
-            .flatten()
-            .filter_map(|subject| serde_json::from_value(subject).ok())
-            .collect();
+        let known = |subject| {
+            let change = serde_json::from_value(subject);
+            change.inspect_err(|error| tracing::warn!(%error, "passing over a newer node's change")).ok()
+        };
+        let mut changes: Vec<Change> = subjects.into_iter().flatten().filter_map(known).collect();
         if now.since(seen.1) > RELOAD_AFTER {
             changes = broker.everything().await?;
         }

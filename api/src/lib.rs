@@ -32,7 +32,11 @@ fn router(app: Arc<App>) -> Router {
         links::router(),
         kakao::router(),
     ];
-    (apis.into_iter().fold(Router::new(), Router::merge))
+    let served = match app.settings.role.serves() {
+        true => apis.into_iter().fold(Router::new(), Router::merge),
+        false => native::probes_only(),
+    };
+    served
         .fallback(native::unknown_route)
         .layer(middleware::from_fn_with_state(app.clone(), http::observe))
         .with_state(app)

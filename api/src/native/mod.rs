@@ -9,6 +9,7 @@ mod history;
 mod inbox;
 mod keys;
 mod messages;
+mod nodes;
 mod openapi;
 mod page;
 mod probes;
@@ -41,6 +42,11 @@ pub(crate) fn router() -> Router<Arc<App>> {
         .layer(middleware::from_fn(cors::allow))
 }
 
+/// All that a node in the role `worker` serves.
+pub(crate) fn probes_only() -> Router<Arc<App>> {
+    Router::from(probes::routes()).method_not_allowed_fallback(problem::wrong_method)
+}
+
 fn routes() -> Routes {
     let resources = [
         keys::routes(),
@@ -53,6 +59,7 @@ fn routes() -> Routes {
         pull::routes(),
         stream::routes(),
         inbox::routes(),
+        nodes::routes(),
     ];
     resources.into_iter().fold(probes::routes(), Routes::merge)
 }

@@ -17,6 +17,7 @@ mod filter;
 mod history;
 mod id;
 mod log;
+mod maintenance;
 mod message;
 mod notice;
 mod record;
@@ -42,6 +43,7 @@ pub use history::{
 };
 pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
 pub use log::{Bounds, Expect, JetStreamOptions, Published, Repeat};
+pub use maintenance::Maintenance;
 pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
 pub use notice::{Notice, NoticeKind};
 pub use seal::{random_token, same_secret};

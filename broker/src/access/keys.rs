@@ -65,7 +65,7 @@ impl Broker {
         let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
         if key.root {
             return Err(Code::WrongState
-                .because("The root key cannot be deleted. Replace it with the `admin_key` setting."));
+                .because("The root key cannot be deleted. Replace it with `belfry root-key replace`."));
         }
         let mut edit = self.edit().await?;
         edit.lock(&format!("owner {} {}", key.project, key.owner)).await?;
@@ -88,6 +88,12 @@ impl Broker {
 
     pub fn root_key(&self) -> Option<Arc<Key>> {
         self.0.catalog.keys().into_iter().find(|key| key.root)
+    }
+
+    /// Makes a new root key in place of the present one, with the same owner, and gives its token.
+    pub async fn replace_root_key(&self) -> Result<String> {
+        let token = format!("{}.{}", random_token(ID_LENGTH), random_token(SECRET_LENGTH));
+        self.ensure_root_key(Some(&token)).await.map(|_| token)
     }
 
     /// Makes `token` the root key, in place of any other. Without one, makes a root key if there is

@@ -49,7 +49,7 @@ pub(crate) enum Target {
 }
 
 impl Target {
-    fn new(database: &Database, node: &str) -> Result<Self> {
+    pub fn new(database: &Database, node: &str) -> Result<Self> {
         Ok(match database {
             Database::Sqlite(path) => Self::Sqlite(
                 SqliteConnectOptions::new()

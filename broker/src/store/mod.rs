@@ -8,7 +8,7 @@ use sea_orm::{DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 
 pub use connect::Database;
-pub(crate) use connect::{Connections, connection_name};
+pub(crate) use connect::{Connections, Target, connection_name};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::{Job, Writer};
 

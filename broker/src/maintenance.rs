@@ -1,0 +1,128 @@
+//! An operator's work on a database as a whole: copying it, checking it, and changing its master key.
+//!
+//! None of this migrates the schema or starts a task, so it is safe beside a running server.
+
+use std::path::Path;
+
+use belfry_entity::data_key::{Column, Entity, Model};
+use sea_orm::{
+    ColumnTrait, ConnectionTrait, DatabaseConnection, DbBackend, EntityTrait, IntoActiveModel, QueryFilter,
+    Statement,
+};
+
+use crate::broker::{DATA_KEY_CONTEXT, unwrap_data_key};
+use crate::seal::Sealer;
+use crate::store::Target;
+use crate::{Code, Database, Error, Result};
+
+pub struct Maintenance(DatabaseConnection);
+
+impl Maintenance {
+    /// Connects to a database that is there already.
+    pub async fn open(database: &Database) -> Result<Self> {
+        let target = match Target::new(database, "maintenance")? {
+            // Freed pages are wiped, so that a retired key leaves no copy of the data key behind.
+            Target::Sqlite(options) => {
+                Target::Sqlite(options.create_if_missing(false).pragma("secure_delete", "on"))
+            }
+            postgres => postgres,
+        };
+        let connection = target.pool(1);
+        connection
+            .ping()
+            .await
+            .map_err(|cause| Code::Unavailable.because("The database cannot be opened.").caused_by(cause))?;
+        Ok(Self(connection))
+    }
+
+    pub async fn close(self) -> Result<()> {
+        Ok(self.0.close().await?)
+    }
+
+    /// Whether a server has ever started on it.
+    pub async fn is_set_up(&self) -> Result<bool> {
+        let backend = self.0.get_database_backend();
+        let sql = match backend {
+            DbBackend::Postgres => "SELECT 1 WHERE to_regclass('data_keys') IS NOT NULL",
+            _ => "SELECT 1 FROM sqlite_schema WHERE name = 'data_keys'",
+        };
+        Ok(self.0.query_one_raw(Statement::from_string(backend, sql)).await?.is_some()
+            && !self.wrappings().await?.is_empty())
+    }
+
+    /// Writes a SQLite database, as it is at one moment, to a file that is missing or empty.
+    pub async fn copy_to(&self, file: &Path) -> Result<()> {
+        let file = file.to_str().ok_or_else(|| Error::invalid("The file's name must be UTF-8."))?;
+        let copy = Statement::from_sql_and_values(DbBackend::Sqlite, "VACUUM INTO ?", [file.into()]);
+        let failed = |cause| Code::Internal.because("The database cannot be copied.").caused_by(cause);
+        self.0.execute_raw(copy).await.map(drop).map_err(failed)
+    }
+
+    /// Reads every page of a SQLite database, and fails unless it is whole and is Belfry's.
+    pub async fn check_integrity(&self) -> Result<()> {
+        let damaged = || Error::invalid("The database is damaged.");
+        let check = Statement::from_string(DbBackend::Sqlite, "PRAGMA integrity_check(1)");
+        let verdict = self.0.query_one_raw(check).await.map_err(|cause| damaged().caused_by(cause))?;
+        if verdict.ok_or_else(damaged)?.try_get_by_index::<String>(0)? != "ok" {
+            return Err(damaged());
+        }
+        if !self.is_set_up().await? {
+            return Err(Error::invalid("The database is not Belfry's."));
+        }
+        Ok(())
+    }
+
+    /// Fails unless the key opens the database. Says how many master keys do.
+    pub async fn check_master_key(&self, key: &[u8; 32]) -> Result<usize> {
+        let wrappings = self.wrappings().await?;
+        unwrap_data_key(&wrappings, key).map(|_| wrappings.len())
+    }
+
+    /// Lets `new` open the database as well. So whenever a rotation is cut short, the key that the
+    /// operator holds still works.
+    pub async fn add_master_key(&self, current: &[u8; 32], new: &[u8; 32]) -> Result<()> {
+        let wrappings = self.wrappings().await?;
+        let (_, data_key) = unwrap_data_key(&wrappings, current)?;
+        let id = wrappings.iter().map(|row| row.id).max().unwrap_or(0) + 1;
+        let row = Model { id, wrapped: Sealer::new(new).seal(DATA_KEY_CONTEXT, &data_key)? };
+        Entity::insert(row.into_active_model()).exec_without_returning(&self.0).await?;
+        Ok(())
+    }
+
+    /// Stops the keys that were added before this one from opening the database, and counts them.
+    /// Later ones stay, so a node that still has the old key cannot lock out those with the new.
+    pub async fn retire_master_keys_before(&self, key: &[u8; 32]) -> Result<u64> {
+        let (id, _) = unwrap_data_key(&self.wrappings().await?, key)?;
+        Ok(Entity::delete_many().filter(Column::Id.lt(id)).exec(&self.0).await?.rows_affected)
+    }
+
+    async fn wrappings(&self) -> Result<Vec<Model>> {
+        Ok(Entity::find().all(&self.0).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Connections;
+
+    #[tokio::test]
+    async fn the_key_on_hand_works_at_every_step_of_a_rotation() {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Database::Sqlite(folder.path().join("belfry.db"));
+        Connections::open(&database, "test").await.unwrap();
+        let (old, abandoned, new, data_key) = ([1; 32], [2; 32], [3; 32], [9; 32]);
+        let it = Maintenance::open(&database).await.unwrap();
+        let row = Model { id: 1, wrapped: Sealer::new(&old).seal(DATA_KEY_CONTEXT, &data_key).unwrap() };
+        Entity::insert(row.into_active_model()).exec_without_returning(&it.0).await.unwrap();
+
+        assert!(it.add_master_key(&new, &abandoned).await.is_err());
+        it.add_master_key(&old, &abandoned).await.unwrap();
+        it.add_master_key(&old, &new).await.unwrap();
+        assert_eq!(it.retire_master_keys_before(&old).await.unwrap(), 0);
+        assert_eq!(it.check_master_key(&old).await.unwrap(), 3);
+        assert_eq!(it.retire_master_keys_before(&new).await.unwrap(), 2);
+        assert!(it.check_master_key(&old).await.is_err() && it.check_master_key(&abandoned).await.is_err());
+        assert_eq!(unwrap_data_key(&it.wrappings().await.unwrap(), &new).unwrap().1, data_key);
+    }
+}

@@ -4,6 +4,8 @@
 
 pub mod kit;
 
+mod cli;
 mod kakao;
+mod links;
 mod ringcentral;
 mod storage;

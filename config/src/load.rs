@@ -23,7 +23,7 @@ use crate::{
 const PREFIX: &str = "BELFRY_";
 const DEFAULT_FILE: &str = "belfry.toml";
 /// Variables that Belfry reads, but not as settings of the server.
-const OTHER_VARIABLES: [&str; 3] = ["BELFRY_URL", "BELFRY_KEY", "BELFRY_CONFIG"];
+const OTHER_VARIABLES: [&str; 4] = ["BELFRY_URL", "BELFRY_KEY", "BELFRY_PROJECT", "BELFRY_CONFIG"];
 
 /// What the command line's flags say.
 #[derive(Clone, Default)]

@@ -10,6 +10,8 @@ use base64::engine::general_purpose::STANDARD;
 use belfry_broker::Database;
 use belfry_config::Settings;
 
+use crate::exit::Exit;
+
 pub const DATABASE_FILE: &str = "belfry.db";
 pub const MASTER_KEY_FILE: &str = "master.key";
 const LOCK_FILE: &str = "lock";
@@ -24,26 +26,36 @@ pub struct Data {
 
 impl Data {
     pub fn open(settings: &Settings) -> Result<Self> {
+        let (database, folder) = (database(settings)?, &settings.data_dir);
+        let lock = matches!(database, Database::Sqlite(_)).then(|| lock(folder)).transpose()?;
         let given_key = settings.master_key.as_ref().map(|key| *key.expose());
-        if let Some(url) = settings.database_url.as_ref().map(|url| url.expose()) {
-            if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-                bail!("`database_url` must start with postgres://. Leave it unset to use SQLite.");
-            }
-            let master_key = given_key.context(
-                "PostgreSQL needs BELFRY_MASTER_KEY, the same on every node. \
-                 Make one with `openssl rand -base64 32`, and keep it safe.",
-            )?;
-            return Ok(Self { database: Database::Postgres(url.clone()), master_key, _lock: None });
-        }
-        let folder = &settings.data_dir;
-        let lock = lock(folder)?;
         let master_key = given_key.map_or_else(|| stored_master_key(folder), Ok)?;
-        Ok(Self { database: Database::Sqlite(folder.join(DATABASE_FILE)), master_key, _lock: Some(lock) })
+        Ok(Self { database, master_key, _lock: lock })
     }
 }
 
+/// The database that the settings name, without touching it.
+pub fn database(settings: &Settings) -> Result<Database> {
+    let Some(url) = settings.database_url.as_ref().map(|url| url.expose()) else {
+        return Ok(Database::Sqlite(settings.data_dir.join(DATABASE_FILE)));
+    };
+    if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
+        bail!(
+            Exit::Invalid
+                .because("`database_url` must start with postgres://. Leave it unset to use SQLite.")
+        );
+    }
+    if settings.master_key.is_none() {
+        bail!(Exit::Invalid.because(
+            "PostgreSQL needs BELFRY_MASTER_KEY, the same on every node. \
+             Make one with `openssl rand -base64 32`, and keep it safe.",
+        ));
+    }
+    Ok(Database::Postgres(url.clone()))
+}
+
 /// Makes the folder if need be, and takes it for this process.
-fn lock(folder: &Path) -> Result<File> {
+pub fn lock(folder: &Path) -> Result<File> {
     let unusable = || format!("cannot use the data folder {}", folder.display());
     let mut builder = DirBuilder::new();
     #[cfg(unix)]
@@ -52,28 +64,34 @@ fn lock(folder: &Path) -> Result<File> {
     let file = create_private(&folder.join(LOCK_FILE)).with_context(unusable)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => bail!(
+        Err(TryLockError::WouldBlock) => bail!(Exit::Conflict.because(format!(
             "another Belfry is using the data folder {}. Stop it, or choose another with --data-dir.",
             folder.display()
-        ),
+        ))),
         Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
+    }
+}
+
+/// None if there is no such file.
+pub fn read_master_key(path: &Path) -> Result<Option<[u8; 32]>> {
+    match fs::read(path) {
+        Ok(text) => (STANDARD.decode(text.trim_ascii()).ok().and_then(|key| key.try_into().ok()).map(Some))
+            .with_context(|| format!("{} is not a master key: 32 bytes in base64", path.display())),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error).with_context(|| format!("cannot read the master key {}", path.display())),
     }
 }
 
 fn stored_master_key(folder: &Path) -> Result<[u8; 32]> {
     let path = folder.join(MASTER_KEY_FILE);
-    match fs::read(&path) {
-        Ok(text) => (STANDARD.decode(text.trim_ascii()).ok().and_then(|key| key.try_into().ok()))
-            .with_context(|| format!("{} is not a master key: 32 bytes in base64", path.display())),
-        Err(error) if error.kind() != io::ErrorKind::NotFound => {
-            Err(error).with_context(|| format!("cannot read the master key {}", path.display()))
-        }
-        Err(_) if fs::metadata(folder.join(DATABASE_FILE)).is_ok_and(|file| file.len() > 0) => bail!(
+    match read_master_key(&path)? {
+        Some(key) => Ok(key),
+        None if fs::metadata(folder.join(DATABASE_FILE)).is_ok_and(|file| file.len() > 0) => bail!(
             "there is a database in {}, but no master key, and a new key could not open it. \
              Put {MASTER_KEY_FILE} back, or set BELFRY_MASTER_KEY.",
             folder.display()
         ),
-        Err(_) => {
+        None => {
             let key = rand::random();
             save_master_key(folder, &key).with_context(|| format!("cannot write {}", path.display()))?;
             tracing::info!("made the master key {}: back it up with the database", path.display());
@@ -98,5 +116,20 @@ fn create_private(path: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true).create(true).truncate(true).open(path)
+    let file = options.write(true).create(true).truncate(true).open(path)?;
+    give_to_folder_owner(path)?;
+    Ok(file)
+}
+
+/// What root makes in the data folder, under `sudo`, must stay usable by the server's own user.
+pub fn give_to_folder_owner(path: &Path) -> io::Result<()> {
+    #[cfg(unix)]
+    if let Some(folder) = path.parent() {
+        use std::os::unix::fs::{MetadataExt, lchown};
+        let folder = fs::metadata(folder)?;
+        if fs::symlink_metadata(path)?.uid() == 0 && folder.uid() != 0 {
+            lchown(path, Some(folder.uid()), Some(folder.gid()))?;
+        }
+    }
+    Ok(())
 }

@@ -11,16 +11,19 @@ use tracing_subscriber::filter::LevelFilter;
 const QUIET: &str = "sea_orm=warn,sea_orm_migration=warn,sqlx=warn,tungstenite=warn,tokio_tungstenite=warn,\
                      lettre=warn,reqwest=warn";
 
-pub fn start(settings: &Settings) -> Result<()> {
+pub fn filter(settings: &Settings) -> Result<EnvFilter> {
     const EXPECTED: &str = "`log_level` must be a level or a filter, such as info,belfry_delivery=debug";
     // A filter takes any other word for a module's name, and would silently log nothing.
     let mut directives = settings.log_level.split(',').map(str::trim);
     if directives.any(|directive| !directive.contains('=') && directive.parse::<LevelFilter>().is_err()) {
         bail!(EXPECTED);
     }
-    let filter = EnvFilter::try_new(format!("{QUIET},{}", settings.log_level.replace(' ', "")))
-        .map_err(|error| anyhow!("{EXPECTED}: {error}"))?;
-    let builder = tracing_subscriber::fmt().with_env_filter(filter).with_writer(stderr);
+    EnvFilter::try_new(format!("{QUIET},{}", settings.log_level.replace(' ', "")))
+        .map_err(|error| anyhow!("{EXPECTED}: {error}"))
+}
+
+pub fn start(settings: &Settings) -> Result<()> {
+    let builder = tracing_subscriber::fmt().with_env_filter(filter(settings)?).with_writer(stderr);
     // Reporting a closed standard error on standard error would panic.
     let builder = builder.log_internal_errors(false);
     match settings.log_format {

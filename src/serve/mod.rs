@@ -1,7 +1,7 @@
 //! `belfry serve`: starting the parts in order, and stopping them in reverse.
 
 pub mod data;
-mod logging;
+pub mod logging;
 pub mod node;
 mod signals;
 mod welcome;

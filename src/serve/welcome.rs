@@ -1,5 +1,6 @@
 //! What the server prints once it serves. Scripts wait for the "listening" line.
 
+use std::env;
 use std::net::SocketAddr;
 
 /// `new_key` is a root key that has just been made.
@@ -9,24 +10,44 @@ pub fn plain(address: SocketAddr, new_key: Option<&str>) -> String {
     format!("{}Belfry is listening on http://{address}\n", key.unwrap_or_default())
 }
 
+/// The commands can be pasted all at once: each `--wait` holds back what follows it.
 pub fn dev(address: SocketAddr, key: &str) -> String {
     format!(
         r#"{listening}
-Dev mode: endpoints may be on this machine, and email and SMS are printed here. In another terminal:
+This is dev mode: endpoints may be on this machine, and email and SMS are printed here, not sent.
+To subscribe a webhook, a WebSocket, an address and a number, and to publish to all four, paste
+this into another terminal:
 
-  export BELFRY_URL=http://{address} BELFRY_KEY={key}
+{path}  export BELFRY_URL={url} BELFRY_KEY={key}
+  belfry listen news --count 1 &
+  belfry listen news --count 1 --transport websocket --encrypted &
+  belfry subscribe news ada@example.org --wait
+  belfry subscribe news '+1 (415) 555-0100' --wait
+  belfry publish news 'Hello from Belfry'
 
-Subscribe an email address, and open the confirmation link that appears here:
-
-  curl $BELFRY_URL/api/v1/topics/orders/subscriptions -H "Authorization: Bearer $BELFRY_KEY" \
-    -d '{{"transport":"email","endpoint":"you@example.com"}}'
-
-Publish:
-
-  curl $BELFRY_URL/api/v1/topics/orders/messages -H "Authorization: Bearer $BELFRY_KEY" \
-    -d '{{"type":"order.paid","subject":"Order 7 is paid","data":{{"total":1.10}}}}'
+The email and then the SMS will ask to be confirmed, below: open each link and press its button.
+`belfry help` lists all commands.
 
 "#,
         listening = plain(address, None),
+        path = path_line().unwrap_or_default(),
+        url = quoted(&format!("http://{address}")),
     )
+}
+
+/// Puts this binary on the PATH, unless `belfry` means it already. After `cargo run` it does not.
+fn path_line() -> Option<String> {
+    let own = env::current_exe().ok()?.canonicalize().ok()?;
+    let folders = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&folders).find_map(|folder| folder.join("belfry").canonicalize().ok());
+    (found.as_ref() != Some(&own))
+        .then_some(format!("  export PATH={}:\"$PATH\"\n", quoted(own.parent()?.to_str()?)))
+}
+
+/// One word of a POSIX shell.
+fn quoted(text: &str) -> String {
+    if text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:".contains(c)) {
+        return text.into();
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
 }

@@ -1,0 +1,65 @@
+//! `belfry dead-letters`
+
+use anyhow::Result;
+use reqwest::Method;
+use serde_json::Value;
+
+use super::Consent;
+use crate::client::Client;
+use crate::output::{Output, counted};
+
+#[derive(clap::Args)]
+pub struct Group {
+    #[command(subcommand)]
+    pub action: DeadLetters,
+}
+
+#[derive(clap::Subcommand)]
+pub enum DeadLetters {
+    /// List the messages that a subscription was given up on, and why
+    List(Which),
+    /// Send them again
+    Replay(Which),
+    /// Delete them
+    Delete {
+        #[command(flatten)]
+        which: Which,
+        #[command(flatten)]
+        consent: Consent,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Which {
+    /// The subscription's id
+    subscription: String,
+    /// Only those with this cause
+    #[arg(long)]
+    cause: Option<String>,
+}
+
+impl DeadLetters {
+    pub async fn run(self, client: &Client, output: Output) -> Result<()> {
+        let (Self::List(which) | Self::Replay(which) | Self::Delete { which, .. }) = &self;
+        let path = ["subscriptions", &which.subscription, "dead-letters"];
+        let query = [("cause", which.cause.clone())];
+        match &self {
+            Self::List(_) => output.table(
+                &client.list(&path, &query, None).await?,
+                &["position", "message", "time", "attempts", "cause", "detail"],
+                "There are no such dead letters.",
+            ),
+            Self::Replay(_) => {
+                let request = client.request(Method::POST, &[&path[..], &["replay"]].concat(), &query)?;
+                let reply = client.send::<Value>(request).await?.body;
+                let count = counted(reply["count"].as_u64().unwrap_or(0), "dead letter");
+                output.result(&reply, format!("Replaying {count}."))
+            }
+            Self::Delete { consent, .. } => {
+                consent.require("This gives up these messages for good.")?;
+                client.delete(&path, &query).await?;
+                output.result(&serde_json::json!({}), "Deleted the dead letters.")
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! `belfry subscriptions`
+
+use anyhow::Result;
+use belfry_broker::{State, Transport};
+use serde_json::{Value, json};
+
+use super::values::place;
+use super::{Seconds, stated};
+use crate::client::{Client, Server};
+use crate::exit::Failure;
+use crate::output::{Columns, Output, text_of};
+use crate::roster::{Export, Import};
+
+pub const FIRST_FIELDS: Columns =
+    &["id", "topic", "transport", "name", "endpoint", "state", "state_reason", "expires_at"];
+
+#[derive(clap::Subcommand)]
+pub enum Subscriptions {
+    /// List subscriptions (the default)
+    List(Selection),
+    /// Show one subscription
+    Show { id: String },
+    /// Show its latest attempts, with what the endpoint answered
+    Attempts {
+        id: String,
+        /// The most to show
+        #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
+        count: usize,
+    },
+    /// Hold its messages back
+    Pause { id: String },
+    /// Lift a pause or a suspension, and catch up
+    Resume { id: String },
+    /// Start its lease afresh
+    Renew {
+        id: String,
+        /// A new length for the lease, such as 30d
+        #[arg(long, value_name = "DURATION")]
+        expires_in: Option<Seconds>,
+    },
+    /// Move it to another place in the topic
+    Seek {
+        id: String,
+        /// The position or RFC 3339 time of the message that comes next
+        to: String,
+    },
+    /// Send it a test message
+    Test { id: String },
+    /// Ask its endpoint to confirm again
+    RequestConfirmation { id: String },
+    /// Show its secrets
+    Secrets { id: String },
+    /// Replace its secrets
+    RotateSecrets {
+        id: String,
+        /// How long the old signing secret signs too [default: 24h]
+        #[arg(long, value_name = "DURATION")]
+        overlap: Option<Seconds>,
+    },
+    /// Delete it
+    Delete { id: String },
+    /// Subscribe the addresses, numbers and URLs in a CSV file
+    Import(Import),
+    /// Write subscriptions as CSV
+    Export(Export),
+}
+
+impl Default for Subscriptions {
+    fn default() -> Self {
+        Self::List(Selection::default())
+    }
+}
+
+#[derive(Default, clap::Args)]
+pub struct Selection {
+    /// Only this topic's
+    #[arg(long)]
+    pub topic: Option<String>,
+    /// Only those in this state
+    #[arg(long, value_parser = State::WORDS.to_vec())]
+    pub state: Option<String>,
+    /// Only those of this transport
+    #[arg(long, value_parser = Transport::WORDS.to_vec())]
+    pub transport: Option<String>,
+}
+
+impl Selection {
+    pub async fn list(&self, client: &Client) -> Result<Vec<Value>, Failure> {
+        let query = [("state", self.state.clone()), ("transport", self.transport.clone())];
+        match &self.topic {
+            Some(topic) => client.list(&["topics", topic, "subscriptions"], &query, None).await,
+            None => client.list(&["subscriptions"], &query, None).await,
+        }
+    }
+}
+
+impl Subscriptions {
+    pub async fn run(self, server: &Server, output: Output) -> Result<()> {
+        let act = async |id: &str, action: &str, request: Value| -> Result<Value> {
+            Ok(server.client()?.post(&["subscriptions", id, action], &stated(request)).await?.body)
+        };
+        let (subscription, done) = match self {
+            Self::List(selection) => return list(&selection, &server.client()?, output).await,
+            Self::Import(import) => return import.run(server, output).await,
+            Self::Export(export) => return export.run(&server.client()?, output).await,
+            Self::Show { id } => {
+                return output.record(&server.client()?.get(&["subscriptions", &id]).await?, FIRST_FIELDS);
+            }
+            Self::Secrets { id } => {
+                return output.record(&server.client()?.get(&["subscriptions", &id, "secrets"]).await?, &[]);
+            }
+            Self::RotateSecrets { id, overlap } => {
+                let rotated = act(&id, "rotate-secrets", json!({ "overlap": overlap })).await?;
+                return output.some_fields(&rotated, &["signing_secret", "encryption_key", "token"]);
+            }
+            Self::Attempts { id, count } => {
+                return output.table(
+                    &server.client()?.list(&["subscriptions", &id, "attempts"], &[], Some(count)).await?,
+                    &["time", "position", "outcome", "status", "duration", "error", "reply"],
+                    "No attempt is recorded.",
+                );
+            }
+            Self::Delete { id } => {
+                server.client()?.delete(&["subscriptions", &id], &[]).await?;
+                (json!({ "deleted": id }), "Deleted.")
+            }
+            Self::Pause { id } => (act(&id, "pause", json!({})).await?, "Paused."),
+            Self::Resume { id } => (act(&id, "resume", json!({})).await?, "Resumed."),
+            Self::Renew { id, expires_in } => {
+                (act(&id, "renew", json!({ "expires_in": expires_in })).await?, "Renewed.")
+            }
+            Self::Test { id } => (act(&id, "test", json!({})).await?, "A test message is on its way."),
+            Self::RequestConfirmation { id } => {
+                (act(&id, "request-confirmation", json!({})).await?, "A confirmation request is on its way.")
+            }
+            Self::Seek { id, to } => {
+                let to = place(&to);
+                let field = if to.is_number() { "position" } else { "time" };
+                (act(&id, "seek", json!({ field: to })).await?, "Moved.")
+            }
+        };
+        output.result(&subscription, done)
+    }
+}
+
+async fn list(selection: &Selection, client: &Client, output: Output) -> Result<()> {
+    let mut items = selection.list(client).await?;
+    if !output.json {
+        for item in items.iter_mut().filter(|item| item["endpoint"].is_null()) {
+            item["endpoint"] = format!("({})", text_of(&item["name"])).into();
+        }
+    }
+    output.table(
+        &items,
+        &["id", "topic", "transport", "state", "backlog", "endpoint"],
+        "There are no such subscriptions. Make one with `belfry subscribe TOPIC ENDPOINT`.",
+    )
+}

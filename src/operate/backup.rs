@@ -1,0 +1,180 @@
+//! `belfry backup` and `belfry restore`. A file gets its name only once it is whole and on disk.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use belfry_broker::{Code, Database, Maintenance};
+use belfry_config::Settings;
+use serde_json::json;
+use tempfile::NamedTempFile;
+
+use super::{Site, open_existing, present_master_key, stamp};
+use crate::exit::Exit;
+use crate::output::Output;
+use crate::serve::data::{self, DATABASE_FILE, MASTER_KEY_FILE};
+
+#[derive(clap::Args)]
+pub struct Backup {
+    /// The file to make, or a folder to make it in
+    file: PathBuf,
+    #[command(flatten)]
+    site: Site,
+}
+
+#[derive(clap::Args)]
+pub struct Restore {
+    /// A file that `belfry backup` made
+    file: PathBuf,
+    /// The master key from the time of the backup, if it is not the one in use
+    #[arg(long, value_name = "FILE")]
+    master_key_file: Option<PathBuf>,
+    /// Replace the database that is there. It is kept in a folder beside the new one
+    #[arg(long)]
+    replace: bool,
+    #[command(flatten)]
+    site: Site,
+}
+
+impl Backup {
+    pub async fn run(self, output: Output) -> Result<()> {
+        let settings = sqlite_settings(&self.site, "pg_dump --format=custom --file=FILE URL")?;
+        let file =
+            if self.file.is_dir() { self.file.join(format!("belfry-{}.db", stamp())) } else { self.file };
+        if file.exists() {
+            return Err(Exit::Conflict
+                .because(format!("{} exists. Choose another name.", file.display()))
+                .into());
+        }
+        let database = open_existing(&settings).await?;
+        let folder =
+            std::path::absolute(&file)?.parent().context("The backup needs a file's name")?.to_owned();
+        let unwritable = || format!("Cannot write {}", file.display());
+        let draft = NamedTempFile::with_prefix_in(".belfry-backup-", &folder).with_context(unwritable)?;
+        database.copy_to(draft.path()).await?;
+        database.close().await?;
+        draft.as_file().sync_all().with_context(unwritable)?;
+        let bytes = draft.persist_noclobber(&file).with_context(unwritable)?.metadata()?.len();
+        File::open(folder)?.sync_all().with_context(unwritable)?;
+
+        let key = match settings.master_key {
+            Some(_) => "the `master_key` setting".into(),
+            None => settings.data_dir.join(MASTER_KEY_FILE).display().to_string(),
+        };
+        output.result(
+            &json!({ "file": file.to_string_lossy(), "bytes": bytes, "master_key": key }),
+            format!("Wrote {} ({bytes} bytes).", file.display()),
+        )?;
+        output.hint(format!("The master key belongs with it: the backup cannot be restored without {key}. Keep a copy, in another place."));
+        Ok(())
+    }
+}
+
+impl Restore {
+    pub async fn run(self, output: Output) -> Result<()> {
+        let settings = sqlite_settings(&self.site, "pg_restore --dbname=URL FILE")?;
+        let folder = &settings.data_dir;
+        let key = self.master_key(&settings)?;
+        let _lock = data::lock(folder)?;
+        let target = folder.join(DATABASE_FILE);
+        if target.exists() && !self.replace {
+            let detail =
+                format!("There is a database in {}. Add --replace to set it aside.", folder.display());
+            return Err(Exit::Conflict.because(detail).into());
+        }
+        // Opening a database writes to it, so the checks are made on the copy.
+        let mut draft = NamedTempFile::with_prefix_in(".belfry-restore-", folder)?;
+        let unreadable =
+            |error| Exit::Invalid.because(format!("Cannot copy {}: {error}.", self.file.display()));
+        File::open(&self.file)
+            .and_then(|mut backup| io::copy(&mut backup, &mut draft))
+            .map_err(unreadable)?;
+        self.check(draft.path(), &key).await?;
+        data::give_to_folder_owner(draft.path())?;
+        draft.as_file().sync_all()?;
+
+        let kept = set_aside(folder).context("Cannot set the present database aside")?;
+        if settings.master_key.is_none() {
+            data::save_master_key(folder, &key).context("Cannot write the master key")?;
+        }
+        draft.persist(&target)?;
+        File::open(folder)?.sync_all()?;
+        let kept = kept.map(|kept| kept.display().to_string());
+        output.result(
+            &json!({ "database": target.to_string_lossy(), "replaced": kept }),
+            format!("Restored {}.", target.display()),
+        )?;
+        if let Some(kept) = kept {
+            output.hint(format!("What was there is in {kept}."));
+        }
+        output.hint(
+            "Whoever unsubscribed since the backup is subscribed again, and keys deleted since work again.",
+        );
+        Ok(())
+    }
+
+    fn master_key(&self, settings: &Settings) -> Result<[u8; 32]> {
+        let Some(file) = &self.master_key_file else {
+            let missing = || {
+                Exit::Denied.because(
+                    "The backup's master key is needed. Give --master-key-file, or set BELFRY_MASTER_KEY.",
+                )
+            };
+            return Ok(present_master_key(settings)?.ok_or_else(missing)?);
+        };
+        let key = data::read_master_key(file)?
+            .ok_or_else(|| Exit::Invalid.because(format!("There is no {}.", file.display())))?;
+        if settings.master_key.as_ref().is_some_and(|set| *set.expose() != key) {
+            let detail = "The server would use the `master_key` setting, which is another key. Set it to the backup's.";
+            return Err(Exit::Invalid.because(detail).into());
+        }
+        Ok(key)
+    }
+
+    async fn check(&self, copy: &Path, key: &[u8; 32]) -> Result<()> {
+        let name = self.file.display();
+        let refuse = |error: belfry_broker::Error| match error.code {
+            Code::Unauthenticated => Exit::Denied.because(format!(
+                "{name} was sealed with another master key. Give that one with --master-key-file."
+            )),
+            _ => Exit::Invalid.because(format!("{name} is not a whole backup. {error}")),
+        };
+        let database = Maintenance::open(&Database::Sqlite(copy.into())).await.map_err(refuse)?;
+        let verdict =
+            async { database.check_integrity().await.and(database.check_master_key(key).await) }.await;
+        database.close().await?;
+        Ok(verdict.map(drop).map_err(refuse)?)
+    }
+}
+
+fn sqlite_settings(site: &Site, instead: &str) -> Result<Settings> {
+    let settings = site.settings()?;
+    if settings.database_url.is_some() {
+        let detail =
+            format!("The data is in PostgreSQL. Use `{instead}`, and keep the master key with the dump.");
+        return Err(Exit::Invalid.because(detail).into());
+    }
+    Ok(settings)
+}
+
+/// Moves the database, with its write-ahead log and a copy of its key, into a new folder.
+fn set_aside(folder: &Path) -> io::Result<Option<PathBuf>> {
+    let files = ["", "-wal", "-shm"].map(|end| format!("{DATABASE_FILE}{end}"));
+    let present: Vec<_> = files.iter().filter(|name| folder.join(name).exists()).collect();
+    let key = folder.join(MASTER_KEY_FILE);
+    if present.is_empty() && !key.exists() {
+        return Ok(None);
+    }
+    let kept = folder.join(format!("replaced-{}", stamp()));
+    fs::create_dir(&kept)?;
+    if key.exists() {
+        fs::copy(key, kept.join(MASTER_KEY_FILE))?;
+        File::open(kept.join(MASTER_KEY_FILE))?.sync_all()?;
+    }
+    for name in present {
+        fs::rename(folder.join(name), kept.join(name))?;
+    }
+    File::open(&kept)?.sync_all()?;
+    Ok(Some(kept))
+}

@@ -1,0 +1,172 @@
+//! Endpoints as people write them. What could be two things is refused, never guessed.
+
+use std::str::FromStr;
+
+use belfry_broker::{Endpoint, Transport};
+use phonenumber::metadata::DATABASE;
+use phonenumber::{Mode, country};
+
+/// Where national phone numbers are from.
+#[derive(Clone, Copy)]
+pub struct Country(country::Id);
+
+impl FromStr for Country {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let code = text.trim().to_ascii_uppercase();
+        let code = if code == "UK" { "GB" } else { &code };
+        code.parse().map(Self).map_err(|_| "a country is its two-letter code, such as US, GB or DE")
+    }
+}
+
+/// The endpoint in its normal form, and its transport, which the text tells if it is not given.
+pub fn read_endpoint(
+    text: &str,
+    transport: Option<Transport>,
+    country: Option<Country>,
+) -> Result<(Transport, String), String> {
+    let text = text.trim();
+    let transport = transport
+        .or_else(|| transport_of(text))
+        .ok_or_else(|| format!("`{text}` is not a URL, an email address or a phone number."))?;
+    let bare = match transport {
+        Transport::Email => bare_address(text).into(),
+        Transport::Sms => international(text, country)?,
+        _ => text.into(),
+    };
+    let endpoint = Endpoint::parse(transport, &bare).map_err(|error| match transport {
+        // A URL may hold a password.
+        Transport::Webhook => error.detail,
+        _ => format!("`{text}`: {}", error.detail),
+    })?;
+    Ok((transport, endpoint.as_str().into()))
+}
+
+fn transport_of(text: &str) -> Option<Transport> {
+    let number = without_scheme(text, "tel:");
+    if text.contains("://") {
+        Some(Transport::Webhook)
+    } else if text.contains('@') {
+        Some(Transport::Email)
+    } else {
+        let is_numeric = number.contains(char::is_numeric) && !number.contains(char::is_alphabetic);
+        (is_numeric || is_ruined(number)).then_some(Transport::Sms)
+    }
+}
+
+fn without_scheme<'a>(text: &'a str, scheme: &str) -> &'a str {
+    text.split_at_checked(scheme.len())
+        .filter(|(start, _)| start.eq_ignore_ascii_case(scheme))
+        .map_or(text, |(_, rest)| rest)
+}
+
+/// From `mailto:ada@example.org` or `Ada <ada@example.org>`.
+fn bare_address(text: &str) -> &str {
+    let named = text.strip_suffix('>').and_then(|text| text.split_once('<'));
+    without_scheme(
+        named.filter(|(name, _)| !name.contains('@')).map_or(text, |(_, address)| address),
+        "mailto:",
+    )
+}
+
+/// Whether a spreadsheet took it for a quantity or a sum: `4.41E+11`, `4155550100.0`, `-1069`, `#NAME?`.
+fn is_ruined(text: &str) -> bool {
+    let number = text.replace(',', ".");
+    let has_zero_fraction = number
+        .split_once('.')
+        .is_some_and(|(whole, fraction)| whole.len() > 6 && ["0", "00"].contains(&fraction));
+    let is_quantity = number.parse::<f64>().is_ok()
+        && (number.contains(['e', 'E']) || number.starts_with('-') || has_zero_fraction);
+    is_quantity || text.starts_with('#')
+}
+
+fn international(text: &str, country: Option<Country>) -> Result<String, String> {
+    if is_ruined(text) {
+        return Err(format!(
+            "`{text}` is what a spreadsheet made of a phone number. Format the column as text, and enter the number again."
+        ));
+    }
+    let number = without_scheme(text, "tel:");
+    let dialled: String = number.chars().filter(|c| c.is_alphanumeric() || *c == '+').collect();
+    if dialled.starts_with('+') || dialled.starts_with("00") {
+        return Ok(number.into());
+    }
+    if dialled.is_empty() || !dialled.bytes().all(|b| b.is_ascii_digit()) {
+        return Err(format!("`{text}` is not a phone number."));
+    }
+    let Some(Country(country)) = country else {
+        return Err(format!(
+            "`{text}` has no country code. Start it with + and the code, or give --country."
+        ));
+    };
+    let parsed = phonenumber::parse(Some(country), &dialled).ok();
+    parsed
+        .filter(|number| number.is_valid() || is_shaped_like_mobile(&dialled, country))
+        .map(|number| number.format().mode(Mode::E164).to_string())
+        .ok_or_else(|| {
+            format!(
+                "`{text}` is not a number in {}. If it is from elsewhere, start it with + and its code.",
+                country.as_ref()
+            )
+        })
+}
+
+/// Ranges are given out faster than the library learns of them, so a trunk prefix, the first digit
+/// of a mobile number and the right length suffice.
+fn is_shaped_like_mobile(dialled: &str, country: country::Id) -> bool {
+    let shaped = || {
+        let plan = DATABASE.by_id(country.as_ref())?;
+        let (number, example) =
+            (dialled.strip_prefix(plan.national_prefix()?)?, plan.descriptors().mobile()?.example()?);
+        Some(number.len() == example.len() && number.get(..1) == example.get(..1))
+    };
+    shaped().unwrap_or(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str, country: &str) -> Result<String, String> {
+        read_endpoint(text, None, country.parse().ok()).map(|(_, endpoint)| endpoint)
+    }
+
+    #[test]
+    fn endpoints_are_read_as_people_write_them() {
+        for (text, country, normal) in [
+            ("(415) 555-0100", "us", "+14155550100"),
+            ("415.555.0100", "US", "+14155550100"),
+            ("14155550100", "US", "+14155550100"),
+            ("07700 900123", "UK", "+447700900123"),
+            ("7400123456", "GB", "+447400123456"),
+            ("447400123456", "GB", "+447400123456"),
+            ("06 698 1234", "IT", "+39066981234"),
+            ("(+49) 0151/23456789", "GB", "+4915123456789"),
+            ("TEL:+1 415 555 0100", "", "+14155550100"),
+            ("Ada Lovelace <Ada@example.org>", "", "Ada@example.org"),
+            ("mailto:ada@example.org", "", "ada@example.org"),
+            ("HTTPS://Example.org/a@b", "", "https://example.org/a@b"),
+        ] {
+            assert_eq!(read(text, country).as_deref(), Ok(normal), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_doubtful_number_is_named_and_not_guessed() {
+        for (text, country, cause) in [
+            ("4.41E+11", "GB", "spreadsheet"),
+            ("4,41235e+11", "GB", "spreadsheet"),
+            ("+14155550100.0", "", "spreadsheet"),
+            ("-1069", "US", "spreadsheet"),
+            ("#NAME?", "US", "spreadsheet"),
+            ("415 555 0100", "", "--country"),
+            ("14155550100", "GB", "not a number in GB"),
+            ("555 0100", "US", "not a number in US"),
+            ("a@example.org <b@example.org>", "", "not an email address"),
+        ] {
+            let problem = read(text, country).unwrap_err();
+            assert!(problem.contains(cause) && problem.contains(text), "{problem}");
+        }
+    }
+}

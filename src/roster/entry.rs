@@ -1,0 +1,210 @@
+//! What the columns of a sheet mean, and the subscriptions that a row asks for.
+
+use belfry_broker::Transport;
+use serde_json::{Map, Value, json};
+
+use super::endpoint::{Country, read_endpoint};
+use super::sheet::Row;
+use crate::commands::Seconds;
+
+/// The settings that a column can hold, under their names in the API.
+pub const SETTINGS: [(&str, Kind); 10] = [
+    ("description", Kind::Text),
+    ("filter", Kind::Json),
+    ("encrypted", Kind::Flag),
+    ("ordered", Kind::Flag),
+    ("expires_in", Kind::Duration),
+    ("retry_delays", Kind::Json),
+    ("timeout", Kind::Duration),
+    ("rate_limit", Kind::Number),
+    ("ack_deadline", Kind::Duration),
+    ("max_attempts", Kind::Number),
+];
+/// Whoever a list shows in one of these states has left it, and is not asked again.
+const DEPARTED: [&str; 7] =
+    ["cancelled", "canceled", "unsubscribed", "optedout", "expired", "cleaned", "bounced"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Text,
+    Flag,
+    Duration,
+    Number,
+    Json,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Column {
+    Topic,
+    Transport,
+    /// With the transport that its heading implies.
+    Endpoint(Option<Transport>),
+    /// Not `name`: that is a person's, and two people of one name would become one subscription.
+    SubscriptionName,
+    State,
+    Setting(&'static str, Kind),
+    Other,
+}
+
+impl Column {
+    pub fn of(heading: &str, chosen: &[String]) -> Self {
+        let word = word_of(heading);
+        let column = match word.as_str() {
+            "topic" => Self::Topic,
+            "transport" | "protocol" => Self::Transport,
+            "subscriptionname" => Self::SubscriptionName,
+            "state" | "status" => Self::State,
+            "endpoint" => Self::Endpoint(None),
+            "email" | "emailaddress" | "emailadresse" | "mail" => Self::Endpoint(Some(Transport::Email)),
+            "phone" | "phonenumber" | "mobile" | "mobilenumber" | "mobilephone" | "cell" | "cellphone"
+            | "sms" | "tel" | "telephone" | "telefon" => Self::Endpoint(Some(Transport::Sms)),
+            "url" | "webhook" | "webhookurl" => Self::Endpoint(Some(Transport::Webhook)),
+            _ => SETTINGS
+                .iter()
+                .find(|(name, _)| word_of(name) == word)
+                .map_or(Self::Other, |&(name, kind)| Self::Setting(name, kind)),
+        };
+        match (column, chosen.iter().any(|name| Self::is_named(heading, name))) {
+            (Self::Endpoint(_), true) => column,
+            (_, true) => Self::Endpoint(None),
+            (Self::Endpoint(_), false) if !chosen.is_empty() => Self::Other,
+            (_, false) => column,
+        }
+    }
+
+    pub fn is_named(heading: &str, name: &str) -> bool {
+        word_of(heading) == word_of(name)
+    }
+}
+
+fn word_of(text: &str) -> String {
+    text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
+}
+
+/// What the command line says for every row.
+pub struct Defaults<'a> {
+    pub topic: Option<&'a str>,
+    pub country: Option<Country>,
+}
+
+/// One subscription to make.
+#[derive(Debug)]
+pub struct Entry {
+    pub line: usize,
+    pub topic: String,
+    /// What the file says of its state, in lower case.
+    pub state: String,
+    pub request: Value,
+}
+
+impl Entry {
+    pub fn has_departed(&self) -> bool {
+        DEPARTED.contains(&self.state.as_str())
+    }
+}
+
+/// An entry, or what is wrong with it, for each endpoint in the row.
+pub fn entries_of(
+    row: &Row,
+    header: &[(String, Column)],
+    defaults: &Defaults<'_>,
+) -> Vec<Result<Entry, String>> {
+    read_row(row, header, defaults).unwrap_or_else(|problem| vec![Err(problem)])
+}
+
+fn read_row(
+    row: &Row,
+    header: &[(String, Column)],
+    defaults: &Defaults<'_>,
+) -> Result<Vec<Result<Entry, String>>, String> {
+    if row.cells.len() > header.len() {
+        return Err(format!(
+            "The row has {} cells, and the header {}. Put quotes round a cell that holds the separator.",
+            row.cells.len(),
+            header.len()
+        ));
+    }
+    let (mut topic, mut transport, mut state) = (defaults.topic, None, String::new());
+    let (mut endpoints, mut settings) = (Vec::new(), Map::new());
+    for ((heading, column), cell) in header.iter().zip(&row.cells).filter(|(_, cell)| !cell.is_empty()) {
+        match *column {
+            Column::Topic => topic = Some(cell),
+            Column::Transport => {
+                transport = Some(
+                    word_of(cell)
+                        .parse::<Transport>()
+                        .map_err(|error| format!("`{cell}`: {}", error.detail))?,
+                )
+            }
+            Column::Endpoint(implied) => endpoints.push((cell, implied)),
+            Column::SubscriptionName => drop(settings.insert("name".into(), json!(cell))),
+            Column::State if !DEPARTED.contains(&state.as_str()) => state = word_of(cell),
+            Column::Setting(name, kind) => {
+                let value = kind
+                    .read(cell)
+                    .map_err(|wanted| format!("`{cell}` under `{heading}` is not {wanted}."))?;
+                settings.insert(name.into(), value);
+            }
+            Column::State | Column::Other => {}
+        }
+    }
+    let entry = |transport: Transport, endpoint: Option<String>| {
+        let mut request = settings.clone();
+        request.insert("transport".into(), transport.as_str().into());
+        request.extend(endpoint.map(|endpoint| ("endpoint".into(), endpoint.into())));
+        let topic = topic.ok_or("The row has no topic. Fill it in, or give --topic.")?.into();
+        Ok(Entry { line: row.line, topic, state: state.clone(), request: request.into() })
+    };
+    // A row that states its transport means only the endpoint of that kind.
+    endpoints.retain(|(_, implied)| transport.is_none() || implied.is_none() || *implied == transport);
+    match (transport, endpoints.len(), settings.contains_key("name")) {
+        (Some(transport), 0, true) if !transport.is_push() => Ok(vec![entry(transport, None)]),
+        (Some(transport), 0, false) if !transport.is_push() => {
+            Err(format!("A {transport} subscription needs a `subscription_name`."))
+        }
+        (_, 0, _) => Err("The row has no address, number or URL.".into()),
+        (_, 2.., true) => Err("A row with a `subscription_name` can have only one endpoint.".into()),
+        _ => Ok(endpoints
+            .into_iter()
+            .map(|(cell, implied)| read_endpoint(cell, transport.or(implied), defaults.country))
+            .map(|read| read.and_then(|(transport, endpoint)| entry(transport, Some(endpoint))))
+            .collect()),
+    }
+}
+
+impl Kind {
+    /// The value, or what was expected.
+    fn read(self, cell: &str) -> Result<Value, &'static str> {
+        // To some, 3.600 is three thousand six hundred.
+        let is_ambiguous = cell
+            .split_once('.')
+            .is_some_and(|(whole, rest)| whole != "0" && rest.len() == 3 && rest.parse::<u16>().is_ok());
+        match self {
+            Self::Duration | Self::Number if is_ambiguous => Err(
+                "clear: write thousands without a separator, and a fraction with other than three decimals",
+            ),
+            Self::Text => Ok(cell.into()),
+            Self::Json => serde_json::from_str(cell).or(Err("JSON")),
+            Self::Duration => cell
+                .parse::<Seconds>()
+                .map(|seconds| json!(seconds))
+                .or(Err("a duration, such as 90, 0.5 or 30d")),
+            Self::Number => cell.parse().map(Value::Number).or(Err("a number, such as 10 or 0.5")),
+            Self::Flag => match cell.to_lowercase().as_str() {
+                "true" | "yes" | "y" | "1" | "x" | "on" => Ok(true.into()),
+                "false" | "no" | "n" | "0" | "off" => Ok(false.into()),
+                _ => Err("yes or no"),
+            },
+        }
+    }
+}
+
+/// What makes two subscriptions of a topic the same one, from a request or from a reply.
+pub fn identity(subscription: &Value) -> String {
+    let text = |field: &str| subscription[field].as_str();
+    match (text("name"), text("transport").unwrap_or_default(), text("endpoint").unwrap_or_default()) {
+        (Some(name), ..) => format!("name {name}"),
+        (None, "email", address) => format!("email {}", address.to_lowercase()),
+        (None, transport, endpoint) => format!("{transport} {endpoint}"),
+    }
+}

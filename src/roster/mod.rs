@@ -1,0 +1,12 @@
+//! Subscriptions in CSV files: reading those that people have, and writing ones that are safe to open.
+
+mod cell;
+mod endpoint;
+mod entry;
+mod export;
+mod import;
+mod sheet;
+
+pub use endpoint::{Country, read_endpoint};
+pub use export::Export;
+pub use import::Import;

@@ -15,6 +15,7 @@ export const ADMIN_KEY = "root.0123456789abcdefghijklmnopqrstuv";
 export const BINARY = resolve(
   process.env.BELFRY_TEST_BINARY ?? fileURLToPath(new URL("../../../target/debug/belfry", import.meta.url)),
 );
+export const SCREENSHOTS = process.env.BELFRY_TEST_SCREENSHOTS;
 const DEADLINE = 90_000; // Only a failing test waits this long.
 
 // Clients would send loopback traffic to a proxy, and servers would take the caller's settings.

@@ -11,6 +11,7 @@ mod catalog;
 mod cluster;
 mod copy;
 mod cursor;
+mod direct;
 mod edit;
 mod error;
 mod filter;
@@ -25,6 +26,7 @@ mod seal;
 mod store;
 mod subscription;
 mod system_event;
+mod template;
 mod text;
 mod time;
 mod topic;
@@ -36,6 +38,7 @@ pub use broker::{Broker, Gate, Options};
 pub use cluster::{Node, NodeOptions};
 pub use copy::{CopyProgress, copy_database};
 pub use cursor::{Action, Closed, Cursor, Event, Fate, Follower, Leased, Peeked, Source, Status, Taken};
+pub use direct::DIRECT_TOPIC;
 pub use error::{Class, Code, Error, Result};
 pub use filter::{Filter, Pattern, Rule};
 pub use history::{
@@ -53,6 +56,7 @@ pub use subscription::{
     Reminders, Secrets, Settings, SigningSecret, Start, State, Subscription, Transport, Update,
 };
 pub use system_event::EVENTS_TOPIC;
+pub use template::{Template, TemplateName, TemplateText, Unfilled, Variant};
 pub use text::Metadata;
 pub use time::Timestamp;
 pub use topic::{LogKind, Missing, Publish, Topic, TopicName, TopicSettings};

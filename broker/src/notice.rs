@@ -30,6 +30,8 @@ words!(NoticeKind, "notice" {
     Confirm = "confirm",
     Expiring = "expiring",
     Test = "test",
+    /// Tells an endpoint that it has left, and how to come back.
+    Farewell = "farewell",
 });
 
 /// A notice that this node has claimed, and must finish.
@@ -55,19 +57,23 @@ impl NoticeKind {
         match (self, subscription.state()) {
             (Self::Confirm, state) => matches!(state, State::Pending | State::Cancelled),
             (Self::Expiring, State::Active) => subscription.life.reminded,
-            (Self::Test, State::Active) => true,
+            (Self::Test, State::Active) | (Self::Farewell, State::Cancelled) => true,
             _ => false,
         }
     }
 }
 
 /// How many confirmation requests one endpoint may get in a window, over all topics and projects.
-fn allowance(transport: Transport) -> (u64, Duration) {
-    match transport {
-        Transport::Email => (20, HOUR),
-        Transport::Sms => (10, HOUR),
-        _ => (200, 10 * MINUTE),
-    }
+fn allowances(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
+    let windows = match subscription.transport {
+        Transport::Email => vec![(20, HOUR), (40, 48 * HOUR)],
+        Transport::Sms => vec![(10, HOUR), (20, 48 * HOUR)],
+        _ => vec![(200, 10 * MINUTE)],
+    };
+    let endpoint = subscription.fingerprint().unwrap_or_default();
+    windows
+        .into_iter()
+        .map(move |(limit, window)| (format!("{endpoint} {}", window.as_secs()), limit, window))
 }
 
 impl Edit<'_> {
@@ -100,13 +106,31 @@ impl Edit<'_> {
 
 impl Broker {
     pub(crate) async fn check_may_ask(&self, subscription: &Subscription) -> Result<()> {
-        let endpoint = subscription.fingerprint().unwrap_or_default();
-        match self.record::<Tally>(ASKED_SPACE, &endpoint).await? {
-            Some(tally) if tally.spent >= allowance(subscription.transport).0 => Err(Code::RateLimited
-                .because("This endpoint has been asked to confirm too often. Try again later.")
-                .retry_after(tally.until.since(Timestamp::now()))),
-            _ => Ok(()),
+        for (key, limit, _) in allowances(subscription) {
+            if let Some(tally) = self.record::<Tally>(ASKED_SPACE, &key).await?
+                && tally.spent >= limit
+            {
+                return Err(Code::RateLimited
+                    .because("This endpoint has been asked to confirm too often. Try again later.")
+                    .retry_after(tally.until.since(Timestamp::now())));
+            }
         }
+        Ok(())
+    }
+
+    /// Counts one confirmation request, or returns when the endpoint may be asked again.
+    async fn count_asking(
+        &self,
+        transaction: &Transaction,
+        subscription: &Subscription,
+    ) -> Result<Option<Timestamp>> {
+        for (key, limit, window) in allowances(subscription) {
+            let spend = Tally::spend(1, limit, window);
+            if let Some(until) = self.update_record_in(transaction, ASKED_SPACE, &key, spend).await? {
+                return Ok(Some(until));
+            }
+        }
+        Ok(None)
     }
 
     /// Returns when a notice may be due. While none is queued it makes no query.
@@ -150,16 +174,12 @@ impl Broker {
                 reschedule(&transaction, this, None).await?;
                 continue;
             };
-            if kind == NoticeKind::Confirm && row.attempts == 0 {
-                let (limit, window) = allowance(subscription.transport);
-                let endpoint = subscription.fingerprint().unwrap_or_default();
-                let spend = Tally::spend(1, limit, window);
-                if let Some(until) =
-                    self.update_record_in(&transaction, ASKED_SPACE, &endpoint, spend).await?
-                {
-                    reschedule(&transaction, this, Some((until, 0))).await?;
-                    continue;
-                }
+            if matches!(kind, NoticeKind::Confirm | NoticeKind::Farewell)
+                && row.attempts == 0
+                && let Some(until) = self.count_asking(&transaction, &subscription).await?
+            {
+                reschedule(&transaction, this, Some((until, 0))).await?;
+                continue;
             }
             let attempt = row.attempts as u32 + 1;
             let until = now + subscription.settings.timeout() + CLAIM_MARGIN;

@@ -18,4 +18,5 @@ pub mod record;
 pub mod settlement;
 pub mod shard;
 pub mod subscription;
+pub mod template;
 pub mod topic;

@@ -3,6 +3,7 @@
 //! A released migration is never edited, and none is ever undone.
 
 mod m0001_core;
+mod m0002_templates;
 mod shorthand;
 
 pub use sea_orm_migration::MigratorTrait;
@@ -13,6 +14,6 @@ pub struct Migrator;
 #[async_trait::async_trait]
 impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
-        vec![Box::new(m0001_core::Migration)]
+        vec![Box::new(m0001_core::Migration), Box::new(m0002_templates::Migration)]
     }
 }

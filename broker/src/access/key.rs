@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::seal::Sealer;
 use crate::text::check_name;
 use crate::word::words;
-use crate::{Code, Error, Filter, Metadata, Pattern, Result, Timestamp};
+use crate::{Code, DIRECT_TOPIC, Error, Filter, Metadata, Pattern, Result, Timestamp};
 
 words!(Role, "role" {
     Publish = "publish",
@@ -41,7 +41,8 @@ impl Rights {
     }
 
     pub fn covers(&self, topic: &str) -> bool {
-        self.topics.as_ref().is_none_or(|topics| topics.iter().any(|t| t.matches(topic)))
+        (self.role == Role::Admin || topic != DIRECT_TOPIC)
+            && self.topics.as_ref().is_none_or(|topics| topics.iter().any(|t| t.matches(topic)))
     }
 
     pub(crate) fn is_within(&self, wide: &Self) -> bool {

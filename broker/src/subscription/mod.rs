@@ -3,6 +3,7 @@
 mod consent;
 mod create;
 mod endpoint;
+mod farewell;
 mod life;
 mod manage;
 mod proof;

@@ -9,7 +9,8 @@ use sea_orm::{ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, Query
 use crate::catalog::Change;
 use crate::log::Log;
 use crate::{
-    Broker, Caller, Code, LogKind, Result, Role, Timestamp, Topic, TopicId, TopicName, TopicSettings,
+    Broker, Caller, Code, LogKind, Result, Role, Subscription, Timestamp, Topic, TopicId, TopicName,
+    TopicSettings,
 };
 
 /// What publishing or subscribing does about a topic that does not exist.
@@ -122,6 +123,11 @@ impl Broker {
         let mut topics = self.0.catalog.topics(caller.project());
         topics.retain(|topic| key.rights.covers(&topic.name));
         Ok(topics)
+    }
+
+    /// For the worker pool. None once the topic has been deleted.
+    pub fn topic_of(&self, subscription: &Subscription) -> Option<Arc<Topic>> {
+        self.0.catalog.topic_by_id(subscription.topic_id)
     }
 
     /// How many subscriptions the topic has, in any state.

@@ -1,0 +1,67 @@
+//! A text to one number that has not subscribed.
+//!
+//! It takes the path of every other message, and so is as durable and has the same history: each
+//! number is a subscription to one topic, filtered on a type of its own. Only admin keys reach that
+//! topic, so no other can read these texts or send to these numbers through it.
+
+use std::time::Duration;
+
+use crate::time::DAY;
+use crate::{
+    Broker, Caller, Code, Content, Endpoint, Filter, Format, Identity, MessageId, Missing, Mode,
+    NewSubscription, Pattern, Publish, Result, Role, Start, State, TopicName, Transport, Update,
+};
+
+pub const DIRECT_TOPIC: &str = "belfry.direct";
+const TTL: Duration = DAY;
+/// A number that gets no text for this long is forgotten.
+const LEASE: Duration = DAY.saturating_mul(14);
+
+impl Broker {
+    /// Returns once the text is on disk. It is `WrongState` if the number has sent STOP.
+    pub async fn send_direct_sms(
+        &self,
+        caller: &Caller,
+        format: Format,
+        number: &str,
+        text: String,
+    ) -> Result<MessageId> {
+        if !caller.require_on(Role::Admin, DIRECT_TOPIC)?.rights.filter.is_empty() {
+            return Err(Code::Forbidden.because("A key with a filter cannot send SMS directly."));
+        }
+        let topic: TopicName = DIRECT_TOPIC.parse()?;
+        let mut content = Content::text(text);
+        content.kind = format!("sms.{}", Endpoint::parse(Transport::Sms, number)?.as_str());
+        content.ttl = Some(TTL);
+        let filter = Filter { types: Some(vec![Pattern(content.kind.clone())]), ..Filter::default() };
+        let update = Update::new(move |settings| {
+            (settings.filter, settings.lease) = (filter.clone(), Some(LEASE));
+            Ok(())
+        });
+        let new = NewSubscription {
+            transport: Transport::Sms,
+            format,
+            identity: Identity::Endpoint,
+            mode: Mode::Upsert,
+            start: Start::Now,
+            missing: Missing::CreateForAdmin,
+            quota: None,
+            // The admin vouches for the number, but `skip_confirmation` would keep it cancelled after
+            // START, and there is no list here that it could confirm its way back onto.
+            update: Update { endpoint: Some(number.into()), endpoint_agreed: true, ..update },
+        };
+        let (subscription, _) = self.subscribe(caller, &topic, new).await?;
+        match subscription.state() {
+            State::Cancelled => {
+                return Err(Code::WrongState
+                    .because("The recipient has blocked all messages, and must send START first."));
+            }
+            State::Suspended => drop(self.resume(caller, subscription.id).await?),
+            _ => {}
+        }
+        let published =
+            self.publish(caller, &topic, Publish { messages: vec![content], ..Publish::default() });
+        let id = published.await?.first().map(|published| published.id);
+        id.ok_or_else(|| Code::Internal.because("The text was stored without an id."))
+    }
+}

@@ -1,0 +1,32 @@
+//! Leaving without a link, for a format in which a subscription's id is its subscriber's secret.
+
+use crate::{Broker, Format, NoticeKind, Result, State, Subscription, SubscriptionId, Transport};
+
+impl Broker {
+    /// Cancels a subscription of this format, project and topic. A webhook is told so, once, with a
+    /// link that undoes it.
+    pub async fn unsubscribe_by_id(
+        &self,
+        format: Format,
+        project: &str,
+        topic: &str,
+        id: SubscriptionId,
+    ) -> Result<()> {
+        // Checked first from memory, so that a guess never reaches the writer.
+        self.synchronize().await?;
+        let known = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
+        known
+            .filter(|known| (&*known.format, &*known.project, &*known.topic) == (format.name, project, topic))
+            .ok_or_else(Subscription::not_found)?;
+        let mut edit = self.edit().await?;
+        let mut subscription = edit.get(id).await?;
+        if subscription.state() == State::Cancelled {
+            return Ok(());
+        }
+        edit.opt_out(&mut subscription).await?;
+        if subscription.transport == Transport::Webhook {
+            edit.queue_notice(id, NoticeKind::Farewell).await?;
+        }
+        edit.commit().await
+    }
+}

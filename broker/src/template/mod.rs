@@ -1,0 +1,194 @@
+//! Message templates. They belong to a project, and those of one name make up one message: the
+//! `default` variant becomes its data, and the others its variants.
+
+mod text;
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use belfry_entity::template::{Column, Entity, Model};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter, QueryOrder, Select};
+
+pub use text::{TemplateName, TemplateText};
+
+use crate::text::check_length;
+use crate::word::words;
+use crate::{Broker, Caller, Code, Content, Error, Mode, Result, Role, Timestamp};
+
+const MAX_TEMPLATES: u64 = 100;
+const MAX_VALUE_BYTES: usize = 1024;
+
+words!(
+    /// Whom a template's text is for.
+    Variant, "variant" {
+        Default = "default",
+        Email = "email",
+        EmailHtml = "email_html",
+        Sms = "sms",
+        Http = "http",
+        Https = "https",
+    }
+);
+
+#[derive(Clone, Debug)]
+pub struct Template {
+    /// 32 hex digits.
+    pub id: String,
+    pub name: String,
+    pub variant: Variant,
+    pub text: TemplateText,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+/// What becomes of a variable that is given no value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unfilled {
+    Refuse,
+    Empty,
+}
+
+impl Template {
+    fn from_row(row: Model) -> Result<Self> {
+        Ok(Self {
+            id: row.id,
+            name: row.name,
+            variant: row.variant.parse().map_err(|_| Error::damaged("template"))?,
+            text: TemplateText(row.content),
+            created_at: Timestamp::from_micros(row.created_at),
+            updated_at: Timestamp::from_micros(row.updated_at),
+        })
+    }
+
+    fn not_found() -> Error {
+        Code::TemplateNotFound.because("There is no such template.")
+    }
+
+    fn fill(&self, values: &BTreeMap<String, String>, unfilled: Unfilled) -> Result<String> {
+        self.text.fill(|name| match values.get(name) {
+            Some(value) if self.variant == Variant::EmailHtml => Ok(escape_html(value).into()),
+            Some(value) => Ok(Cow::Borrowed(value)),
+            None if unfilled == Unfilled::Empty => Ok("".into()),
+            None => Err(Error::invalid(format!("The template needs a value for `{name}`."))),
+        })
+    }
+}
+
+fn escape_html(text: &str) -> String {
+    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
+    entities.iter().fold(text.to_owned(), |text, (character, entity)| text.replace(*character, entity))
+}
+
+fn of_project(caller: &Caller) -> Select<Entity> {
+    Entity::find().filter(Column::Project.eq(caller.project()))
+}
+
+fn named(caller: &Caller, name: &str) -> Select<Entity> {
+    of_project(caller).filter(Column::Name.eq(name))
+}
+
+/// A template speaks on every topic, so a key that is held to some may not change one.
+fn require_editor(caller: &Caller) -> Result<()> {
+    if caller.require(Role::Admin)?.rights.topics.is_some() {
+        return Err(Code::Forbidden.because("Changing templates takes an admin key for all topics."));
+    }
+    Ok(())
+}
+
+impl Broker {
+    /// Returns the template, and whether it is new.
+    pub async fn put_template(
+        &self,
+        caller: &Caller,
+        name: &TemplateName,
+        variant: Variant,
+        text: TemplateText,
+        mode: Mode,
+    ) -> Result<(Template, bool)> {
+        require_editor(caller)?;
+        let transaction = self.0.store.begin().await?;
+        transaction.lock(&format!("templates {}", caller.project())).await?;
+        let existing = named(caller, name).filter(Column::Variant.eq(variant.as_str()));
+        let existing = existing.one(&*transaction).await?;
+        let (created, now) = (existing.is_none(), Timestamp::now().micros());
+        let row = match existing {
+            Some(_) if mode == Mode::CreateOnly => {
+                return Err(Code::AlreadyExists.because("This template exists already."));
+            }
+            Some(row) => Model { content: text.0, updated_at: now, ..row },
+            None if of_project(caller).count(&*transaction).await? >= MAX_TEMPLATES => {
+                return Err(Code::QuotaExceeded.because("A project may have at most 100 templates."));
+            }
+            None => Model {
+                id: format!("{:032x}", rand::random::<u128>()),
+                project: caller.project().into(),
+                name: name.to_string(),
+                variant: variant.to_string(),
+                content: text.0,
+                created_at: now,
+                updated_at: now,
+            },
+        };
+        let replace =
+            OnConflict::column(Column::Id).update_columns([Column::Content, Column::UpdatedAt]).to_owned();
+        let insert = Entity::insert(row.clone().into_active_model()).on_conflict(replace);
+        insert.exec_without_returning(&*transaction).await?;
+        transaction.commit().await?;
+        Ok((Template::from_row(row)?, created))
+    }
+
+    /// The project's templates, or those of one name, oldest first. Takes an admin key.
+    pub async fn templates(&self, caller: &Caller, name: Option<&TemplateName>) -> Result<Vec<Template>> {
+        caller.require(Role::Admin)?;
+        let wanted = name.map_or_else(|| of_project(caller), |name| named(caller, name));
+        let rows = wanted.order_by_asc(Column::CreatedAt).order_by_asc(Column::Id);
+        rows.all(&self.0.store.read).await?.into_iter().map(Template::from_row).collect()
+    }
+
+    pub async fn template(&self, caller: &Caller, name: &TemplateName, variant: Variant) -> Result<Template> {
+        let mut variants = self.templates(caller, Some(name)).await?.into_iter();
+        variants.find(|template| template.variant == variant).ok_or_else(Template::not_found)
+    }
+
+    pub async fn template_by_id(&self, caller: &Caller, id: u128) -> Result<Template> {
+        caller.require(Role::Admin)?;
+        let row = of_project(caller).filter(Column::Id.eq(format!("{id:032x}")));
+        Template::from_row(row.one(&self.0.store.read).await?.ok_or_else(Template::not_found)?)
+    }
+
+    pub async fn delete_template(&self, caller: &Caller, template: &Template) -> Result<()> {
+        require_editor(caller)?;
+        let transaction = self.0.store.begin().await?;
+        let delete = Entity::delete_by_id(&template.id).filter(Column::Project.eq(caller.project()));
+        delete.exec(&*transaction).await?;
+        transaction.commit().await
+    }
+
+    /// The message that the templates of this name make of `values`, ready to be published. It is
+    /// `WrongState` if there are some, but no `default` among them.
+    pub async fn fill_template(
+        &self,
+        caller: &Caller,
+        name: &TemplateName,
+        values: &BTreeMap<String, String>,
+        unfilled: Unfilled,
+    ) -> Result<Content> {
+        caller.require(Role::Publish)?;
+        values.values().try_for_each(|value| check_length("A template's value", value, MAX_VALUE_BYTES))?;
+        let mut texts = BTreeMap::new();
+        for row in named(caller, name).all(&self.0.store.read).await? {
+            let template = Template::from_row(row)?;
+            texts.insert(template.variant.to_string(), template.fill(values, unfilled)?);
+        }
+        if texts.is_empty() {
+            return Err(Template::not_found());
+        }
+        let data = texts.remove(Variant::Default.as_str()).ok_or_else(|| {
+            Code::WrongState.because("This template has no `default` variant. Add one before publishing.")
+        })?;
+        let mut content = Content::text(data);
+        content.variants = texts;
+        Ok(content)
+    }
+}

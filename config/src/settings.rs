@@ -144,6 +144,13 @@ settings! {
     /// How long one connection to the RingCentral gateway may last.
     ringcentral_absolute_timeout: Duration, default 86400;
 
+    /// The region in the URNs that the SMN API gives out.
+    smn_region: String, default "local";
+    /// The most topics that a project may have for the SMN API to create another.
+    smn_max_topics: usize, default 3000;
+    /// The most subscriptions that a topic may have for the SMN API to add another.
+    smn_max_subscriptions: usize, default 10000;
+
     /// The form of log lines: text or json.
     log_format: LogFormat, default "text";
     /// What is logged: a level, or a filter such as "info,belfry_delivery=debug".

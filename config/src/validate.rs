@@ -43,6 +43,9 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     if settings.admin_key.as_ref().is_some_and(|key| !is_key(key.expose())) {
         return Err(("admin_key", "must be <id>.<secret>, both of letters and digits"));
     }
+    if !settings.smn_region.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
+        return Err(("smn_region", "must be letters, digits and hyphens, such as eu-de"));
+    }
     if settings.smtp_url.is_some() && settings.smtp_from.is_none() {
         return Err(("smtp_url", "needs a sender: set `smtp_from` (BELFRY_SMTP_FROM) too"));
     }

@@ -10,6 +10,7 @@ mod links;
 mod metrics;
 mod outbound;
 mod pool;
+mod signer;
 pub mod transport;
 
 pub use gate::Gatekeeper;

@@ -10,6 +10,7 @@ use belfry_config::Settings;
 use http::HeaderMap;
 use tokio::sync::OnceCell;
 
+use crate::crypto::certificate::Signer;
 use crate::crypto::webpush::Vapid;
 use crate::format::Parcel;
 use crate::transport::{HttpOutcome, Report, Transports, Verdict};
@@ -22,6 +23,7 @@ pub struct Outbound {
     pub(crate) broker: Broker,
     pub(crate) settings: Settings,
     vapid: OnceCell<Vapid>,
+    pub(crate) signer: OnceCell<Signer>,
 }
 
 impl Outbound {
@@ -34,6 +36,7 @@ impl Outbound {
             broker,
             settings: settings.clone(),
             vapid: OnceCell::new(),
+            signer: OnceCell::new(),
         })
     }
 

@@ -7,11 +7,13 @@ pub mod kakao;
 mod native;
 mod person;
 pub mod ringcentral;
+pub mod smn;
 
 use std::sync::Arc;
 
 use belfry_broker::{Format, Message, Notice, Subscription};
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use url::Url;
@@ -29,6 +31,7 @@ fn wire_of(format: &str) -> Option<&'static dyn Wire> {
         (NATIVE, &native::Native),
         (kakao::KAKAO, &kakao::Kakao),
         (ringcentral::FORMAT, &ringcentral::RingCentral),
+        (smn::FORMAT, &smn::Smn),
     ];
     wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
 }
@@ -69,6 +72,11 @@ impl From<Parcel> for Announcement {
 }
 
 pub(crate) trait Wire: Sync {
+    /// What must be fetched before anything can be rendered, such as a key. Mostly nothing.
+    fn prepare<'a>(&self, _to: &'a Addressee) -> Option<BoxFuture<'a, belfry_broker::Result<()>>> {
+        None
+    }
+
     /// `messages` is one, unless the subscription asks for batches. If a batch is unfit, its
     /// messages are tried singly to find those that are.
     fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit>;
@@ -76,8 +84,13 @@ pub(crate) trait Wire: Sync {
     /// None if this format has no such message.
     fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement>;
 
-    /// Applies the format's own rules on which replies are final.
+    /// Applies the format's own rules on which of a webhook's replies are final.
     fn judge(&self, _report: &mut Report) {}
+
+    /// Whether a webhook that has taken a confirmation request, but not confirmed, is soon asked again.
+    fn repeats_confirmation(&self) -> bool {
+        true
+    }
 }
 
 /// A subscription, with all that can be prepared once for every send to it.
@@ -109,6 +122,14 @@ impl Addressee {
             outbound,
             subscription,
             headers,
+        }
+    }
+
+    /// Must succeed before the format renders anything.
+    pub async fn prepare(&self) -> belfry_broker::Result<()> {
+        match self.wire.and_then(|wire| wire.prepare(self)) {
+            Some(preparation) => preparation.await,
+            None => Ok(()),
         }
     }
 

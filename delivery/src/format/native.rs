@@ -45,6 +45,7 @@ impl Wire for Native {
             }
             NoticeKind::Expiring => Own::Expiring { subscription, expires_at: to.subscription.expires_at()? },
             NoticeKind::Test => Own::Test { subscription },
+            NoticeKind::Farewell => return None,
         };
         let body = own.render(&to.subscription.topic, notice.id, notice.created_at);
         if to.subscription.transport == Transport::WebPush {

@@ -95,6 +95,7 @@ fn sms(to: &Addressee, id: MessageId, text: String) -> Parcel {
 fn email(to: &Addressee, id: MessageId, subject: String, text: String) -> Email {
     Email {
         to: to.endpoint().into(),
+        sender_name: None,
         subject,
         text,
         html: None,

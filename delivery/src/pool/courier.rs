@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::limits::Health;
 use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, send};
 use crate::crypto::standard_webhooks::check_challenge_response;
-use crate::format::{Addressee, Announcement};
+use crate::format::{Addressee, Announcement, Wire};
 use crate::transport::{HttpOutcome, Verdict};
 
 const MOST_AT_ONCE: usize = 4096;
@@ -71,6 +71,10 @@ async fn errand(shared: Arc<Shared>, mut notice: Notice) {
 /// Returns what was tried, and how long to wait before sending the notice again, if at all.
 async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
     let to = Addressee::new(shared.outbound.clone(), notice.subscription.clone());
+    if let Err(error) = to.prepare().await {
+        tracing::error!(%error, subscription = %notice.subscription.id, "a notice could not be prepared");
+        return (Vec::new(), Some(PAUSE_AFTER_FAULT));
+    }
     let bounds = shared.limits.bounds_for(&to);
     let Ok(room) = tokio::time::timeout(ROOM_WAIT, bounds.enter(Health::Untried)).await else {
         notice.attempt = notice.attempt.saturating_sub(1).max(1);
@@ -95,7 +99,7 @@ async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Du
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
         send::give_up(&shared.outbound, &notice.subscription, report).await;
     }
-    (attempts, next_wait(notice, report.verdict))
+    (attempts, next_wait(notice, wire, report.verdict))
 }
 
 async fn confirm_if_answered(
@@ -115,11 +119,11 @@ async fn confirm_if_answered(
 }
 
 /// Confirming deletes the notice, so a repeat that is set here comes only while it is pending.
-fn next_wait(notice: &Notice, verdict: Verdict) -> Option<Duration> {
+fn next_wait(notice: &Notice, wire: &dyn Wire, verdict: Verdict) -> Option<Duration> {
     let subscription = &notice.subscription;
     let repeats: &[Duration] = match (notice.kind, subscription.transport) {
         (NoticeKind::Test, _) => return None,
-        (NoticeKind::Confirm, Transport::Webhook) => &WEBHOOK_REPEATS,
+        (NoticeKind::Confirm, Transport::Webhook) if wire.repeats_confirmation() => &WEBHOOK_REPEATS,
         _ => &[],
     };
     match verdict {

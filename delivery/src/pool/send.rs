@@ -23,6 +23,11 @@ pub(super) struct Route {
 impl Route {
     /// Sends the messages as one parcel, and reports on every one of them.
     pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
+        if let Err(error) = self.to.prepare().await {
+            tracing::error!(%error, subscription = %self.to.subscription.id, "a send could not be prepared");
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
+        }
         let room = self.bounds.enter(health).await;
         // Much may have changed while this waited, so it is all checked at the moment of sending.
         let time = Timestamp::now();
@@ -135,7 +140,9 @@ pub(super) async fn attempt(to: &Addressee, wire: &dyn Wire, parcel: Parcel) -> 
     let mut outcome = to.outbound.send(subscription, parcel).await;
     metrics.in_flight.dec();
     let report = &mut outcome.report;
-    wire.judge(report);
+    if subscription.transport == Transport::Webhook {
+        wire.judge(report);
+    }
     metrics.attempted(subscription.transport, retry::outcome(report));
     for fault in report.earlier.iter().chain([&*report]).filter(|report| report.operator_fault) {
         metrics.operator_fault(subscription.transport);

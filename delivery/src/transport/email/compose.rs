@@ -53,9 +53,10 @@ impl Composer {
 
     fn build(&self, email: Email, to: Address) -> Result<Message, lettre::error::Error> {
         let id: String = email.message_id.chars().map(id_character).collect();
+        let name = email.sender_name.as_deref().map(one_line).or_else(|| self.from.name.clone());
         let mut builder = Message::builder()
             .envelope(Envelope::new(Some(self.from.email.clone()), vec![to.clone()])?)
-            .from(self.from.clone())
+            .from(Mailbox::new(name, self.from.email.clone()))
             .to(to.into())
             .raw_header(subject_header(&email.subject))
             .message_id(Some(format!("<{id}@{}>", self.from.email.domain())))

@@ -19,6 +19,8 @@ use super::{CaughtMessage, Inbox, Report, SetupError, Trust};
 pub struct Email {
     /// A bare address.
     pub to: String,
+    /// Shown in place of the name in `smtp_from`.
+    pub sender_name: Option<String>,
     pub subject: String,
     pub text: String,
     pub html: Option<String>,

@@ -44,6 +44,7 @@ fn sender(url: String) -> EmailSender {
 fn email(to: &str) -> Email {
     Email {
         to: to.into(),
+        sender_name: None,
         subject: "Hello".into(),
         text: "Ring".into(),
         html: None,
@@ -95,6 +96,7 @@ async fn users_text_adds_no_header_and_no_long_line() {
     let server = mail_server().await;
     let sender = sender(format!("smtp://{}", server.address));
     let hostile = Email {
+        sender_name: Some("Shop\r\nX-Name: \"1\" <a@b>\u{2028}".into()),
         subject: format!("Hi\r\nX-Subject: 1\nX-Other: {}", "a".repeat(5000)),
         text: format!("one\r.\rtwo\n.\n{}", "b".repeat(5000)),
         message_id: "m\r\nX-Id: 1".into(),

@@ -1,0 +1,57 @@
+//! What SMN knows of a topic and the core does not. It is kept in the topic's metadata.
+
+use std::collections::BTreeMap;
+
+use belfry_broker::{Result, TopicSettings};
+use serde::{Deserialize, Serialize};
+
+use crate::format::{Addressee, Parcel};
+
+const KEY: &str = "smn";
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Profile {
+    /// The sender's name in email.
+    pub display_name: String,
+    /// Opens a confirmation request to a person.
+    pub introduction: String,
+    pub enterprise_project_id: Option<String>,
+    pub tags: BTreeMap<String, String>,
+}
+
+impl Profile {
+    /// Blank for a topic that another API made.
+    pub fn of(settings: &TopicSettings) -> Self {
+        settings.metadata.get(KEY).and_then(|stored| Self::deserialize(stored).ok()).unwrap_or_default()
+    }
+
+    pub fn store(&self, settings: &mut TopicSettings) -> Result<()> {
+        settings.metadata.insert(KEY.into(), serde_json::to_value(self)?);
+        Ok(())
+    }
+
+    pub(super) fn for_sending(to: &Addressee) -> Self {
+        to.outbound
+            .broker
+            .topic_of(&to.subscription)
+            .map(|topic| Self::of(&topic.settings))
+            .unwrap_or_default()
+    }
+
+    pub(super) fn introduce(&self, parcel: &mut Parcel) {
+        match parcel {
+            _ if self.introduction.is_empty() => {}
+            Parcel::Email(email) => email.text = format!("{}\n\n{}", self.introduction, email.text),
+            Parcel::Sms(sms) => sms.text = format!("{}\n{}", self.introduction, sms.text),
+            _ => {}
+        }
+    }
+
+    pub(super) fn sign_off(self, mut parcel: Parcel) -> Parcel {
+        if let Parcel::Email(email) = &mut parcel {
+            email.sender_name = Some(self.display_name).filter(|name| !name.is_empty());
+        }
+        parcel
+    }
+}

@@ -12,6 +12,7 @@ mod metrics;
 mod native;
 mod ringcentral;
 mod server;
+mod smn;
 
 use std::sync::Arc;
 
@@ -26,6 +27,8 @@ fn router(app: Arc<App>) -> Router {
         native::router(),
         // `/restapi`, `/ws` and the routes of PubNub.
         ringcentral::router(),
+        // Huawei Cloud's and Open Telekom Cloud's Simple Message Notification.
+        smn::router(),
         // Receipts and replies from SMS providers.
         callbacks::router(),
         // The pages behind links in email and SMS.

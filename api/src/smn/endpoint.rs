@@ -1,0 +1,105 @@
+//! What a request says about one subscriber, checked by SMN's rules.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use belfry_broker::{Endpoint, Settings, Transport};
+use serde::Deserialize;
+
+use super::filters;
+use super::refusal::{Reason, Result};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+/// Six more attempts, all within the default time to live of an hour.
+const RETRY_SECONDS: [u64; 6] = [1, 10, 60, 300, 600, 1200];
+
+#[derive(Deserialize)]
+pub(super) struct Stated {
+    protocol: Option<String>,
+    endpoint: Option<String>,
+    remark: Option<String>,
+    extension: Option<Extension>,
+}
+
+#[derive(Deserialize)]
+struct Extension {
+    header: Option<BTreeMap<String, String>>,
+}
+
+pub(super) struct Subscriber {
+    pub transport: Transport,
+    pub endpoint: Endpoint,
+    protocol: String,
+    remark: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+}
+
+pub(super) fn parse_protocol(protocol: &str) -> Result<Transport> {
+    match protocol {
+        "http" | "https" => Ok(Transport::Webhook),
+        "email" => Ok(Transport::Email),
+        "sms" => Ok(Transport::Sms),
+        _ => Err(Reason::Protocol.because("`protocol` must be http, https, email or sms.")),
+    }
+}
+
+pub(super) fn check_remark(remark: &str) -> Result<()> {
+    Reason::Remark.unless(remark.len() <= 128, "`remark` may have at most 128 bytes.")
+}
+
+impl Stated {
+    pub fn check(self) -> Result<Subscriber> {
+        let protocol = self.protocol.unwrap_or_default();
+        let transport = parse_protocol(&protocol)?;
+        let endpoint = Endpoint::parse(transport, &self.endpoint.unwrap_or_default());
+        let endpoint = endpoint.map_err(|error| Reason::Endpoint.of(error))?;
+        Reason::Endpoint.unless(
+            transport != Transport::Webhook || endpoint.as_str().starts_with(&format!("{protocol}:")),
+            "The endpoint's scheme must be the subscription's protocol.",
+        )?;
+        self.remark.as_deref().map(check_remark).transpose()?;
+        let headers = self.extension.and_then(|extension| extension.header);
+        headers.as_ref().map(check_headers).transpose()?;
+        Ok(Subscriber { transport, endpoint, protocol, remark: self.remark, headers })
+    }
+}
+
+fn check_headers(headers: &BTreeMap<String, String>) -> Result<()> {
+    let length: usize = headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+    Reason::BadRequest.unless(
+        headers.len() <= 10 && length <= 1024,
+        "A subscription may have 10 headers, of 1,024 characters in all.",
+    )?;
+    let mut seen = HashSet::new();
+    for name in headers.keys().map(|name| name.to_ascii_lowercase()) {
+        let word = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric());
+        Reason::BadRequest.unless(
+            name.starts_with(|c: char| c.is_ascii_alphabetic()) && name.split('-').all(word),
+            "A header's name starts with a letter, and has letters, digits and single hyphens between them.",
+        )?;
+        Reason::BadRequest
+            .unless(!name.starts_with("x-smn"), "A header's name may not start with `x-smn`.")?;
+        Reason::BadRequest.unless(seen.insert(name), "Two headers' names differ only in case.")?;
+    }
+    Reason::BadRequest.unless(
+        headers.values().flat_map(|value| value.bytes()).all(|b| matches!(b, b' '..=b'~')),
+        "A header's value must be printable ASCII.",
+    )
+}
+
+impl Subscriber {
+    /// On a repeat, what the request leaves out stays as it is.
+    pub fn apply(&self, settings: &mut Settings) {
+        filters::follow_protocol(&mut settings.filter, &self.protocol);
+        settings.retry_delays.get_or_insert_with(|| RETRY_SECONDS.map(Duration::from_secs).into());
+        if self.transport == Transport::Webhook {
+            settings.timeout.get_or_insert(TIMEOUT);
+        }
+        if let Some(remark) = &self.remark {
+            settings.description.clone_from(remark);
+        }
+        if let Some(headers) = &self.headers {
+            settings.headers.clone_from(headers);
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! Adding, listing, changing and deleting subscriptions. Only those in SMN's format are seen here.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::response::Response;
+use belfry_broker::{
+    Code, Identity, Missing, Mode, NewSubscription, Role, Start, State, Subscription, TopicName, Transport,
+    Update,
+};
+use belfry_delivery::format::smn::{FORMAT, protocol, subscription_urn, topic_urn};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::call::{Call, made};
+use super::endpoint::{Stated, check_remark, parse_protocol};
+use super::filters;
+use super::refusal::{Reason, Refusal, Result};
+use super::urn::SubscriptionUrn;
+
+const MAX_ADDED: usize = 50;
+const MAX_NAMED: usize = 100;
+
+pub(super) async fn add(call: Call) -> Result<Response> {
+    #[derive(Deserialize)]
+    struct Batch {
+        subscriptions: Option<Vec<Stated>>,
+    }
+    let topic = call.topic_name()?;
+    let Some(batch) = call.json::<Batch>()?.subscriptions.filter(|batch| !batch.is_empty()) else {
+        let (urn, new) = add_one(&call, &topic, call.json()?).await?;
+        return call.reply_made(new, json!({"subscription_urn": urn}));
+    };
+    Reason::Subscription.unless(batch.len() <= MAX_ADDED, "A batch may add at most 50 subscriptions.")?;
+    let mut results = Vec::new();
+    // One after another, so that they are listed in this order and the quota is exact.
+    for stated in batch {
+        let id = call.id.as_str();
+        results.push(match Refusal::of_item(add_one(&call, &topic, stated).await)? {
+            Ok((urn, new)) => {
+                json!({"request_id": id, "http_code": made(new).as_u16(), "subscription_urn": urn})
+            }
+            Err(refusal) if matches!(refusal.reason, Reason::NoTopic | Reason::Forbidden) => {
+                return Err(refusal);
+            }
+            Err(refusal) => json!({
+                "request_id": id,
+                "http_code": refusal.status(),
+                "error_code": refusal.code(),
+                "error_msg": refusal.message,
+            }),
+        });
+    }
+    call.reply_made(true, json!({"subscriptions_result": results}))
+}
+
+/// Returns the subscription's URN, and whether it is new.
+async fn add_one(call: &Call, topic: &TopicName, stated: Stated) -> Result<(String, bool)> {
+    let (broker, subscriber) = (&call.app.broker, stated.check()?);
+    let update = Update::new(|settings| {
+        subscriber.apply(settings);
+        Ok(())
+    });
+    let new = NewSubscription {
+        transport: subscriber.transport,
+        format: FORMAT,
+        identity: Identity::Endpoint,
+        mode: Mode::Upsert,
+        start: Start::Now,
+        missing: Missing::Refuse,
+        quota: Some(call.app.settings.smn_max_subscriptions),
+        update: Update { endpoint: Some(subscriber.endpoint.as_str().into()), ..update },
+    };
+    let is_url = subscriber.transport == Transport::Webhook;
+    let meanings = [
+        (Code::QuotaExceeded, Reason::SubscriptionQuota),
+        (Code::AlreadyExists, Reason::Subscription),
+        (Code::InvalidValue, Reason::Subscription),
+        (Code::EndpointForbidden, if is_url { Reason::InternalEndpoint } else { Reason::Endpoint }),
+    ];
+    let (subscription, new) =
+        broker.subscribe(&call.caller, topic, new).await.map_err(Refusal::among(&meanings))?;
+    // SMN has no other way to say that an endpoint which was given up on is back.
+    if subscription.state() == State::Suspended {
+        broker.resume(&call.caller, subscription.id).await?;
+    }
+    Ok((subscription_urn(call.region(), &subscription), new))
+}
+
+fn status(subscription: &Subscription) -> u8 {
+    match subscription.state() {
+        State::Pending => 0,
+        State::Active | State::Paused | State::Suspended => 1,
+        State::Cancelled => 3,
+        State::Expired => 4,
+    }
+}
+
+fn describe(call: &Call, subscription: &Subscription) -> Value {
+    json!({
+        "topic_urn": topic_urn(call.region(), &subscription.project, &subscription.topic),
+        "subscription_urn": subscription_urn(call.region(), subscription),
+        "protocol": protocol(subscription),
+        "endpoint": subscription.endpoint.as_ref().map(|endpoint| endpoint.as_str()),
+        "remark": subscription.settings.description,
+        "owner": subscription.project,
+        "status": status(subscription),
+        "filter_polices": filters::describe(&subscription.settings.filter),
+    })
+}
+
+/// Of the path's topic, or of the project.
+pub(super) async fn list(call: Call) -> Result<Response> {
+    let query = &call.query;
+    query.get("protocol").map(parse_protocol).transpose()?;
+    let wanted = query.get("status").map(|status| {
+        let status = status.parse::<u8>().ok().filter(|status| *status <= 4);
+        status.ok_or_else(|| Reason::Status.because("`status` must be 0 to 4."))
+    });
+    let wanted = wanted.transpose()?;
+    let topic = call.segment("topic").map(|_| call.topic_name()).transpose()?;
+    let mut found = call.app.broker.subscriptions(&call.caller, topic.as_ref()).await?;
+    found.retain(|subscription| {
+        subscription.format == FORMAT.name
+            && query.is("protocol", protocol(subscription))
+            && wanted.is_none_or(|wanted| wanted == status(subscription))
+            && query.get("endpoint").is_none_or(|endpoint| has_endpoint(subscription, endpoint))
+            && query.is_in("fuzzy_remark", &subscription.settings.description)
+    });
+    let page: Vec<_> = query.page(&found)?.iter().map(|subscription| describe(&call, subscription)).collect();
+    call.reply(json!({"subscription_count": found.len(), "subscriptions": page}))
+}
+
+/// Whether `text` is a spelling of the subscription's endpoint.
+pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
+    let stated = belfry_broker::Endpoint::parse(subscription.transport, text).ok();
+    stated.zip(subscription.endpoint.as_ref()).is_some_and(|(stated, own)| match subscription.transport {
+        Transport::Email => stated.as_str().eq_ignore_ascii_case(own.as_str()),
+        _ => stated == *own,
+    })
+}
+
+/// The subscription of a URN. If the path names a topic, it must be of that one.
+pub(super) async fn find(call: &Call, urn: &str) -> Result<Arc<Subscription>> {
+    let SubscriptionUrn { topic, id } = SubscriptionUrn::parse(urn)?;
+    let in_path = call.segment("topic").map(|_| call.topic_name()).transpose()?;
+    let subscription = call.app.broker.subscription(&call.caller, id).await?;
+    let named = subscription.format == FORMAT.name
+        && (&*subscription.project, &*subscription.topic) == (&*topic.project, &*topic.name)
+        && topic.project == call.caller.project()
+        && in_path.is_none_or(|name| name == topic.name);
+    Reason::NoSubscription.unless(named, "There is no such subscription.")?;
+    Ok(subscription)
+}
+
+/// What a call that names many subscriptions checks before it looks at any.
+pub(super) fn check_many(call: &Call, count: usize) -> Result<()> {
+    call.caller.require(Role::Subscribe)?;
+    Reason::BadRequest.unless((1..=MAX_NAMED).contains(&count), "One call takes 1 to 100 subscriptions.")
+}
+
+pub(super) async fn update(call: Call) -> Result<Response> {
+    #[derive(Deserialize)]
+    struct Stated {
+        remark: Option<String>,
+    }
+    let subscription = find(&call, call.segment("subscription").unwrap_or_default()).await?;
+    if let Some(remark) = call.json::<Stated>()?.remark {
+        check_remark(&remark)?;
+        let update = Update::new(move |settings| {
+            settings.description.clone_from(&remark);
+            Ok(())
+        });
+        call.app.broker.update_subscription(&call.caller, subscription.id, update).await?;
+    }
+    call.reply(json!({"subscription_urn": subscription_urn(call.region(), &subscription)}))
+}
+
+async fn delete_one(call: &Call, urn: &str) -> Result<()> {
+    let id = find(call, urn).await?.id;
+    call.app.broker.delete_subscription(&call.caller, id).await?;
+    Ok(())
+}
+
+pub(super) async fn delete(call: Call) -> Result<Response> {
+    delete_one(&call, call.segment("subscription").unwrap_or_default()).await?;
+    call.reply(json!({}))
+}
+
+pub(super) async fn delete_many(call: Call) -> Result<Json<Value>> {
+    #[derive(Deserialize)]
+    struct Named {
+        subscription_urn: String,
+    }
+    #[derive(Deserialize)]
+    struct Stated {
+        subscription_urns: Vec<Named>,
+    }
+    let Stated { subscription_urns } = call.json()?;
+    check_many(&call, subscription_urns.len())?;
+    let (id, mut results) = (call.id.as_str(), Vec::new());
+    for Named { subscription_urn } in subscription_urns {
+        results.push(match Refusal::of_item(delete_one(&call, &subscription_urn).await)? {
+            Ok(()) => json!({"request_id": id, "http_code": 200}),
+            Err(refusal) => json!({
+                "request_id": id,
+                "http_code": refusal.status(),
+                "code": refusal.code(),
+                "message": refusal.message,
+            }),
+        });
+    }
+    Ok(Json(json!({"subscriptions_result": results})))
+}

@@ -18,6 +18,7 @@ mod publish;
 mod pull;
 mod stream;
 mod subscription;
+mod templates;
 mod topics;
 mod value;
 
@@ -53,6 +54,7 @@ fn routes() -> Routes {
         topics::routes(),
         publish::routes(),
         messages::routes(),
+        templates::routes(),
         subscription::routes(),
         history::routes(),
         dead_letters::routes(),

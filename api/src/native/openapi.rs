@@ -32,10 +32,12 @@ const ERRORS: [(u16, &str); 13] = [
 ];
 
 /// The parameters of paths: a name, what it is, and its pattern.
-const PARAMETERS: [(&str, &str, &str); 3] = [
+const PARAMETERS: [(&str, &str, &str); 5] = [
     ("topic", "The topic's name, of up to 255 bytes", r"^[^\x00-\x1f\x7f-\x9f]{1,255}$"),
     ("subscription", "The subscription's id", "^sub_[0-9a-fA-F]{32}$"),
     ("message", "The message's id", "^msg_[0-9a-fA-F]{32}$"),
+    ("template", "The template's name", "^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$"),
+    ("variant", "Whom the text is for", "^(default|email|email_html|sms|http|https)$"),
 ];
 
 /// Finished when it is first asked for.

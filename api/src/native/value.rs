@@ -154,4 +154,5 @@ word_schemas! {
     RoleWord: Role,
     StateWord: State,
     TransportWord: Transport,
+    VariantWord: Variant,
 }

@@ -2,6 +2,7 @@
 
 mod cloud_event;
 mod message;
+mod template;
 
 use std::sync::Arc;
 
@@ -27,7 +28,11 @@ const MAX_DATA_BYTES: usize = 1 << 20;
 const IDEMPOTENCY_KEY: &str = "idempotency-key";
 
 pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(publish)).routes(routes!(publish_batch)).routes(routes!(publish_raw))
+    Routes::new()
+        .routes(routes!(publish))
+        .routes(routes!(publish_batch))
+        .routes(routes!(publish_raw))
+        .routes(routes!(template::publish_template))
 }
 
 #[derive(Serialize, ToSchema)]

@@ -9,3 +9,5 @@ mod kakao;
 mod links;
 mod ringcentral;
 mod storage;
+mod smn;
+mod templates;

@@ -8,6 +8,6 @@ mod cli;
 mod kakao;
 mod links;
 mod ringcentral;
-mod storage;
 mod smn;
+mod storage;
 mod templates;

@@ -135,6 +135,7 @@ async fn try_email(settings: &Settings, to: &str) -> Result<String> {
     let sender = transports.email.as_ref().ok_or_else(|| Exit::Invalid.because("`smtp_url` is not set."))?;
     let email = Email {
         to,
+        sender_name: None,
         subject: "Belfry can send email".into(),
         text: TEST_TEXT.into(),
         html: None,

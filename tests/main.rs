@@ -2,6 +2,7 @@
 //!
 //! They run on SQLite, or on PostgreSQL when `BELFRY_TEST_POSTGRES_URL` names a server.
 
+mod cluster;
 pub mod kit;
 
 mod cli;

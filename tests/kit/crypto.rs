@@ -76,11 +76,22 @@ impl Authority {
         self.folder.path().join("ca.pem")
     }
 
-    /// Serves a new certificate for `localhost` and `127.0.0.1`.
-    pub fn acceptor(&self) -> TlsAcceptor {
+    fn issue(&self) -> (rcgen::Certificate, KeyPair) {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new(["localhost".to_owned(), "127.0.0.1".to_owned()]).unwrap();
-        let chain = vec![params.signed_by(&key, &self.issuer).unwrap().der().clone()];
+        (params.signed_by(&key, &self.issuer).unwrap(), key)
+    }
+
+    /// A new certificate for `localhost` and `127.0.0.1`, and its key, in PEM.
+    pub fn certificate_and_key(&self) -> (String, String) {
+        let (certificate, key) = self.issue();
+        (certificate.pem(), key.serialize_pem())
+    }
+
+    /// Serves such a certificate.
+    pub fn acceptor(&self) -> TlsAcceptor {
+        let (certificate, key) = self.issue();
+        let chain = vec![certificate.der().clone()];
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let config = rustls::ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()

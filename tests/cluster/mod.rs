@@ -1,0 +1,41 @@
+//! Many nodes on a real PostgreSQL, and logs on a real NATS, which these tests start and stop.
+//!
+//! They need more than Rust, so they are ignored by default. `scripts/test cluster` runs them.
+
+mod copy;
+mod faults;
+mod load;
+mod logs;
+mod nodes;
+mod servers;
+
+use servers::{Nats, Postgres};
+
+use crate::kit::*;
+
+const MASTER_KEY: &str = "YmVsZnJ5LXRlc3QtbWFzdGVyLWtleS0zMi1ieXRlcyE=";
+
+fn node_on(postgres: &Postgres) -> Builder {
+    Server::builder().set("database_url", postgres.url()).set("master_key", MASTER_KEY)
+}
+
+/// Nodes that start at the same moment, once they have shared out the work.
+async fn nodes_on<const N: usize>(postgres: &Postgres, adjust: impl Fn(Builder) -> Builder) -> [Server; N] {
+    let starting = (0..N).map(|_| adjust(node_on(postgres)).start());
+    let nodes: Vec<_> = futures_util::future::join_all(starting).await;
+    shares_settle(&nodes[0], N).await;
+    nodes.try_into().ok().unwrap()
+}
+
+/// Waits until `workers` nodes hold even shares of all the push subscriptions.
+async fn shares_settle(node: &Server, workers: usize) {
+    eventually(&format!("{workers} even shares"), async || {
+        let reply = node.get("/nodes").await;
+        let nodes = if reply.status == 200 { reply.items() } else { Vec::new() };
+        let shares: Vec<f64> =
+            nodes.iter().filter_map(|node| node["share"].as_f64()).filter(|share| *share > 0.0).collect();
+        let even = |share: &f64| (share - 1.0 / workers as f64).abs() < 0.02;
+        shares.len() == workers && shares.iter().all(even) && shares.iter().sum::<f64>() == 1.0
+    })
+    .await;
+}

@@ -1,0 +1,211 @@
+//! PostgreSQL and NATS as child processes, on loopback, in temporary folders.
+
+use std::fs;
+use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, QueryResult, Statement};
+use tempfile::TempDir;
+
+use crate::kit::*;
+
+/// Below the range that the kernel hands out, so that it stays free while its server restarts.
+fn free_port() -> u16 {
+    static TAKEN: AtomicU16 = AtomicU16::new(0);
+    let base = 25_000 + (std::process::id() % 60) as u16 * 100;
+    let candidates = std::iter::repeat_with(|| base + TAKEN.fetch_add(1, Ordering::Relaxed));
+    candidates.take(1000).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
+}
+
+pub struct Postgres {
+    port: u16,
+    folder: TempDir,
+    pub authority: Authority,
+}
+
+impl Postgres {
+    /// It takes connections with and without TLS.
+    pub async fn start() -> Self {
+        let folder = tempfile::Builder::new().prefix("belfry-postgres-").tempdir().unwrap();
+        let postgres = Self { port: free_port(), folder, authority: Authority::generate() };
+        let (certificate, key) = postgres.authority.certificate_and_key();
+        for (name, pem) in [("server.crt", certificate), ("server.key", key)] {
+            fs::write(postgres.path(name), pem).unwrap();
+            fs::set_permissions(postgres.path(name), fs::Permissions::from_mode(0o600)).unwrap();
+        }
+        if is_root() {
+            assert!(
+                Command::new("chown")
+                    .args(["-R", "postgres"])
+                    .arg(postgres.path(""))
+                    .status()
+                    .unwrap()
+                    .success()
+            );
+        }
+        postgres
+            .run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"])
+            .await;
+        postgres.start_again().await;
+        postgres
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres?sslmode=disable", self.port)
+    }
+
+    pub async fn start_again(&self) {
+        let folder = self.folder.path().display();
+        let options = format!(
+            "-h 127.0.0.1 -p {} -k {folder} -c ssl=on -c ssl_cert_file={folder}/server.crt -c ssl_key_file={folder}/server.key",
+            self.port
+        );
+        self.run("pg_ctl", &["start", "-w", "-l", &format!("{folder}/log"), "-o", &options]).await;
+    }
+
+    /// Without a checkpoint, so that the next start must recover.
+    pub async fn crash(&self) {
+        self.run("pg_ctl", &["stop", "-m", "immediate"]).await;
+    }
+
+    pub async fn query(&self, sql: &str) -> Result<Vec<QueryResult>, sea_orm::DbErr> {
+        let pool = sea_orm::sqlx::PgPool::connect_lazy(&self.url()).unwrap();
+        let connection = DatabaseConnection::from(pool);
+        let rows = connection.query_all_raw(Statement::from_string(DbBackend::Postgres, sql)).await;
+        connection.close().await?;
+        rows
+    }
+
+    pub async fn number(&self, sql: &str) -> i64 {
+        self.query(sql).await.unwrap()[0].try_get_by_index(0).unwrap()
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// PostgreSQL refuses to run as root.
+    fn command(&self, program: &str) -> Command {
+        let debian = fs::read_dir("/usr/lib/postgresql")
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.path())
+            .max();
+        let program = debian.map_or_else(|| program.into(), |version| version.join("bin").join(program));
+        let mut command = Command::new(if is_root() { Path::new("runuser") } else { &program });
+        if is_root() {
+            command.args(["-u", "postgres", "--"]).arg(program);
+        }
+        command.current_dir("/").env("PGDATA", self.path("data")).stdin(Stdio::null()).stdout(Stdio::null());
+        command
+    }
+
+    async fn run(&self, program: &str, arguments: &[&str]) {
+        let status = tokio::process::Command::from(self.command(program)).args(arguments).status().await;
+        let log = fs::read_to_string(self.path("log")).unwrap_or_default();
+        assert!(status.expect("PostgreSQL is installed").success(), "{program} {arguments:?} failed\n{log}");
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        if self.path("data/postmaster.pid").exists() {
+            let stopped = self.command("pg_ctl").args(["stop", "-m", "immediate"]).status();
+            assert!(std::thread::panicking() || stopped.unwrap().success());
+        }
+    }
+}
+
+fn is_root() -> bool {
+    tempfile::tempfile().unwrap().metadata().unwrap().uid() == 0
+}
+
+pub struct Nats {
+    servers: Vec<NatsServer>,
+    _folder: TempDir,
+}
+
+struct NatsServer {
+    port: u16,
+    monitor: Client,
+    process: Child,
+}
+
+impl Nats {
+    pub const FIT: &str = "max_payload: 8MB\njetstream {}";
+
+    /// One server, or a cluster.
+    pub async fn start(count: usize, settings: &str) -> Self {
+        let folder = tempfile::Builder::new().prefix("belfry-nats-").tempdir().unwrap();
+        let route_ports: Vec<u16> = (0..count).map(|_| free_port()).collect();
+        let routes: Vec<_> = route_ports.iter().map(|port| format!("\"nats://127.0.0.1:{port}\"")).collect();
+        let launch = |(index, route_port): (usize, &u16)| {
+            let (port, monitor, home) = (free_port(), free_port(), folder.path().join(format!("n{index}")));
+            let mut text = format!(
+                "server_name: n{index}\nlisten: \"127.0.0.1:{port}\"\nhttp: \"127.0.0.1:{monitor}\"\n\
+                 authorization {{ user: belfry, password: \"p@ss\" }}\n{}\n",
+                settings.replace("jetstream {", &format!("jetstream {{ store_dir: {home:?}\n"))
+            );
+            if count > 1 {
+                text += &format!(
+                    "cluster {{ name: test, listen: \"127.0.0.1:{route_port}\", routes: [{}] }}",
+                    routes.join(",")
+                );
+            }
+            let file = home.with_extension("conf");
+            fs::write(&file, text).unwrap();
+            let process = Command::new("nats-server").arg("-c").arg(file).stderr(Stdio::null()).spawn();
+            let monitor = Client::new(&format!("http://127.0.0.1:{monitor}"));
+            NatsServer { port, monitor, process: process.expect("nats-server is on the PATH") }
+        };
+        let nats = Self { servers: route_ports.iter().enumerate().map(launch).collect(), _folder: folder };
+        for server in &nats.servers {
+            let healthy = async || {
+                server.monitor.get("/healthz").try_send().await.is_ok_and(|reply| reply.status == 200)
+            };
+            eventually("NATS to be healthy", healthy).await;
+        }
+        nats
+    }
+
+    pub fn url(&self) -> String {
+        let urls: Vec<_> = self
+            .servers
+            .iter()
+            .map(|server| format!("nats://belfry:p%40ss@127.0.0.1:{}", server.port))
+            .collect();
+        urls.join(",")
+    }
+
+    /// What the first server knows of each stream.
+    pub async fn streams(&self) -> Vec<Value> {
+        let report =
+            self.servers[0].monitor.get("/jsz?accounts=true&streams=true&config=true").await.expect(200);
+        report["account_details"][0]["stream_detail"].as_array().cloned().unwrap_or_default()
+    }
+
+    /// `kill -9` for the server that leads the one stream.
+    pub async fn kill_leader(&mut self) {
+        let leader = eventually_some("a leader", async || {
+            self.streams().await.first()?["cluster"]["leader"]
+                .as_str()?
+                .strip_prefix('n')?
+                .parse::<usize>()
+                .ok()
+        });
+        let leader = leader.await;
+        drop(self.servers.remove(leader));
+    }
+}
+
+impl Drop for NatsServer {
+    fn drop(&mut self) {
+        if let Err(error) = self.process.kill().and_then(|()| self.process.wait()) {
+            eprintln!("could not end NATS: {error}");
+        }
+    }
+}

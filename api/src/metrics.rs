@@ -1,10 +1,11 @@
 //! The Prometheus registry, and what the HTTP side counts.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use belfry_broker::Broker;
+use belfry_broker::{Broker, database_queries};
 use belfry_delivery::Outbound;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -17,6 +18,7 @@ pub(crate) struct Metrics {
     requests: Family<[(&'static str, u16); 1], Counter>,
     request_seconds: Histogram,
     backlog: Gauge,
+    queries: Counter,
     pub connections: Gauge,
     pub refused_connections: Counter,
 }
@@ -28,6 +30,7 @@ impl Metrics {
             requests: Family::default(),
             request_seconds: Histogram::new(exponential_buckets(0.0005, 4.0, 9)),
             backlog: Gauge::default(),
+            queries: Counter::default(),
             connections: Gauge::default(),
             refused_connections: Counter::default(),
         };
@@ -41,6 +44,7 @@ impl Metrics {
         register!(connections, "connections", "Client connections open, sockets included");
         register!(refused_connections, "connections_refused", "Connections over max_connections");
         register!(backlog, "backlog", "Messages that subscriptions have yet to settle");
+        register!(queries, "database_queries", "Statements sent to the database");
         outbound.metrics.register(&mut metrics.registry);
         metrics
     }
@@ -53,6 +57,7 @@ impl Metrics {
     /// In the OpenMetrics text format.
     pub fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
         self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
+        self.queries.inner().fetch_max(database_queries(), Relaxed);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry)?;
         Ok(text)

@@ -50,7 +50,7 @@ pub use maintenance::Maintenance;
 pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
 pub use notice::{Notice, NoticeKind};
 pub use seal::{random_token, same_secret};
-pub use store::Database;
+pub use store::{Database, database_queries};
 pub use subscription::{
     Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt,
     Reminders, Secrets, Settings, SigningSecret, Start, State, Subscription, Transport, Update,

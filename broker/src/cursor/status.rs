@@ -19,6 +19,10 @@ pub struct Status {
     pub first_unsettled: u64,
     /// The topic's next position.
     pub head: u64,
+    /// How many leases it has given out in its life, repeats included.
+    pub leases: u64,
+    /// The number that its next dead letter gets.
+    pub next_dead_letter: u64,
     /// Since when every send has failed.
     pub failing_since: Option<Timestamp>,
 }
@@ -73,6 +77,8 @@ impl Cursor {
                 retrying: open - in_flight,
                 first_unsettled: progress.first_unsettled(),
                 head: self.feed.head(),
+                leases: progress.leases,
+                next_dead_letter: progress.dead_count,
                 failing_since: progress.failing_since,
             };
             (status, progress.cursor(), ledger.selector.clone())

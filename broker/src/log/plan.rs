@@ -48,19 +48,20 @@ impl Tip {
             added.extend(publisher_id.map(|id| (id, (published, &entry.content))));
             placed.push(published);
         }
-        // A batch that is wholly a repeat met its expectation the first time.
-        if head > self.head {
-            self.check(batch.expect)?;
-        }
+        self.check(batch.expect, &placed)?;
         (self.head, self.last_published_at) = (head, published_at);
         let added = added.into_iter().map(|(id, (first, content))| (id.into(), (first, content.clone())));
         self.known.extend(added);
         Ok(placed)
     }
 
-    fn check(&self, expect: Expect) -> Result<()> {
+    fn check(&self, expect: Expect, placed: &[Published]) -> Result<()> {
         let holds = match expect {
             Expect::Anything => true,
+            // A batch that is wholly a repeat must lie where it expected to the first time.
+            Expect::Position(position) if placed.iter().all(|one| one.repeated) => {
+                placed.iter().any(|one| one.position == position)
+            }
             Expect::Position(position) => position == self.head,
             Expect::NotEmpty => self.head > 0,
         };
@@ -99,11 +100,13 @@ mod tests {
     }
 
     #[test]
-    fn a_refused_batch_leaves_no_trace_and_a_repeat_needs_no_expectation() {
+    fn a_refused_batch_leaves_no_trace_and_a_repeat_keeps_its_first_expectation() {
         let (mut tip, now) = (tip(), Timestamp::EPOCH);
         let first = batch(&[("a", "1")], Expect::Position(0));
         tip.place(&first, now).unwrap();
         assert!(tip.place(&first, now).unwrap()[0].repeated);
+        let elsewhere = tip.place(&batch(&[("a", "1")], Expect::Position(1)), now);
+        assert_eq!(elsewhere.unwrap_err().code, Code::WrongPosition { head: 1 });
         let changed = tip.place(&batch(&[("b", "2"), ("a", "other")], Expect::Anything), now);
         assert_eq!(changed.unwrap_err().code, Code::IdempotencyConflict);
         let misplaced = tip.place(&batch(&[("b", "2")], Expect::Position(0)), now);

@@ -1,6 +1,7 @@
 //! Opening a database and bringing its schema up to date.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use belfry_migration::{Migrator, MigratorTrait};
@@ -26,6 +27,14 @@ const POSTGRES_SESSION: &str = "
 /// What a node's connections are called, so that others can end them.
 pub(crate) fn connection_name(node: &str) -> String {
     format!("belfry {node}")
+}
+
+static QUERIES: AtomicU64 = AtomicU64::new(0);
+
+/// How many statements this process has sent to its database, apart from those that begin and end
+/// transactions.
+pub fn database_queries() -> u64 {
+    QUERIES.load(Relaxed)
 }
 
 #[derive(Clone)]
@@ -74,7 +83,7 @@ impl Target {
         fn sized<D: sea_orm::sqlx::Database>(size: u32) -> PoolOptions<D> {
             PoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT)
         }
-        match self {
+        let mut pool: DatabaseConnection = match self {
             Self::Sqlite(options) => sized::<sea_orm::sqlx::Sqlite>(size)
                 .test_before_acquire(false)
                 .idle_timeout(None)
@@ -89,7 +98,9 @@ impl Target {
                 })
                 .connect_lazy_with(options.clone())
                 .into(),
-        }
+        };
+        pool.set_metric_callback(|_| _ = QUERIES.fetch_add(1, Relaxed));
+        pool
     }
 }
 

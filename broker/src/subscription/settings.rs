@@ -132,7 +132,8 @@ impl Settings {
         self.ack_deadline.unwrap_or(DEFAULT_ACK_DEADLINE)
     }
 
-    pub(super) fn check(&self, transport: Transport) -> Result<()> {
+    /// What creating a subscription with these settings would refuse.
+    pub fn check(&self, transport: Transport) -> Result<()> {
         self.check_fits(transport)?;
         self.filter.check()?;
         check_rate(self.rate_limit)?;

@@ -57,6 +57,8 @@ pub(crate) struct Progress {
     pub seeks: u64,
     /// The number that the next dead letter gets.
     pub dead_count: u64,
+    /// How many leases consumers have been given.
+    pub leases: u64,
     pub failing_since: Option<Timestamp>,
 }
 
@@ -134,6 +136,7 @@ impl Progress {
         let earlier = self.remove(position);
         debug_assert!(earlier.is_some() || position == self.cursor);
         self.pass(position + 1);
+        self.leases += u64::from(matches!(hold, Hold::Leased(_)));
         let attempts = earlier.map_or(0, |open| open.attempts).saturating_add(1);
         let open =
             Open { hold, attempts, serial: self.serial, replayed: earlier.is_some_and(|open| open.replayed) };

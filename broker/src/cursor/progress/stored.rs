@@ -18,6 +18,7 @@ struct Stored {
     serial: u64,
     seeks: u64,
     dead_count: u64,
+    leases: u64,
     failing_since: Option<Timestamp>,
 }
 
@@ -35,14 +36,17 @@ impl Progress {
                 _ => runs.push(Run(position, 1, rest.0, rest.1, rest.2, rest.3)),
             }
         }
-        let Self { serial, seeks, dead_count, failing_since, .. } = *self;
-        let state = serde_json::to_string(&Stored { runs, serial, seeks, dead_count, failing_since })?;
+        let Self { serial, seeks, dead_count, leases, failing_since, .. } = *self;
+        let state =
+            serde_json::to_string(&Stored { runs, serial, seeks, dead_count, leases, failing_since })?;
         Ok(Model { subscription_id: subscription.hex(), version, cursor: self.cursor as i64, state })
     }
 
     pub fn from_row(row: &Model) -> Result<Self> {
-        let Stored { runs, serial, seeks, dead_count, failing_since } = serde_json::from_str(&row.state)?;
-        let mut progress = Self { serial, seeks, dead_count, failing_since, ..Self::at(row.cursor as u64) };
+        let Stored { runs, serial, seeks, dead_count, leases, failing_since } =
+            serde_json::from_str(&row.state)?;
+        let mut progress =
+            Self { serial, seeks, dead_count, leases, failing_since, ..Self::at(row.cursor as u64) };
         for Run(first, length, due, attempts, serial, replayed) in runs {
             let hold = if serial == 0 { Hold::Waiting(due) } else { Hold::Leased(due) };
             for position in first..first.saturating_add(length).min(progress.cursor) {

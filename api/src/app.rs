@@ -8,6 +8,7 @@ use belfry_config::Settings;
 use belfry_delivery::Outbound;
 use tokio_util::task::TaskTracker;
 
+use crate::Dsps;
 use crate::http::{BodyBudget, Throttle};
 use crate::metrics::Metrics;
 
@@ -16,6 +17,7 @@ pub struct App {
     pub(crate) broker: Broker,
     pub(crate) outbound: Arc<Outbound>,
     pub(crate) settings: Settings,
+    pub(crate) dsps: Dsps,
     pub(crate) metrics: Metrics,
     /// Connections, and the sockets that they turn into. A shutdown waits for these tasks, so each
     /// must end once the broker is draining.
@@ -25,12 +27,13 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings) -> Arc<Self> {
+    pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings, dsps: Dsps) -> Arc<Self> {
         Arc::new(Self {
             metrics: Metrics::new(&outbound),
             broker,
             outbound,
             settings,
+            dsps,
             tasks: TaskTracker::new(),
             throttle: Throttle::default(),
             bodies: BodyBudget::default(),

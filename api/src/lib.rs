@@ -5,8 +5,10 @@
 
 mod app;
 mod callbacks;
+mod dsps;
 pub mod http;
 mod kakao;
+mod kurrent;
 mod links;
 mod metrics;
 mod native;
@@ -19,6 +21,7 @@ use std::sync::Arc;
 use axum::{Router, middleware};
 
 pub use app::App;
+pub use dsps::{Dsps, SetLogLevel};
 pub use server::serve;
 
 fn router(app: Arc<App>) -> Router {
@@ -34,6 +37,10 @@ fn router(app: Arc<App>) -> Router {
         // The pages behind links in email and SMS.
         links::router(),
         kakao::router(),
+        // KurrentDB's persistent subscriptions.
+        kurrent::router(),
+        // DSPS's channels.
+        dsps::router(),
     ];
     let served = match app.settings.role.serves() {
         true => apis.into_iter().fold(Router::new(), Router::merge),

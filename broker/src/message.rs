@@ -225,6 +225,11 @@ impl Message {
         Self { id, position, published_at, content, size, first_rendering, other_renderings }
     }
 
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
     pub fn expires_at(&self) -> Option<Timestamp> {
         self.content.ttl.map(|ttl| self.published_at + ttl)
     }

@@ -2,6 +2,7 @@
 //!
 //! To add a setting, add an entry in `settings.rs` and a row in `docs/settings.md`.
 
+mod dsps;
 mod error;
 mod load;
 mod role;
@@ -11,6 +12,7 @@ mod text;
 mod validate;
 mod value;
 
+pub use dsps::{ChannelRule, ChannelRules, JwtKey, JwtRule, Seconds, WebhookRule};
 pub use error::{ConfigError, Origin};
 pub use load::{Loaded, Overrides, load};
 pub use role::Role;

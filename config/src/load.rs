@@ -101,6 +101,9 @@ impl Layers {
                 return Err(ConfigError::UnknownKey { path, key, nearest });
             };
             let raw = match &value {
+                TomlValue::Array(_, items) if items.iter().any(|item| item.as_dict().is_some()) => {
+                    serde_json::to_string(items).ok().map(Raw::Tables)
+                }
                 TomlValue::Array(_, items) => items.iter().map(scalar).collect::<Option<_>>().map(Raw::List),
                 other => scalar(other).map(Raw::Text),
             };

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use url::Url;
 
 use crate::{
-    Role, Secret,
+    ChannelRules, Role, Secret,
     value::{Raw, Value},
 };
 
@@ -150,6 +150,13 @@ settings! {
     smn_max_topics: usize, default 3000;
     /// The most subscriptions that a topic may have for the SMN API to add another.
     smn_max_subscriptions: usize, default 10000;
+
+    /// The longest that a DSPS poll waits.
+    dsps_max_timeout: Duration, default 30;
+    /// How long an unused DSPS subscriber lives, unless a rule for its channel says otherwise.
+    dsps_expire: Duration, default 1800;
+    /// Rules that open DSPS channels, admit JWTs or add webhooks: [[dsps_channels]] tables, or JSON.
+    dsps_channels: ChannelRules, example "[{\"pattern\": \"lobby\", \"open\": true}]";
 
     /// The form of log lines: text or json.
     log_format: LogFormat, default "text";

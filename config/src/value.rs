@@ -20,6 +20,8 @@ const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);
 pub(crate) enum Raw {
     Text(String),
     List(Vec<String>),
+    /// An array of tables, as JSON.
+    Tables(String),
 }
 
 pub(crate) trait Value: Sized {
@@ -33,6 +35,7 @@ pub(crate) trait Value: Sized {
         match raw {
             Raw::Text(text) => Self::parse(text.trim()),
             Raw::List(items) => Self::parse_list(items),
+            Raw::Tables(_) => Err("takes a plain value, not a table".into()),
         }
     }
 }

@@ -3,9 +3,12 @@
 use std::io::{IsTerminal, stderr};
 
 use anyhow::{Result, anyhow, bail};
+use belfry_api::SetLogLevel;
 use belfry_config::{LogFormat, Settings};
-use tracing_subscriber::EnvFilter;
-use tracing_subscriber::filter::LevelFilter;
+use tracing_subscriber::filter::{Directive, LevelFilter};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{EnvFilter, fmt, reload};
 
 /// Libraries whose own detail is noise, or would put payloads and secrets in the log.
 const QUIET: &str = "sea_orm=warn,sea_orm_migration=warn,sqlx=warn,tungstenite=warn,tokio_tungstenite=warn,\
@@ -22,16 +25,26 @@ pub fn filter(settings: &Settings) -> Result<EnvFilter> {
         .map_err(|error| anyhow!("{EXPECTED}: {error}"))
 }
 
-pub fn start(settings: &Settings) -> Result<()> {
-    let builder = tracing_subscriber::fmt().with_env_filter(filter(settings)?).with_writer(stderr);
+/// Returns the means to change a level while the server runs.
+pub fn start(settings: &Settings) -> Result<SetLogLevel> {
+    let (filter, levels) = reload::Layer::new(filter(settings)?);
+    let filtered = tracing_subscriber::registry().with(filter);
     // Reporting a closed standard error on standard error would panic.
-    let builder = builder.log_internal_errors(false);
+    let lines = fmt::layer().with_writer(stderr).log_internal_errors(false);
     match settings.log_format {
-        LogFormat::Json => builder.json().flatten_event(true).try_init(),
+        LogFormat::Json => filtered.with(lines.json().flatten_event(true)).try_init(),
         LogFormat::Text => {
             let colour = stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-            builder.with_ansi(colour).with_target(false).try_init()
+            filtered.with(lines.with_ansi(colour).with_target(false)).try_init()
         }
     }
-    .map_err(|error| anyhow!("cannot start the log: {error}"))
+    .map_err(|error| anyhow!("cannot start the log: {error}"))?;
+    Ok(Box::new(move |module, level| {
+        let directive = match module {
+            "" => Directive::from(level),
+            _ => format!("{module}={level}").parse::<Directive>().map_err(|error| error.to_string())?,
+        };
+        let changed = levels.modify(|filter| *filter = std::mem::take(filter).add_directive(directive));
+        changed.map_err(|error| error.to_string())
+    }))
 }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
-use belfry_api::App;
+use belfry_api::{App, Dsps, SetLogLevel};
 use belfry_broker::{Broker, Options};
 use belfry_config::{Loaded, LogFormat, Overrides, Role, Settings};
 use belfry_delivery::transport::Transports;
@@ -60,7 +60,7 @@ pub async fn run(args: Args) -> Result<()> {
     let Args { dev, config, listen, public_url, data_dir, database_url, role, log_format } = args;
     let overrides = Overrides { listen, public_url, data_dir, database_url, log_format, role, dev };
     let Loaded { mut settings, warnings } = belfry_config::load(config.as_deref(), overrides)?;
-    logging::start(&settings)?;
+    let set_log_level = logging::start(&settings)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_descriptor_limit(&mut settings);
 
@@ -76,7 +76,7 @@ pub async fn run(args: Args) -> Result<()> {
         jetstream: node::jetstream(&settings),
     })
     .await?;
-    let served = serve(listener, &broker, transports.clone(), settings).await;
+    let served = serve(listener, &broker, transports.clone(), settings, set_log_level).await;
     transports.shutdown().await;
     let closed = broker.close().await.context("cannot close the database");
     served.and(closed).inspect(|()| tracing::info!("stopped"))
@@ -87,10 +87,13 @@ async fn serve(
     broker: &Broker,
     transports: Arc<Transports>,
     settings: Settings,
+    set_log_level: SetLogLevel,
 ) -> Result<()> {
     let mut signals = StopSignals::new().context("cannot listen for signals")?;
-    let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;
     let outbound = Outbound::new(broker.clone(), transports, &settings);
+    // Before the root key is made: a start that fails after that would never show it.
+    let dsps = Dsps::start(broker, &outbound, &settings, set_log_level).await?;
+    let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;
     let pool = settings.role.sends().then(|| Pool::start(outbound.clone()));
 
     let (address, drain_timeout) = (settings.listen, settings.drain_timeout);
@@ -109,7 +112,7 @@ async fn serve(
         broker.drain();
         Instant::now()
     };
-    let app = App::new(broker.clone(), outbound, settings);
+    let app = App::new(broker.clone(), outbound, settings, dsps);
     // On a worker thread, so that new connections are not handed from one thread to another.
     let server = tokio::spawn(belfry_api::serve(listener, app));
     let stopping_since = stop.await;

@@ -6,6 +6,7 @@ mod client;
 mod json;
 mod observe;
 mod outbox;
+mod query;
 mod socket;
 mod status;
 
@@ -19,5 +20,6 @@ pub use json::{json_text, parse_json};
 pub(crate) use observe::observe;
 pub use observe::{Fault, RequestId};
 pub use outbox::Outbox;
+pub use query::query_value;
 pub use socket::{Socket, Upgrade};
 pub use status::{retry_after, status_of};

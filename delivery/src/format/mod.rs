@@ -1,6 +1,7 @@
 //! What each kind of subscriber is sent. A format turns messages into a parcel, without I/O.
 
 mod browser;
+pub mod dsps;
 pub mod envelope;
 mod file;
 pub mod kakao;
@@ -32,6 +33,7 @@ fn wire_of(format: &str) -> Option<&'static dyn Wire> {
         (kakao::KAKAO, &kakao::Kakao),
         (ringcentral::FORMAT, &ringcentral::RingCentral),
         (smn::FORMAT, &smn::Smn),
+        (dsps::WEBHOOK, &dsps::Webhook),
     ];
     wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
 }

@@ -1,0 +1,123 @@
+//! The channel rules of the settings. All rules whose pattern matches a channel apply to it.
+
+use std::time::Duration;
+
+use belfry_broker::{Missing, Timestamp, TopicSettings};
+use belfry_config::{ChannelRule, Settings};
+use belfry_delivery::Outbound;
+use regex::{Captures, Regex};
+
+use super::jwt::{Demands, Token};
+use super::webhooks::{Hook, Target};
+
+pub(super) struct Rules {
+    rules: Vec<Rule>,
+    usual_expiry: Duration,
+}
+
+struct Rule {
+    pattern: Regex,
+    open: bool,
+    expiry: Option<Duration>,
+    jwt: Option<Demands>,
+    hooks: Vec<Hook>,
+}
+
+impl Rule {
+    fn new(rule: &ChannelRule) -> Result<Self, String> {
+        // Parsed alone first, so that a stray bracket cannot break out of the anchors.
+        let pattern = (Regex::new(&rule.pattern)
+            .and_then(|_| Regex::new(&format!("^(?:{})$", rule.pattern))))
+        .map_err(|error| format!("`pattern` is no regular expression: {error}"))?;
+        if rule.open && rule.jwt.is_some() {
+            return Err("a rule cannot both be `open` and have `jwt`".into());
+        }
+        if rule.expire.is_some_and(|expiry| expiry.0.is_zero()) {
+            return Err("`expire` must be more than 0".into());
+        }
+        Ok(Self {
+            open: rule.open,
+            expiry: rule.expire.map(|expiry| expiry.0),
+            jwt: rule.jwt.as_ref().map(|jwt| Demands::new(jwt, &pattern)).transpose()?,
+            hooks: rule.webhooks.iter().map(|hook| Hook::new(hook, &pattern)).collect::<Result<_, _>>()?,
+            pattern,
+        })
+    }
+}
+
+impl Rules {
+    pub fn new(settings: &Settings) -> Result<Self, String> {
+        let rules = (settings.dsps_channels.0.iter().zip(1..))
+            .map(|(rule, number)| Rule::new(rule).map_err(|problem| format!("in rule {number}, {problem}")));
+        Ok(Self { rules: rules.collect::<Result<_, _>>()?, usual_expiry: settings.dsps_expire })
+    }
+
+    /// Finds the webhooks that the address guard would refuse, before a message is meant for them.
+    pub async fn check_addresses(&self, outbound: &Outbound) -> Result<(), String> {
+        for (rule, number) in self.rules.iter().zip(1..) {
+            for url in rule.hooks.iter().filter_map(Hook::fixed_host) {
+                let checked = outbound.transports.http.check(&url).await;
+                checked.map_err(|problem| format!("in rule {number}, a webhook is refused: {problem}"))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// None if there are rules, and none of them is for this channel.
+    pub fn for_channel<'a>(&'a self, channel: &'a str) -> Option<Policy<'a>> {
+        let matched = self.rules.iter().filter_map(|rule| Some((rule, rule.pattern.captures(channel)?)));
+        let policy = Policy { matched: matched.collect(), ..self.usual() };
+        (self.rules.is_empty() || !policy.matched.is_empty()).then_some(policy)
+    }
+
+    /// For a channel to which no rule applies.
+    pub fn usual(&self) -> Policy<'_> {
+        Policy { matched: Vec::new(), usual_expiry: self.usual_expiry }
+    }
+
+    /// How long after its expiry some rule still takes a token.
+    pub fn longest_leeway(&self) -> Duration {
+        self.rules.iter().filter_map(|rule| Some(rule.jwt.as_ref()?.leeway)).max().unwrap_or_default()
+    }
+}
+
+/// What holds for one channel.
+pub(super) struct Policy<'a> {
+    matched: Vec<(&'a Rule, Captures<'a>)>,
+    usual_expiry: Duration,
+}
+
+impl Policy<'_> {
+    /// A rule that asks for a token outweighs one that opens the channel.
+    pub fn is_open(&self) -> bool {
+        self.matched.iter().any(|(rule, _)| rule.open) && self.demands().next().is_none()
+    }
+
+    /// The error names what is at fault.
+    pub fn admit(&self, token: &Token, now: Timestamp) -> Result<(), &str> {
+        self.demands().next().ok_or("no rule for this channel takes tokens")?;
+        self.demands().try_for_each(|(demands, groups)| demands.check(token, groups, now))
+    }
+
+    fn demands(&self) -> impl Iterator<Item = (&Demands, &Captures<'_>)> {
+        self.matched.iter().filter_map(|(rule, groups)| Some((rule.jwt.as_ref()?, groups)))
+    }
+
+    /// How long an unused subscriber lives.
+    pub fn expiry(&self) -> Duration {
+        self.matched.iter().filter_map(|(rule, _)| rule.expiry).max().unwrap_or(self.usual_expiry)
+    }
+
+    /// The topic has the usual retention, since other APIs share it, unless that is too short.
+    pub fn create_topic(&self) -> Missing {
+        let mut settings = TopicSettings::default();
+        settings.retention = settings.retention.map(|usual| usual.max(self.expiry()));
+        Missing::Create(Box::new(settings))
+    }
+
+    pub fn webhooks(&self) -> Vec<Target> {
+        let hooks =
+            self.matched.iter().flat_map(|(rule, groups)| rule.hooks.iter().map(|hook| hook.fill(groups)));
+        hooks.collect()
+    }
+}

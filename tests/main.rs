@@ -6,8 +6,11 @@ mod cluster;
 pub mod kit;
 
 mod cli;
+mod dsps;
 mod kakao;
+mod kurrent;
 mod links;
+mod long_polls;
 mod ringcentral;
 mod smn;
 mod storage;

@@ -51,7 +51,10 @@ impl Dsps {
         let unusable = |problem| Error::invalid(format!("`dsps_channels` cannot be used: {problem}"));
         let rules = Rules::new(settings).map_err(unusable)?;
         rules.check_addresses(outbound).await.map_err(unusable)?;
-        webhooks::reconcile(broker, &rules).await?;
+        // A worker need not be given the rules, and would then suspend every webhook.
+        if settings.role.serves() {
+            webhooks::reconcile(broker, &rules).await?;
+        }
         Ok(Self { rules, set_log_level })
     }
 }

@@ -5,6 +5,7 @@
 mod cluster;
 pub mod kit;
 
+mod across_apis;
 mod cli;
 mod dsps;
 mod kakao;

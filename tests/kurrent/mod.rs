@@ -8,7 +8,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 
 use crate::kit::*;
 
-pub const GROUP: &str = "/subscriptions/orders/workers";
+const GROUP: &str = "/subscriptions/orders/workers";
 const FEED_JSON: &str = "application/vnd.kurrent.competingatom+json";
 const BATCH: &str = "application/vnd.kurrent.events+json";
 

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 
 use crate::kit::*;
 use crate::kurrent::{self, Kurrent};
+use crate::ringcentral;
 
 const JSON: &str = r#"{"z":1.10,"a":[123456789012345678901234567890,"größer"]}"#;
 const TEXT: &str = "two \"lines\"\n<of> text 🔔";
@@ -141,5 +142,38 @@ async fn json_text_and_binary_from_any_api_reach_every_api() {
         ("Kakao", through_kakao(&server).await),
     ] {
         assert_eq!(shown(&received), shown(&published), "through {api}");
+    }
+}
+
+/// RingCentral's API only receives, and only messages whose type is a resource path. Of the others,
+/// the native API and Kurrent's can give a message its type.
+#[tokio::test]
+async fn json_text_and_binary_reach_ringcentral() {
+    const PATH: &str = "/restapi/v1.0/account/1/extension/1/presence";
+    #[derive(Deserialize)]
+    struct Notification {
+        body: Box<RawValue>,
+    }
+    let (server, hook) = (Server::start().await, Receiver::answering(ringcentral::echo).await);
+    let user = ringcentral::log_in(&server, ADMIN_KEY).await;
+    user.post("/restapi/v1.0/subscription", ringcentral::by_webhook(&[PATH], &hook)).await.expect(200);
+
+    let (kurrent, mut count) = (Kurrent::root(&server), 0);
+    for (kind, data, expected) in [
+        ("application/json", JSON.as_bytes(), JSON),
+        ("application/octet-stream", TEXT.as_bytes(), TEXT),
+        ("application/octet-stream", BINARY, &STANDARD.encode(BINARY)),
+    ] {
+        let append = kurrent.call("POST", "/streams/ringcentral").header("es-eventtype", PATH);
+        for call in [
+            server.call("POST", &format!("/topics/ringcentral/messages/raw?type={PATH}")),
+            append.header("es-eventid", &kurrent::id(count as u64)),
+        ] {
+            call.header("content-type", kind).body(data).await.expect(201);
+            count += 1;
+            let hits = hook.hits().wait(count, "notifications", |hit| !hit.body.is_empty()).await;
+            let Notification { body } = serde_json::from_slice(&hits[count - 1].body).unwrap();
+            assert_eq!(payload(body.get()), expected.as_bytes());
+        }
     }
 }

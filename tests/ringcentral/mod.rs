@@ -37,7 +37,7 @@ fn holder(server: &Server, tokens: &Value) -> Client {
     server.visitor().with_token(text(&tokens["access_token"]))
 }
 
-async fn log_in(server: &Server, key: &str) -> Client {
+pub async fn log_in(server: &Server, key: &str) -> Client {
     holder(server, &tokens(server, key).await)
 }
 
@@ -65,11 +65,11 @@ fn by_pubnub(filters: &[&str]) -> Value {
     json!({"eventFilters": filters, "deliveryMode": {"transportType": "PubNub"}})
 }
 
-fn by_webhook(filters: &[&str], hook: &Receiver) -> Value {
+pub fn by_webhook(filters: &[&str], hook: &Receiver) -> Value {
     json!({"eventFilters": filters, "deliveryMode": {"transportType": "WebHook", "address": hook.url()}})
 }
 
-fn echo(hit: &Hit) -> Answer {
+pub fn echo(hit: &Hit) -> Answer {
     hit.header("validation-token")
         .map_or_else(Answer::ok, |token| Answer::ok().header("Validation-Token", token))
 }

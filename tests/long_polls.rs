@@ -34,6 +34,10 @@ async fn wait_quietly(server: &Server, target: impl Fn(usize) -> String, body: &
         let mut poll = TcpStream::connect(server.address).await.unwrap();
         poll.write_all(request.as_bytes()).await.unwrap();
         polls.push(poll);
+        // On PostgreSQL an arrival does query, and a burst of thousands would measure the machine.
+        if on_postgres() && number % 100 == 99 {
+            server.get("/subscriptions").await.expect(200);
+        }
     }
     eventually("every poll to arrive", async || metric(server, "connections").await > POLLS).await;
     if on_postgres() {

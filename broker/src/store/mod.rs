@@ -7,8 +7,8 @@ mod writer;
 use sea_orm::{DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 
-pub use connect::{Database, database_queries};
 pub(crate) use connect::{Connections, Target, connection_name};
+pub use connect::{Database, database_queries};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::{Job, Writer};
 

@@ -1,12 +1,14 @@
 //! Accepting connections, and letting them go at a shutdown.
 
 mod connection;
+mod unread;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use futures_util::TryFutureExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -106,7 +108,8 @@ impl Server {
         let router = self.router.clone();
         let service = service_fn(move |mut request: hyper::Request<Incoming>| {
             request.extensions_mut().insert(Peer(peer.ip()));
-            router.clone().call(request)
+            let (request, ending) = unread::watch(request);
+            router.clone().call(request).map_ok(|reply| ending.mark(reply))
         });
         let mut serving = http.serve_connection(TokioIo::new(connection), service).with_upgrades();
         tasks.spawn(async move {

@@ -1,0 +1,74 @@
+//! A reply that comes before its request's body has been read ends the connection. It must say so,
+//! or the client sends its next request down a connection that is closing.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+
+use axum::http::header::CONNECTION;
+use axum::http::{HeaderValue, Request, Response};
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+/// Set once the body has ended. A request without a body has none.
+#[derive(Clone)]
+pub(super) struct Ending(Option<Arc<AtomicBool>>);
+
+pub(super) struct Watched {
+    body: Incoming,
+    ending: Ending,
+}
+
+pub(super) fn watch(request: Request<Incoming>) -> (Request<Watched>, Ending) {
+    let ending = Ending((!request.body().is_end_stream()).then(Arc::default));
+    (request.map(|body| Watched { body, ending: ending.clone() }), ending)
+}
+
+impl Ending {
+    fn is_reached(&self) -> bool {
+        self.0.as_ref().is_none_or(|ended| ended.load(Relaxed))
+    }
+
+    pub fn mark<B>(self, mut reply: Response<B>) -> Response<B> {
+        if !self.is_reached() {
+            reply.headers_mut().entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
+        }
+        reply
+    }
+}
+
+impl Body for Watched {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        if let Some(ended) = &self.ending.0
+            && (matches!(frame, Poll::Ready(None)) || self.body.is_end_stream())
+        {
+            ended.store(true, Relaxed);
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// A small body has mostly come with its head. Taking it lets a refused client keep its connection.
+impl Drop for Watched {
+    fn drop(&mut self) {
+        if !self.ending.is_reached() {
+            _ = Pin::new(self).poll_frame(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+}

@@ -246,7 +246,7 @@ impl Broker {
             return Err(Code::Forbidden.because("Only an admin key may skip confirmation."));
         }
         let Some(text) = &update.endpoint else { return Ok(None) };
-        let endpoint = Endpoint::parse(transport, text)?;
+        let endpoint = Endpoint::read(transport, text).await?;
         self.0.gate.admit(transport, &endpoint).await?;
         Ok(Some(endpoint))
     }

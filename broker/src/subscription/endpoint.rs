@@ -1,5 +1,6 @@
 //! Transports, and the normal form of their endpoints.
 
+use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::seal::digest;
@@ -35,6 +36,17 @@ impl Transport {
 pub struct Endpoint(pub(super) String);
 
 impl Endpoint {
+    /// As [`Self::parse`], for async callers. The first phone number has to load the world's
+    /// numbering plans, which must not hold up a thread that serves others.
+    pub async fn read(transport: Transport, text: &str) -> Result<Self> {
+        static PLANS: OnceCell<()> = OnceCell::const_new();
+        if transport == Transport::Sms {
+            let load = || tokio::task::spawn_blocking(|| _ = &*phonenumber::metadata::DATABASE);
+            PLANS.get_or_try_init(load).await.map_err(|cause| Error::stopping().caused_by(cause))?;
+        }
+        Self::parse(transport, text)
+    }
+
     pub fn parse(transport: Transport, text: &str) -> Result<Self> {
         let text = text.trim();
         check_name("An endpoint", text, 2048)?;

@@ -108,7 +108,7 @@ impl Outbound {
     }
 
     async fn take_consent(&self, consent: &Consent) -> Result<()> {
-        let Ok(number) = Endpoint::parse(Transport::Sms, &consent.number) else {
+        let Ok(number) = Endpoint::read(Transport::Sms, &consent.number).await else {
             tracing::warn!("a STOP or START is ignored, because its sender is not an international number");
             return Ok(());
         };

@@ -4,6 +4,7 @@ import os
 
 import pytest
 from kit import Receiver, Server
+from kit.smtp import MailServer
 
 # Clients and servers alike would send loopback traffic to a proxy.
 for name in [name for name in os.environ if name.upper().endswith("_PROXY")]:
@@ -39,3 +40,17 @@ def receiver():
     receiver = Receiver()
     yield receiver
     receiver.close()
+
+
+@pytest.fixture
+def start_mail_server():
+    """`start_server(**start_mail_server().settings)` sends its email there."""
+    started = []
+
+    def start(**options):
+        started.append(MailServer(**options))
+        return started[-1]
+
+    yield start
+    for mail_server in started:
+        mail_server.close()

@@ -12,6 +12,7 @@ mod kakao;
 mod kurrent;
 mod links;
 mod long_polls;
+mod native;
 mod ringcentral;
 mod smn;
 mod storage;

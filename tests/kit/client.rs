@@ -1,6 +1,7 @@
 //! A terse HTTP client: `client.post("/keys", json!({…})).await.expect(201)`.
 
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use reqwest::{Body, Method, RequestBuilder, header::HeaderMap};
@@ -29,6 +30,8 @@ impl Client {
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(TLS.clone())
             .no_proxy()
+            // Sooner than the server, so that no request meets a connection that is just closing.
+            .pool_idle_timeout(Duration::from_secs(30))
             .redirect(reqwest::redirect::Policy::none())
             .timeout(DEADLINE);
         Self { http: http.build().unwrap(), base: base.into(), token: None }

@@ -1,6 +1,8 @@
 //! A fresh PostgreSQL database for each server, when the suite is told of a PostgreSQL.
 
-use sea_orm::ConnectionTrait;
+use std::{fs, path::Path};
+
+use sea_orm::{ConnectionTrait, DbBackend, Statement};
 use url::Url;
 
 const VARIABLE: &str = "BELFRY_TEST_POSTGRES_URL";
@@ -49,4 +51,34 @@ async fn execute(url: &str, statement: &str) -> Result<(), sea_orm::DbErr> {
     let connection = sea_orm::Database::connect(url).await?;
     connection.execute_unprepared(statement).await?;
     connection.close().await
+}
+
+/// The files of a data folder, and the rows of a PostgreSQL database as text.
+pub struct Stored(Vec<u8>);
+
+impl Stored {
+    pub(super) async fn read(data_dir: &Path, database_url: Option<&str>) -> Self {
+        let files = fs::read_dir(data_dir).into_iter().flatten().map(|entry| entry.unwrap().path());
+        let mut bytes: Vec<u8> =
+            files.filter(|path| path.is_file()).flat_map(|path| fs::read(path).unwrap()).collect();
+        if let Some(url) = database_url {
+            let connection = sea_orm::Database::connect(url).await.unwrap();
+            let texts = async |sql: String| -> Vec<String> {
+                let rows = connection.query_all_raw(Statement::from_string(DbBackend::Postgres, sql)).await;
+                rows.unwrap().iter().map(|row| row.try_get_by_index(0).unwrap()).collect()
+            };
+            for table in
+                texts("SELECT tablename::text FROM pg_tables WHERE schemaname = 'public'".into()).await
+            {
+                bytes.extend(texts(format!("SELECT t::text FROM \"{table}\" t")).await.concat().bytes());
+            }
+        }
+        Self(bytes)
+    }
+
+    /// Also finds it in hex, which is how PostgreSQL shows bytes.
+    pub fn holds(&self, wanted: &[u8]) -> bool {
+        let hex: String = wanted.iter().map(|byte| format!("{byte:02x}")).collect();
+        [wanted, hex.as_bytes()].iter().any(|form| self.0.windows(form.len()).any(|window| window == *form))
+    }
 }

@@ -21,7 +21,7 @@ mod wait;
 
 pub use client::{Call, Client, Reply};
 pub use crypto::{Authority, open_jwe};
-pub use database::{Database, on_postgres};
+pub use database::{Database, Stored, on_postgres};
 pub use native::{Sub, column, positions};
 pub use receiver::{Answer, Hit, Receiver};
 pub use serde_json::{Value, json};

@@ -12,7 +12,7 @@ use std::{
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 
-use super::{Client, Database, SmtpSink, Twilio, eventually_some};
+use super::{Client, Database, SmtpSink, Stored, Twilio, eventually_some};
 
 pub const ADMIN_KEY: &str = "root.0123456789abcdefghijklmnopqrstuv";
 const MASTER_KEY: &str = "YmVsZnJ5LXRlc3QtbWFzdGVyLWtleS0zMi1ieXRlcyE=";
@@ -24,6 +24,7 @@ pub struct Builder {
     /// `None` keeps out a setting that the kit would otherwise give.
     settings: BTreeMap<String, Option<String>>,
     arguments: Vec<String>,
+    variables: Vec<(String, String)>,
 }
 
 impl Builder {
@@ -40,6 +41,12 @@ impl Builder {
     /// An argument after `serve`.
     pub fn arg(mut self, argument: &str) -> Self {
         self.arguments.push(argument.into());
+        self
+    }
+
+    /// A variable that is not one of Belfry's settings.
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.variables.push((name.into(), value.into()));
         self
     }
 
@@ -107,7 +114,7 @@ pub struct Server {
 
 impl Server {
     pub fn builder() -> Builder {
-        Builder { settings: BTreeMap::new(), arguments: Vec::new() }
+        Builder { settings: BTreeMap::new(), arguments: Vec::new(), variables: Vec::new() }
     }
 
     pub async fn start() -> Self {
@@ -160,6 +167,7 @@ impl Server {
                 command.env(format!("BELFRY_{}", key.to_uppercase()), value);
             }
         }
+        command.envs(self.launch.variables.iter().cloned());
         command.current_dir(self.folder.path()).stdin(Stdio::null());
         command
     }
@@ -249,6 +257,11 @@ impl Server {
             }
         };
         kibibytes.split_whitespace().next().unwrap().parse::<u64>().unwrap() * 1024
+    }
+
+    /// All that the server has stored, as someone with its disk or its database would see it.
+    pub async fn stored(&self) -> Stored {
+        Stored::read(&self.data_dir(), self.setting("database_url")).await
     }
 
     /// What the latest run has printed.

@@ -92,7 +92,16 @@ impl Layers {
             ConfigError::Syntax {
                 path: path.into(),
                 line: 1 + text.bytes().take(offset).filter(|b| *b == b'\n').count(),
-                problem: error.message().replace('\n', "; "),
+                problem: match text.get(offset..).and_then(|rest| rest.chars().next()) {
+                    Some('\r') if !text.contains('\n') => {
+                        "its lines end in CR alone; save it with LF or CRLF".into()
+                    }
+                    Some('\u{a0}') => "it has a no-break space; type a plain one".into(),
+                    Some('“' | '”' | '„' | '‘' | '’') => {
+                        "it has a curly quote; type a straight one".into()
+                    }
+                    _ => error.message().replace('\n', "; "),
+                },
             }
         })?;
         for (key, value) in table {

@@ -3,7 +3,6 @@
 mod socket;
 
 use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue, RETRY_AFTER};
@@ -39,7 +38,7 @@ pub struct Server {
     project: Option<String>,
     /// A PEM file of roots to trust besides the system's
     #[arg(long, global = true, env = "BELFRY_CA_FILE", value_name = "FILE")]
-    ca_file: Option<PathBuf>,
+    ca_file: Option<String>,
 }
 
 #[derive(Clone)]
@@ -103,8 +102,8 @@ impl Server {
     }
 
     fn extra_roots(&self) -> Result<Vec<Certificate>> {
-        let Some(path) = &self.ca_file else { return Ok(Vec::new()) };
-        let unusable = |why: String| Exit::Invalid.because(format!("Cannot use {}: {why}.", path.display()));
+        let Some(path) = self.ca_file.as_ref().filter(|path| !path.is_empty()) else { return Ok(Vec::new()) };
+        let unusable = |why: String| Exit::Invalid.because(format!("Cannot use {path}: {why}."));
         let pem = fs::read(path).map_err(|error| unusable(error.to_string()))?;
         let roots = Certificate::from_pem_bundle(&pem).ok().filter(|roots| !roots.is_empty());
         roots.ok_or_else(|| unusable("it holds no PEM certificate".into()))

@@ -22,6 +22,7 @@ const LARGEST_REQUEST_MIB: u64 = 16;
 
 #[derive(clap::Args)]
 pub struct Publish {
+    /// The topic to publish to. An admin key creates it if need be
     topic: String,
     /// Text, or a JSON object or array. Left out or `-`, it is read from standard input
     data: Option<String>,

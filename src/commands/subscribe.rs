@@ -16,6 +16,7 @@ use crate::roster::{Country, read_endpoint};
 
 #[derive(clap::Args)]
 pub struct Subscribe {
+    /// The topic to subscribe to. An admin key creates it if need be
     topic: String,
     /// A URL, an email address or a phone number
     #[arg(required_unless_present = "transport")]

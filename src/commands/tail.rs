@@ -7,6 +7,7 @@ use crate::output::Output;
 
 #[derive(clap::Args)]
 pub struct Tail {
+    /// The topic to follow
     topic: String,
     /// Start after this position, not from now
     #[arg(long, value_name = "POSITION")]

@@ -27,6 +27,7 @@ const RENEWAL: Duration = Duration::from_mins(1);
 
 #[derive(clap::Args)]
 pub struct Listen {
+    /// The topic to listen to. An admin key creates it if need be
     topic: String,
     /// How messages come. A webhook on loopback needs `serve --dev`, or `allow_networks`
     #[arg(long, value_enum, default_value = "webhook")]

@@ -87,10 +87,13 @@ fn international(text: &str, country: Option<Country>) -> Result<String, String>
             "`{text}` is what a spreadsheet made of a phone number. Format the column as text, and enter the number again."
         ));
     }
-    let number = without_scheme(text, "tel:");
+    // East Asian keyboards type full-width digits and signs.
+    let narrow =
+        |c: char| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
+    let number: String = without_scheme(text, "tel:").chars().map(narrow).collect();
     let dialled: String = number.chars().filter(|c| c.is_alphanumeric() || *c == '+').collect();
     if dialled.starts_with('+') || dialled.starts_with("00") {
-        return Ok(number.into());
+        return Ok(number);
     }
     if dialled.is_empty() || !dialled.bytes().all(|b| b.is_ascii_digit()) {
         return Err(format!("`{text}` is not a phone number."));
@@ -143,6 +146,7 @@ mod tests {
             ("447400123456", "GB", "+447400123456"),
             ("06 698 1234", "IT", "+39066981234"),
             ("(+49) 0151/23456789", "GB", "+4915123456789"),
+            ("＋８１ ９０－１２３４－５６７８", "", "+819012345678"),
             ("TEL:+1 415 555 0100", "", "+14155550100"),
             ("Ada Lovelace <Ada@example.org>", "", "Ada@example.org"),
             ("mailto:ada@example.org", "", "ada@example.org"),

@@ -8,7 +8,7 @@ use super::sheet::Row;
 use crate::commands::Seconds;
 
 /// The settings that a column can hold, under their names in the API.
-pub const SETTINGS: [(&str, Kind); 10] = [
+pub const SETTINGS: [(&str, Kind); 11] = [
     ("description", Kind::Text),
     ("filter", Kind::Json),
     ("encrypted", Kind::Flag),
@@ -17,6 +17,7 @@ pub const SETTINGS: [(&str, Kind); 10] = [
     ("retry_delays", Kind::Json),
     ("timeout", Kind::Duration),
     ("rate_limit", Kind::Number),
+    ("batch", Kind::Json),
     ("ack_deadline", Kind::Duration),
     ("max_attempts", Kind::Number),
 ];
@@ -175,27 +176,34 @@ fn read_row(
 impl Kind {
     /// The value, or what was expected.
     fn read(self, cell: &str) -> Result<Value, &'static str> {
-        // To some, 3.600 is three thousand six hundred.
-        let is_ambiguous = cell
-            .split_once('.')
-            .is_some_and(|(whole, rest)| whole != "0" && rest.len() == 3 && rest.parse::<u16>().is_ok());
         match self {
-            Self::Duration | Self::Number if is_ambiguous => Err(
-                "clear: write thousands without a separator, and a fraction with other than three decimals",
-            ),
             Self::Text => Ok(cell.into()),
             Self::Json => serde_json::from_str(cell).or(Err("JSON")),
-            Self::Duration => cell
+            Self::Duration => with_point(cell)?
                 .parse::<Seconds>()
                 .map(|seconds| json!(seconds))
                 .or(Err("a duration, such as 90, 0.5 or 30d")),
-            Self::Number => cell.parse().map(Value::Number).or(Err("a number, such as 10 or 0.5")),
+            Self::Number => match with_point(cell)?.parse::<f64>() {
+                Ok(number) if number == f64::from(number as u32) => Ok(json!(number as u32)),
+                Ok(number) if number.is_finite() => Ok(json!(number)),
+                _ => Err("a number, such as 10 or 0.5"),
+            },
             Self::Flag => match cell.to_lowercase().as_str() {
                 "true" | "yes" | "y" | "1" | "x" | "on" => Ok(true.into()),
                 "false" | "no" | "n" | "0" | "off" => Ok(false.into()),
                 _ => Err("yes or no"),
             },
         }
+    }
+}
+
+/// The number with a point for a decimal comma. Either mark before three digits could group thousands.
+fn with_point(cell: &str) -> Result<String, &'static str> {
+    match cell.split_once(['.', ',']) {
+        Some((whole, rest)) if whole != "0" && rest.chars().take_while(char::is_ascii_digit).count() == 3 => {
+            Err("clear: write thousands without a separator, and a fraction with other than three decimals")
+        }
+        _ => Ok(cell.replace(',', ".")),
     }
 }
 
@@ -206,5 +214,23 @@ pub fn identity(subscription: &Value) -> String {
         (Some(name), ..) => format!("name {name}"),
         (None, "email", address) => format!("email {}", address.to_lowercase()),
         (None, transport, endpoint) => format!("{transport} {endpoint}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_take_either_decimal_mark_unless_it_could_group_thousands() {
+        for (cell, number) in
+            [("0,5", json!(0.5)), ("0.125", json!(0.125)), ("3.0", json!(3)), ("1E+01", json!(10))]
+        {
+            assert_eq!(Kind::Number.read(cell), Ok(number));
+        }
+        assert_eq!(Kind::Duration.read("1,5h"), Ok(json!(5400.0)));
+        for cell in ["3.600", "3,600", "3,600s", "1,234.5", "NaN", "n/a"] {
+            assert!(Kind::Number.read(cell).is_err() && Kind::Duration.read(cell).is_err(), "{cell}");
+        }
     }
 }

@@ -207,12 +207,19 @@ async fn without_existing(
 ) -> Result<Vec<Entry>> {
     let mut existing = HashSet::new();
     for topic in entries.iter().map(|entry| entry.topic.clone()).collect::<BTreeSet<_>>() {
-        let listed =
-            match (Selection { topic: Some(topic.clone()), ..Selection::default() }).list(client).await {
-                // Creating it will say what is wrong with the topic, if anything is.
-                Err(failure) if is_about_one_row(&failure) && failure.exit != Exit::Unavailable => continue,
-                listed => listed?,
-            };
+        let listed = match (Selection { topic: Some(topic.clone()), ..Selection::default() })
+            .list(client)
+            .await
+        {
+            // Names are case-sensitive, and an admin's slip would quietly make a second topic.
+            Err(failure) if failure.is("topic_not_found") => {
+                remark(format!("There is no topic `{topic}` yet. With an admin key, the import creates it."));
+                continue;
+            }
+            // Creating it will say what is wrong with the topic, if anything is.
+            Err(failure) if is_about_one_row(&failure) && failure.exit != Exit::Unavailable => continue,
+            listed => listed?,
+        };
         let live = listed.iter().filter(|subscription| {
             super::export::is_native(subscription) && subscription["state"] != "expired"
         });

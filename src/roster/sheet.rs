@@ -44,12 +44,26 @@ pub fn decode(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<(Stri
             }
         },
         (None, Ok(text)) => (text, false),
-        (None, Err(_)) => (WINDOWS_1252.decode(bytes).0.into_owned(), true),
+        (None, Err(_)) => {
+            refuse_mixed(bytes)?;
+            (WINDOWS_1252.decode(bytes).0.into_owned(), true)
+        }
     };
     if text.contains(END_MARK) {
         return Err("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as CSV in UTF-8.".into());
     }
     Ok((text.replace("\r\n", "\n").replace('\r', "\n"), assumed))
+}
+
+/// UTF-8 with a stray byte would have every accent garbled if it were read as Windows-1252.
+fn refuse_mixed(bytes: &[u8]) -> Result<(), String> {
+    if bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii()) {
+        return Ok(());
+    }
+    let line = 1 + bytes.utf8_chunks().next().map_or(0, |chunk| chunk.valid().matches('\n').count());
+    Err(format!(
+        "Some of the file reads as UTF-8, but line {line} does not. Mend that line, or give --encoding."
+    ))
 }
 
 impl Sheet {
@@ -195,6 +209,7 @@ mod tests {
             (b"phone,mobile\n1,2", "--column"),
             (b"news,email,a@example.org\nnews,email,b@example.org", "Add a header"),
             (b"PK\x03\x04", "Save the sheet as CSV"),
+            (b"email,name\nz@example.org,Zo\xc3\xab\nj@example.org,Jos\xe9", "line 3 does not"),
             (b"\n", "empty"),
         ] {
             assert!(read(file).unwrap_err().contains(cause), "{cause}");

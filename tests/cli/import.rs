@@ -47,7 +47,10 @@ async fn bad_rows_are_named_by_line_and_a_repeat_asks_nobody_twice() {
         Bob,bob@\n\
         Cy,cy@example.org,,Unsubscribed\n";
     let flags = "--topic news --country GB";
-    import(&server, file, &format!("{flags} --dry-run")).await.fails(7, "Would create 3 subscriptions");
+    import(&server, file, &format!("{flags} --dry-run"))
+        .await
+        .fails(7, "Would create 3 subscriptions")
+        .fails(7, "no topic `news` yet");
     assert_eq!(server.list("/topics").await.len(), 0);
 
     let first = import(&server, file, flags)

@@ -104,9 +104,14 @@ async fn config_check_names_faults_and_tries_the_providers() {
 
     twilio.refuse(|_| Some((401, 20003)));
     belfry(&server, all).await.fails(2, "20003");
-    for (text, words) in
-        [("lisen = 1", "`listen`"), ("log_level = 'loud'", "log_level"), ("ca_file = 'no.pem'", "no.pem")]
-    {
+    for (text, words) in [
+        ("lisen = 1", "`listen`"),
+        ("dev =\u{a0}true", "no-break space"),
+        ("data_dir = “a”", "curly quote"),
+        ("dev = true\rdata_dir = 'a'", "CR alone"),
+        ("log_level = 'loud'", "log_level"),
+        ("ca_file = 'no.pem'", "no.pem"),
+    ] {
         fs::write(&file, text).unwrap();
         belfry(&server, "config check").await.fails(2, words);
     }

@@ -1,11 +1,13 @@
 """Both installs give a binary that runs the main job from another folder.
 
-They compile, and they replace target/debug/belfry, so they have a stage of their own: `scripts/test install`.
-The dev profile and the checkout's target folder spare them the dependencies.
+They compile, so they have a stage of their own: `scripts/test install`. With the dev profile, they reuse
+the dependencies that the other stages have built.
 """
 
 import os
+import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -16,8 +18,20 @@ pytestmark = pytest.mark.timeout(1800)
 TARGET = CHECKOUT / os.environ.get("CARGO_TARGET_DIR", "target")
 
 
-def run(*command, cwd):
-    env = os.environ | {"CARGO_TARGET_DIR": str(TARGET)}
+@pytest.fixture
+def dependencies_only():
+    """A target folder without Belfry's own crates. Cargo would take the checkout's for those of the commit."""
+    TARGET.mkdir(exist_ok=True)
+    own = shutil.ignore_patterns("belfry*", "libbelfry*", "blackbox*")
+    with tempfile.TemporaryDirectory(dir=TARGET) as folder:
+        for part, copy in ((".fingerprint", shutil.copy2), ("build", shutil.copy2), ("deps", os.link)):
+            if (TARGET / "debug" / part).exists():
+                shutil.copytree(TARGET / "debug" / part, Path(folder, "debug", part), ignore=own, copy_function=copy)
+        yield folder
+
+
+def run(*command, cwd, target=TARGET):
+    env = os.environ | {"CARGO_TARGET_DIR": str(target)}
     return subprocess.run(command, cwd=cwd, env=env, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
 
 
@@ -38,8 +52,9 @@ def test_the_release_archive(tmp_path):
     try_out(unpacked, tmp_path)
 
 
-def test_cargo_install_from_git(tmp_path):
+def test_cargo_install_from_git(tmp_path, dependencies_only):
     """This builds the last commit, so it also shows a file that was never added."""
     source = ["--git", CHECKOUT.as_uri(), "--rev", run("git", "rev-parse", "HEAD", cwd=CHECKOUT)]
-    run("cargo", "install", "--locked", *source, "--debug", "--root", "installed", "belfry", cwd=tmp_path)
+    install = ["cargo", "install", "--locked", *source, "--debug", "--root", "installed"]
+    run(*install, cwd=tmp_path, target=dependencies_only)
     try_out(tmp_path / "installed/bin", tmp_path)

@@ -25,7 +25,7 @@ def test_the_commands_that_dev_mode_prints_reach_all_four_transports(tmp_path):
 def test_the_quick_start_of_the_readme(tmp_path):
     start, job, by_curl = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL)[:3]
     install, serve = start.splitlines()
-    assert install == "cargo install --locked --path ."  # check_install.py runs this, through scripts/release.
+    assert install == "cargo install --locked --path ."  # Too slow to run; check_install.py installs from Git.
     env = environment(BINARY.parent)
     with Terminal(serve, tmp_path, env) as server:
         [export] = [line for line in printed_commands(server) if line.startswith("export")]

@@ -22,6 +22,7 @@ use axum::{Router, middleware};
 
 pub use app::App;
 pub use dsps::{Dsps, SetLogLevel};
+pub use links::PAGE_TEMPLATES;
 pub use server::serve;
 
 fn router(app: Arc<App>) -> Router {

@@ -104,6 +104,8 @@ settings! {
     max_in_flight_per_subscription: usize, default 64;
     /// How long a subscription may fail without a success before it is suspended.
     suspend_after: Duration, default 432000;
+    /// A folder of templates that replace the wording and look of confirmation texts and pages.
+    templates_dir: Option<PathBuf>, example "/etc/belfry/templates";
 
     /// The mail server. smtp:// is plain; ?tls=required (STARTTLS) and smtps:// are not.
     smtp_url: Option<Secret<Url>>, example "smtp://user:password@mail.example.com?tls=required";

@@ -11,6 +11,7 @@ mod metrics;
 mod outbound;
 mod pool;
 mod signer;
+pub mod templates;
 pub mod transport;
 
 pub use gate::Gatekeeper;

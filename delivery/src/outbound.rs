@@ -13,6 +13,7 @@ use tokio::sync::OnceCell;
 use crate::crypto::certificate::Signer;
 use crate::crypto::webpush::Vapid;
 use crate::format::Parcel;
+use crate::templates::Templates;
 use crate::transport::{HttpOutcome, Report, Transports, Verdict};
 use crate::{Links, Metrics};
 
@@ -20,6 +21,7 @@ pub struct Outbound {
     pub transports: Arc<Transports>,
     pub links: Links,
     pub metrics: Metrics,
+    pub templates: Templates,
     pub(crate) broker: Broker,
     pub(crate) settings: Settings,
     vapid: OnceCell<Vapid>,
@@ -27,12 +29,18 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn new(broker: Broker, transports: Arc<Transports>, settings: &Settings) -> Arc<Self> {
+    pub fn new(
+        broker: Broker,
+        transports: Arc<Transports>,
+        templates: Templates,
+        settings: &Settings,
+    ) -> Arc<Self> {
         let (links, metrics) = (Links::new(settings), Metrics::new());
         Arc::new(Self {
             transports,
             links,
             metrics,
+            templates,
             broker,
             settings: settings.clone(),
             vapid: OnceCell::new(),

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, bail};
 use belfry_api::{App, Dsps, SetLogLevel};
 use belfry_broker::{Broker, Options};
 use belfry_config::{Loaded, LogFormat, Overrides, Role, Settings};
+use belfry_delivery::templates::Templates;
 use belfry_delivery::transport::Transports;
 use belfry_delivery::{Gatekeeper, Outbound, Pool};
 use reqwest::Url;
@@ -64,6 +65,7 @@ pub async fn run(args: Args) -> Result<()> {
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_descriptor_limit(&mut settings);
 
+    let templates = Templates::load(settings.templates_dir.as_deref(), belfry_api::PAGE_TEMPLATES)?;
     let data = Data::open(&settings)?;
     let listener = bind(&mut settings)?;
     let transports = Arc::new(Transports::new(&settings)?);
@@ -76,7 +78,7 @@ pub async fn run(args: Args) -> Result<()> {
         jetstream: node::jetstream(&settings),
     })
     .await?;
-    let served = serve(listener, &broker, transports.clone(), settings, set_log_level).await;
+    let served = serve(listener, &broker, transports.clone(), templates, settings, set_log_level).await;
     transports.shutdown().await;
     let closed = broker.close().await.context("cannot close the database");
     served.and(closed).inspect(|()| tracing::info!("stopped"))
@@ -86,11 +88,12 @@ async fn serve(
     listener: TcpListener,
     broker: &Broker,
     transports: Arc<Transports>,
+    templates: Templates,
     settings: Settings,
     set_log_level: SetLogLevel,
 ) -> Result<()> {
     let mut signals = StopSignals::new().context("cannot listen for signals")?;
-    let outbound = Outbound::new(broker.clone(), transports, &settings);
+    let outbound = Outbound::new(broker.clone(), transports, templates, &settings);
     // Before the root key is made: a start that fails after that would never show it.
     let dsps = Dsps::start(broker, &outbound, &settings, set_log_level).await?;
     let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;

@@ -19,12 +19,14 @@ use axum::routing::get;
 use axum::{Json, Router, middleware};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use belfry_broker::{Code, Confirmed, Link, Result, State as Standing, Subscription, Transport};
+use belfry_broker::{Code, Confirmed, Link, Result, State as Standing, Subscription};
 use belfry_delivery::crypto::jwe::JweKey;
 use belfry_delivery::format::envelope::Envelopes;
+use belfry_delivery::templates::Facts;
 use serde_json::json;
 
-use self::page::{Facts, Page};
+pub use self::page::PAGE_TEMPLATES;
+use self::page::Page;
 use crate::App;
 use crate::native::Problem;
 
@@ -44,7 +46,7 @@ async fn look(State(app): State<Arc<App>>, token: Token, headers: HeaderMap) -> 
     match show(&app, bare(&token), wants_jose).await {
         Ok(response) => response,
         Err(error) if wants_jose => Problem::from(error).into_response(),
-        Err(error) => page::problem(&error),
+        Err(error) => page::problem(&app, &error),
     }
 }
 
@@ -58,7 +60,7 @@ async fn show(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
         (Link::Unsubscribe, _) => Page::Unsubscribe,
         (Link::Read { .. }, _) => return read(app, token, wants_jose).await,
     };
-    Ok(page.render(&Facts::of(&subscription)))
+    Ok(page.render(app, Facts::of(&subscription)))
 }
 
 /// Whoever holds the link learns nothing from it without the key: not even the topic.
@@ -71,7 +73,7 @@ async fn read(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     if wants_jose {
         return Ok(([(CONTENT_TYPE, JOSE)], jwe).into_response());
     }
-    Ok(Page::Read.render(&Facts { jwe, kid: kid_of(&subscription), ..Facts::default() }))
+    Ok(Page::Read.render(app, Facts { jwe, kid: kid_of(&subscription), ..Facts::default() }))
 }
 
 async fn act(State(app): State<Arc<App>>, token: Token, headers: HeaderMap, body: Body) -> Response {
@@ -83,7 +85,7 @@ async fn act(State(app): State<Arc<App>>, token: Token, headers: HeaderMap, body
     let wants_html = accepts(&headers, HTML);
     match perform(&app, bare(&token), wants_html).await {
         Ok(response) => response,
-        Err(error) if wants_html => page::problem(&error),
+        Err(error) if wants_html => page::problem(&app, &error),
         Err(error) => Problem::from(error).into_response(),
     }
 }
@@ -93,7 +95,8 @@ async fn perform(app: &App, token: &str, wants_html: bool) -> Result<Response> {
     let (page, subscription, hands_over_key) = match broker.open_link(token).await?.1 {
         Link::Confirm { .. } => {
             let Confirmed { subscription, first } = broker.confirm(token).await?;
-            let hands_over_key = first && is_read_in_browser(&subscription);
+            // A program gets its key from whoever subscribed it; a person has no other way to get one.
+            let hands_over_key = first && Facts::of(&subscription).read_in_browser;
             (Page::Confirmed, subscription, hands_over_key)
         }
         Link::Renew => (Page::Renewed, broker.renew_by_link(token).await?, false),
@@ -116,12 +119,7 @@ async fn perform(app: &App, token: &str, wants_html: bool) -> Result<Response> {
         facts.kid = kid_of(&subscription);
         reply["encryption_key"] = facts.key.as_str().into();
     }
-    Ok(if wants_html { page.render(&facts) } else { Json(reply).into_response() })
-}
-
-/// A program gets its key from whoever subscribed it; only a person has no other way to get one.
-fn is_read_in_browser(subscription: &Subscription) -> bool {
-    subscription.settings.encrypted && matches!(subscription.transport, Transport::Email | Transport::Sms)
+    Ok(if wants_html { page.render(app, facts) } else { Json(reply).into_response() })
 }
 
 fn kid_of(subscription: &Subscription) -> String {

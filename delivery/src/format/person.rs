@@ -6,6 +6,7 @@ use askama::filters::{Html, escape};
 use belfry_broker::{Link, Message, MessageId, Notice, NoticeKind, Transport};
 
 use super::{Addressee, Parcel, Unfit};
+use crate::templates::Facts;
 use crate::transport::{Email, Sms};
 
 pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit> {
@@ -49,40 +50,38 @@ pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit
 
 pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<Parcel> {
     let (subscription, links) = (&to.subscription, &to.outbound.links);
-    let topic = &subscription.topic;
-    let mail = |subject, text| email(to, notice.id, subject, text);
+    let facts = |link| Facts { link, ..Facts::of(subscription) };
+    let confirming = || facts(links.url(&notice.confirmation_link()));
     Some(match (subscription.transport, notice.kind) {
         (Transport::Sms, NoticeKind::Confirm) => {
-            let url = links.url(&notice.confirmation_link());
-            sms(to, notice.id, format!("To get notifications about {topic}, confirm at {url}"))
+            sms(to, notice.id, render(to, "confirm-sms.txt", &confirming())?)
         }
         (Transport::Sms, NoticeKind::Test) => sms(to, notice.id, "This is a test notification.".into()),
-        (Transport::Email, NoticeKind::Confirm) => Parcel::Email(mail(
-            format!("Confirm your subscription to {topic}"),
-            format!(
-                "Someone has asked for notifications about {topic} to be sent to this address.\n\
-                 To agree, open this link within 48 hours and press the button:\n\n{}\n\n\
-                 If you do not want them, do nothing: none will be sent.\n",
-                links.url(&notice.confirmation_link())
-            ),
-        )),
-        (Transport::Email, NoticeKind::Expiring) => Parcel::Email(mail(
-            format!("Your subscription to {topic} ends soon"),
-            format!(
-                "Your subscription to {topic} ends on {}.\nTo keep it, open this link and press the button:\n\n{}\n",
-                subscription.expires_at()?.to_datetime().format("%-d %B %Y at %H:%M UTC"),
-                links.to(subscription, Link::Renew)
-            ),
-        )),
+        (Transport::Email, NoticeKind::Confirm) => request(to, notice.id, "confirm", &confirming())?,
+        (Transport::Email, NoticeKind::Expiring) if subscription.expires_at().is_some() => {
+            request(to, notice.id, "renew", &facts(links.to(subscription, Link::Renew)))?
+        }
         (Transport::Email, NoticeKind::Test) => Parcel::Email(leavable(
             to,
-            mail("A test notification".into(), "This is a test notification.".into()),
+            email(to, notice.id, "A test notification".into(), "This is a test notification.".into()),
         )),
         _ => return None,
     })
 }
 
-/// The same on every retry, and different for each subscriber.
+/// An email that asks its reader to open a link, from the templates that start with `stem`.
+fn request(to: &Addressee, id: MessageId, stem: &str, facts: &Facts) -> Option<Parcel> {
+    let part = |part: &str| render(to, &format!("{stem}-{part}"), facts);
+    let html = part("email.html").filter(|html| !html.is_empty());
+    Some(Parcel::Email(Email { html, ..email(to, id, part("subject.txt")?, part("email.txt")? + "\n") }))
+}
+
+fn render(to: &Addressee, name: &str, facts: &Facts) -> Option<String> {
+    let rendered = to.outbound.templates.render(&format!("messages/{name}"), facts);
+    rendered.inspect_err(|error| tracing::error!(%error, "a notice cannot be written")).ok()
+}
+
+/// The same on every retry, and different for each subscriber. SMS receipts are matched by it.
 fn reference(to: &Addressee, message: MessageId) -> String {
     format!("{}.{}", message.hex(), to.subscription.id.hex())
 }

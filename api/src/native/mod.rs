@@ -21,6 +21,7 @@ mod subscription;
 mod templates;
 mod topics;
 mod value;
+mod webpush;
 
 use std::sync::Arc;
 
@@ -62,6 +63,7 @@ fn routes() -> Routes {
         stream::routes(),
         inbox::routes(),
         nodes::routes(),
+        webpush::routes(),
     ];
     resources.into_iter().fold(probes::routes(), Routes::merge)
 }

@@ -2,6 +2,7 @@
 
 mod actions;
 mod batch;
+mod browser;
 mod request;
 mod view;
 

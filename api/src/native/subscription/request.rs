@@ -10,6 +10,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::batch::Batch;
+use super::browser::{BrowserKeys, EndpointField};
 use crate::native::filter::NewFilter;
 use crate::native::value::{Object, Rate, Seconds, Stated, Time, TransportWord, stated};
 
@@ -28,7 +29,12 @@ pub(super) struct SubscriptionRequest {
     /// The first message to get. A repeat ignores it.
     start: Option<StartAt>,
     /// A URL, an email address or a phone number. A new one must be confirmed.
-    endpoint: Option<String>,
+    endpoint: Option<EndpointField>,
+    /// Web Push: the browser's keys.
+    keys: Option<BrowserKeys>,
+    /// Web Push: taken so that a `PushSubscription` can be sent as it is. It has no effect.
+    #[serde(rename = "expirationTime")]
+    _expiration_time: Option<f64>,
     /// Vouches that the endpoint has agreed. Takes an admin key.
     skip_confirmation: Option<bool>,
     /// A webhook's own secret: `whsec_` and the base64 of 24 to 64 bytes.
@@ -140,13 +146,16 @@ impl SubscriptionRequest {
     }
 
     fn to_update(&self) -> Result<Update<'_>> {
+        let keys = self.keys.as_ref().or_else(|| self.endpoint.as_ref()?.keys());
+        let keys = keys.map(BrowserKeys::parse).transpose()?;
         Ok(Update {
-            endpoint: self.endpoint.clone(),
+            endpoint: self.endpoint.as_ref().map(|endpoint| endpoint.text().into()),
             skip_confirmation: self.skip_confirmation.unwrap_or(false),
             signing_secret: self.signing_secret.as_deref().map(str::parse).transpose()?,
             renew: self.expires_in.is_some(),
-            ..Update::new(|settings| {
+            ..Update::new(move |settings| {
                 self.apply(settings);
+                settings.push_keys = keys.clone().or(settings.push_keys.take());
                 Ok(())
             })
         })

@@ -16,4 +16,5 @@ mod native;
 mod ringcentral;
 mod smn;
 mod storage;
+mod system_events;
 mod templates;

@@ -1,0 +1,1 @@
+"""Other people's SMS gateways, run on loopback."""

@@ -31,7 +31,7 @@ impl Broker {
         }
         let topic: TopicName = DIRECT_TOPIC.parse()?;
         let mut content = Content::text(text);
-        content.kind = format!("sms.{}", Endpoint::parse(Transport::Sms, number)?.as_str());
+        content.kind = format!("sms.{}", Endpoint::read(Transport::Sms, number).await?.as_str());
         content.ttl = Some(TTL);
         let filter = Filter { types: Some(vec![Pattern(content.kind.clone())]), ..Filter::default() };
         let update = Update::new(move |settings| {

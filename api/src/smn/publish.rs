@@ -137,7 +137,7 @@ pub(super) async fn direct_sms(call: Call) -> Result<Response> {
         message: Option<String>,
     }
     let Stated { endpoint, message } = call.json()?;
-    let number = Endpoint::parse(Transport::Sms, &endpoint.unwrap_or_default());
+    let number = Endpoint::read(Transport::Sms, &endpoint.unwrap_or_default()).await;
     let number = number.map_err(|error| Reason::Endpoint.of(error))?;
     let sent =
         call.app.broker.send_direct_sms(&call.caller, NATIVE, number.as_str(), parse_message(message)?);

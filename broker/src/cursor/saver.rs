@@ -142,7 +142,7 @@ impl Saver {
         if entries.is_empty() {
             return;
         }
-        let outcome = self.write(&mut entries).await;
+        let outcome = self.store.bounded(self.write(&mut entries)).await;
         if let Err(error) = &outcome {
             tracing::error!(%error, "progress could not be saved; trying again");
         }
@@ -170,7 +170,7 @@ impl Saver {
             .await?;
         let rows: HashMap<_, _> = rows.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
         let (mut moved, mut attempts, mut spans) = (Vec::new(), Vec::new(), Vec::new());
-        let mut raised = false;
+        let (mut buried, mut raised) = (Vec::new(), false);
         for entry in &*entries {
             let Entry { cursor, subscription, journal, right, .. } = entry;
             let Some(row) = rows.get(&entry.row.subscription_id) else { continue };
@@ -180,8 +180,7 @@ impl Saver {
                     entry.spans.iter().filter(|span| span.changed).map(|span| (subscription.id, span)),
                 );
                 history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
-                history::insert_dead_letters(&transaction, subscription.id, &cursor.feed, &journal.buried)
-                    .await?;
+                buried.extend(journal.buried.iter().map(|letter| (subscription.id, &*cursor.feed, letter)));
                 let events =
                     journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
                 raised |= system_event::raise(&transaction, subscription, events.collect()).await?;
@@ -196,6 +195,7 @@ impl Saver {
                 .to_owned();
             Entity::insert_many(moved).on_conflict(replace).exec_without_returning(&*transaction).await?;
         }
+        history::insert_dead_letters(&transaction, buried).await?;
         history::insert_attempts(&transaction, attempts).await?;
         history::put_spans(&transaction, spans).await?;
         transaction.commit().await?;

@@ -13,7 +13,7 @@ use crate::log::{PAGE_MESSAGES, Stretch};
 use crate::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
 
 /// One handing-out stops at about this much data.
-const TAKE_BYTES: usize = 8 << 20;
+pub(super) const TAKE_BYTES: usize = 8 << 20;
 /// With something in hand, a filtered reader looks no further than this.
 const TAKE_SCAN: usize = 4096;
 const REPLAY_BATCH: usize = 1000;
@@ -111,7 +111,7 @@ impl Cursor {
         for (position, planned) in due {
             let message = self.open_message(position, planned.replayed, &hand.subscription).await?;
             let mut ledger = self.ledger.lock();
-            if ledger.generation != hand.generation || hand.room() == 0 {
+            if ledger.generation != hand.generation || hand.room() == 0 || ledger.journal.is_full() {
                 return Ok(false);
             }
             if ledger.progress.get(position) != Some(planned) {

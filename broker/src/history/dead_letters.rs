@@ -16,7 +16,7 @@ use super::KEPT_FOR;
 use crate::access::Need;
 use crate::catalog::Change;
 use crate::log::{Feed, Record};
-use crate::store::{ROWS_A_STATEMENT, Store, Transaction};
+use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT, Store, Transaction};
 use crate::{Broker, Caller, Error, LAST_POSITION, Message, MessageId, Result, SubscriptionId, Timestamp};
 
 #[derive(Clone, Debug)]
@@ -185,13 +185,13 @@ impl Broker {
 
 pub(crate) async fn insert_dead_letters(
     transaction: &Transaction,
-    id: SubscriptionId,
-    feed: &Feed,
-    buried: &[Buried],
+    mut buried: Vec<(SubscriptionId, &Feed, &Buried)>,
 ) -> Result<()> {
-    for chunk in buried.chunks(ROWS_A_STATEMENT) {
+    // Subscriptions share the copies, so a fixed order keeps two nodes from deadlocking on them.
+    buried.sort_by_key(|(_, feed, letter)| (feed.topic, letter.message.position));
+    for chunk in buried.chunks(BODIES_A_STATEMENT) {
         let (mut letters, mut copies) = (Vec::new(), std::collections::BTreeMap::new());
-        for Buried { number, message, cause, detail, attempts, at } in chunk {
+        for (id, feed, Buried { number, message, cause, detail, attempts, at }) in chunk {
             let position = message.position as i64;
             let letter = Model {
                 subscription_id: id.hex(),
@@ -213,7 +213,7 @@ pub(crate) async fn insert_dead_letters(
                 held_until: (*at + KEPT_FOR).micros(),
             };
             letters.push(letter.into_active_model());
-            copies.insert(position, copy.into_active_model());
+            copies.insert((feed.topic, position), copy.into_active_model());
         }
         Entity::insert_many(letters).exec_without_returning(&**transaction).await?;
         let prolong = OnConflict::columns([held_message::Column::TopicId, held_message::Column::Position])

@@ -3,8 +3,19 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::{Batch, Expect, Published, Repeat};
+use aws_lc_rs::digest::{SHA256, digest};
+
+use super::{Batch, Entry, Expect, Published, Repeat};
 use crate::{Code, Content, Message, MessageId, Result, Timestamp, TopicId};
+
+/// Stands for a message's content, which may be large.
+type Fingerprint = [u8; 32];
+
+fn fingerprint(content: &Content) -> Result<Fingerprint> {
+    let mut fingerprint = [0; 32];
+    fingerprint.copy_from_slice(digest(&SHA256, &content.encode()?).as_ref());
+    Ok(fingerprint)
+}
 
 /// The end of a log, as one transaction sees it.
 pub(crate) struct Tip {
@@ -12,29 +23,32 @@ pub(crate) struct Tip {
     pub head: u64,
     pub last_published_at: Timestamp,
     /// By publisher's id: the stored messages that the batches to come may repeat.
-    pub known: HashMap<String, (Published, Content)>,
+    pub known: HashMap<String, (Published, Fingerprint)>,
 }
 
 impl Tip {
     /// Notes a stored message that a batch may repeat.
-    pub fn remember(&mut self, Message { id, position, published_at, content, .. }: Message) {
+    pub fn remember(&mut self, Message { id, position, published_at, content, .. }: Message) -> Result<()> {
         let first = Published { id, position, published_at, repeated: false };
-        self.known.insert(content.publisher_id.clone().unwrap_or_default(), (first, content));
+        self.known.insert(content.publisher_id.clone().unwrap_or_default(), (first, fingerprint(&content)?));
+        Ok(())
     }
 
     /// Places a whole batch, or refuses it and changes nothing.
     pub fn place(&mut self, batch: &Batch, now: Timestamp) -> Result<Vec<Published>> {
         let (mut head, mut published_at) = (self.head, self.last_published_at);
-        let mut added: HashMap<&str, (Published, &Content)> = HashMap::new();
+        let mut added = HashMap::new();
         let mut placed = Vec::with_capacity(batch.entries.len());
-        for entry in &batch.entries {
-            let publisher_id = entry.content.publisher_id.as_deref();
-            let earlier = publisher_id.and_then(|id| {
-                let stored = self.known.get(id).map(|(first, content)| (*first, content));
-                stored.or_else(|| added.get(id).copied())
-            });
-            if let Some((first, content)) = earlier {
-                if batch.repeat == Repeat::MustMatch && *content != entry.content {
+        for Entry { content, .. } in &batch.entries {
+            let keyed = content
+                .publisher_id
+                .as_ref()
+                .map(|id| fingerprint(content).map(|own| (id, own)))
+                .transpose()?;
+            if let Some((id, own)) = keyed
+                && let Some(&(first, theirs)) = self.known.get(id).or_else(|| added.get(id))
+            {
+                if batch.repeat == Repeat::MustMatch && theirs != own {
                     return Err(Code::IdempotencyConflict
                         .because("This idempotency key was used for a different message. Use a new key."));
                 }
@@ -45,12 +59,11 @@ impl Tip {
             let id = MessageId::of(self.topic, head, published_at);
             let published = Published { id, position: head, published_at, repeated: false };
             head += 1;
-            added.extend(publisher_id.map(|id| (id, (published, &entry.content))));
+            added.extend(keyed.map(|(id, own)| (id.clone(), (published, own))));
             placed.push(published);
         }
         self.check(batch.expect, &placed)?;
         (self.head, self.last_published_at) = (head, published_at);
-        let added = added.into_iter().map(|(id, (first, content))| (id.into(), (first, content.clone())));
         self.known.extend(added);
         Ok(placed)
     }
@@ -76,7 +89,6 @@ impl Tip {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::log::Entry;
 
     fn batch(messages: &[(&str, &str)], expect: Expect) -> Batch {
         let entry = |(id, text): &(&str, &str)| {

@@ -15,7 +15,7 @@ use sea_orm::{
 
 use super::plan::Tip;
 use super::{Append, Entry, Published, Staged};
-use crate::store::ROWS_A_STATEMENT;
+use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT};
 use crate::{Code, Result, Timestamp, TopicId};
 
 const COLUMNS: usize = 5;
@@ -76,15 +76,21 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
         last_published_at: Timestamp::from_micros(head.last_published_at),
         known: HashMap::new(),
     };
+    let of_topic = || message::Entity::find().filter(message::Column::TopicId.eq(head.topic_id));
     for ids in ids.chunks(ROWS_A_STATEMENT) {
-        let rows = message::Entity::find()
-            .filter(message::Column::TopicId.eq(head.topic_id))
+        let stored = of_topic()
             .filter(message::Column::PublisherId.is_not_null())
-            .filter(message::Column::PublisherId.is_in(ids.iter().copied()))
-            .all(transaction)
-            .await?;
-        for row in rows {
-            tip.remember(appends[0].feed.decode(row.into())?);
+            .filter(message::Column::PublisherId.is_in(ids.iter().copied()));
+        let positions: Vec<i64> =
+            stored.select_only().column(message::Column::Position).into_tuple().all(transaction).await?;
+        for positions in positions.chunks(BODIES_A_STATEMENT) {
+            for row in of_topic()
+                .filter(message::Column::Position.is_in(positions.iter().copied()))
+                .all(transaction)
+                .await?
+            {
+                tip.remember(appends[0].feed.decode(row.into())?)?;
+            }
         }
     }
     Ok(tip)

@@ -4,6 +4,8 @@ mod connect;
 mod transaction;
 mod writer;
 
+use std::time::Duration;
+
 use sea_orm::{DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 
@@ -16,6 +18,11 @@ use crate::{Error, Result};
 
 /// Rows a statement, so that none nears a database's limit on parameters.
 pub(crate) const ROWS_A_STATEMENT: usize = 500;
+/// The same for rows that hold a message, each of which may be several MiB.
+pub(crate) const BODIES_A_STATEMENT: usize = 16;
+/// A write that PostgreSQL has not answered in this time is given up: the connection may be dead
+/// without having been closed. It is longer than a frozen node can hold a lock.
+const SILENCE: Duration = Duration::from_secs(30);
 const WRITER_QUEUE: usize = 4096;
 
 #[derive(Clone)]
@@ -46,6 +53,14 @@ impl Store {
             Some(pool) => Transaction::direct(pool).await,
             None => Transaction::borrowed(self).await,
         }
+    }
+
+    /// Runs a write of a task that others depend on, and that therefore must not hang.
+    pub async fn bounded<T>(&self, write: impl Future<Output = Result<T>>) -> Result<T> {
+        if !self.is_shared() {
+            return write.await;
+        }
+        tokio::time::timeout(SILENCE, write).await.map_err(|_| Error::database_silent())?
     }
 
     pub async fn submit(&self, job: Job) -> Result<()> {

@@ -10,6 +10,7 @@ use sea_orm::{
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use super::SILENCE;
 use super::connect::Target;
 use super::transaction::Loan;
 use crate::log::sql_append::stage;
@@ -78,15 +79,25 @@ impl Writer {
                 let Ok(job) = self.jobs.try_recv() else { break };
                 group.add(job);
             }
-            // Appends that failed together are tried alone, so that one's fault fails no other.
-            if let Some(Group { appends, borrowers, .. }) = self.write(group).await {
-                for append in appends {
-                    self.write(Group { appends: vec![append], ..Group::default() }).await;
-                }
-                self.write(Group { borrowers, ..Group::default() }).await;
+            if matches!(self.target, Target::Sqlite(_)) {
+                self.write_or_split(group).await;
+            } else if tokio::time::timeout(SILENCE, self.write_or_split(group)).await.is_err() {
+                // The group's replies were dropped with it, which its callers take for a failure.
+                tracing::error!("the database did not answer a write; connecting again");
+                self.connection = self.target.pool(1);
             }
         }
         self.reconnect().await;
+    }
+
+    /// Appends that failed together are tried alone, so that one's fault fails no other.
+    async fn write_or_split(&mut self, group: Group) {
+        if let Some(Group { appends, borrowers, .. }) = self.write(group).await {
+            for append in appends {
+                self.write(Group { appends: vec![append], ..Group::default() }).await;
+            }
+            self.write(Group { borrowers, ..Group::default() }).await;
+        }
     }
 
     /// Answers every job of the group, or gives the group back untouched to be split.

@@ -8,7 +8,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
 use super::{Catalog, Change};
 use crate::cursor::Cursor;
-use crate::log::Feed;
+use crate::log::{AbsentLog, Feed};
 use crate::store::ROWS_A_STATEMENT;
 use crate::{
     Bounds, Broker, Key, LogKind, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings,
@@ -97,7 +97,7 @@ impl Broker {
             let Some(last) = page.last().map(|row| row.id.clone()) else { break };
             let cursors =
                 progress::Entity::find().filter(progress::Column::SubscriptionId.between(&page[0].id, &last));
-            self.put_subscriptions(page, cursors.all(db).await?).await?;
+            self.put_subscriptions(page, cursors.all(db).await?, true).await?;
             after = last;
         }
         self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
@@ -186,10 +186,16 @@ impl Broker {
         let feed = match self.0.catalog.topic_by_id(id) {
             Some(known) => known.feed.clone(),
             None => {
-                let log = self.log_of(settings.log)?;
-                let bounds = match bounds.filter(|_| settings.log == LogKind::Sql) {
-                    Some(bounds) => bounds,
-                    None => log.bounds(id).await?,
+                let (log, bounds) = match (bounds, settings.log) {
+                    (Some(bounds), LogKind::Sql) => (self.log_of(LogKind::Sql)?, bounds),
+                    // A running node must get past it whether or not it can reach NATS. Bounds follow.
+                    (None, LogKind::JetStream) if self.0.cluster.is_some() => {
+                        (self.0.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog)), Bounds::default())
+                    }
+                    (_, kind) => {
+                        let log = self.log_of(kind)?;
+                        (log.clone(), log.bounds(id).await?)
+                    }
                 };
                 let sealer = settings.sensitive.then(|| self.0.sealer.clone());
                 Feed::new(id, log, bounds, sealer, self.0.feeds.clone())
@@ -216,13 +222,14 @@ impl Broker {
             self.0.catalog.maps.write().remove_subscription(*id);
             self.0.followers.ring(*id);
         }
-        self.put_subscriptions(rows, cursors).await
+        self.put_subscriptions(rows, cursors, false).await
     }
 
     async fn put_subscriptions(
         &self,
         rows: Vec<subscription::Model>,
         cursors: Vec<progress::Model>,
+        starting: bool,
     ) -> Result<()> {
         let catalog = &self.0.catalog;
         let mut cursors: HashMap<_, _> =
@@ -246,7 +253,8 @@ impl Broker {
                     maps.unindex(&before);
                 }
                 None => {
-                    let cursor = Cursor::new(&self.0, topic.feed.clone(), subscription.clone(), &progress)?;
+                    let cursor =
+                        Cursor::new(&self.0, topic.feed.clone(), subscription.clone(), &progress, starting)?;
                     maps.cursors.insert(subscription.id, cursor);
                 }
             }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use belfry_entity::log_head;
+use futures_util::future::join_all;
 use sea_orm::{ColumnTrait, ConnectionTrait, DatabaseConnection, EntityTrait, QueryFilter};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::Instant;
@@ -38,7 +39,17 @@ pub(super) struct Reader {
     /// Reads begun, and the number of the last that succeeded: callers who wait together share one.
     begun: AtomicU64,
     done: AtomicU64,
+    finished: Notify,
     pub hinted: Notify,
+}
+
+/// Wakes those who wait for a read, however it ends. It must be dropped after the lock.
+struct Finishing<'a>(&'a Notify);
+
+impl Drop for Finishing<'_> {
+    fn drop(&mut self) {
+        self.0.notify_waiters();
+    }
 }
 
 impl Reader {
@@ -67,10 +78,17 @@ impl Cluster {
     pub(crate) async fn read_changes(&self, broker: &Broker) -> Result<()> {
         let reader = &self.changes;
         let too_early = reader.begun.load(SeqCst);
-        let mut seen = reader.seen.lock().await;
-        if reader.done.load(SeqCst) > too_early {
-            return Ok(());
-        }
+        // Nobody queues for the lock: behind thousands of requests, the lease would run out.
+        let (_finishing, mut seen) = loop {
+            let finished = reader.finished.notified();
+            if reader.done.load(SeqCst) > too_early {
+                return Ok(());
+            }
+            match reader.seen.try_lock() {
+                Ok(seen) => break (Finishing(&reader.finished), seen),
+                Err(_) => finished.await,
+            }
+        };
         let (number, now) = (reader.begun.fetch_add(1, SeqCst) + 1, Timestamp::now());
         let query = self.pool.query_one_raw(sql(UNSEEN, [seen.0.clone().into(), self.id.clone().into()]));
         let row =
@@ -127,12 +145,7 @@ async fn poll_heads(broker: &Broker, all: bool) -> Result<()> {
             topic.feed.observe(row.into());
         }
     }
-    if broker.0.jetstream.is_some() {
-        for topic in
-            broker.0.catalog.all_topics().iter().filter(|topic| topic.settings.log == LogKind::JetStream)
-        {
-            topic.feed.refresh().await?;
-        }
-    }
-    Ok(())
+    let mut on_jetstream = broker.0.catalog.all_topics();
+    on_jetstream.retain(|topic| topic.settings.log == LogKind::JetStream);
+    join_all(on_jetstream.iter().map(|topic| topic.feed.refresh())).await.into_iter().collect()
 }

@@ -71,6 +71,8 @@ impl Member {
     pub async fn beat(&mut self) -> Result<()> {
         let (asked, tenure) = (Instant::now(), self.broker.0.tenure.clone());
         let working = self.cluster.options.works && !self.broker.0.draining.is_cancelled();
+        // First, so that a node which cannot keep up lets its lease run out and is replaced.
+        self.broker.synchronize().await?;
         let renew = format!("UPDATE nodes SET seen_at = {NOW}, working = $2 WHERE id = $1");
         let renewed = self
             .cluster
@@ -82,7 +84,6 @@ impl Member {
             self.holdings.forfeit_all();
             self.enrol(working).await?;
         }
-        self.broker.synchronize().await?;
         let was_fresh = tenure.is_fresh();
         tenure.renew(asked);
         if !was_fresh {

@@ -31,7 +31,7 @@ impl Cursor {
     pub(crate) fn resume(&self) {
         let mut ledger = self.ledger.lock();
         let asleep = ledger.watch.as_ref().is_none_or(|watch| watch.guards(ledger.progress.cursor()));
-        self.rewatch(&mut ledger);
+        self.rewatch(&mut ledger, true);
         if !asleep {
             self.bell.ring();
         }

@@ -62,6 +62,7 @@ impl Cursor {
         feed: Arc<Feed>,
         subscription: Arc<Subscription>,
         row: &belfry_entity::progress::Model,
+        among_many: bool,
     ) -> Result<Arc<Self>> {
         let bell = if subscription.transport.is_push() {
             Bell::summoning(subscription.id, parts.ready.clone())
@@ -79,7 +80,7 @@ impl Cursor {
             saver: parts.saver.clone(),
             parked: Mutex::default(),
         });
-        cursor.rewatch(&mut cursor.ledger.lock());
+        cursor.rewatch(&mut cursor.ledger.lock(), among_many);
         Ok(cursor)
     }
 
@@ -117,7 +118,7 @@ impl Cursor {
             (ledger.selector, ledger.watch) = (Arc::new(selector), None);
         }
         self.subscription.store(subscription);
-        self.rewatch(&mut ledger);
+        self.rewatch(&mut ledger, false);
         self.bell.ring();
         Ok(())
     }
@@ -133,22 +134,28 @@ impl Cursor {
         self.bell.ring();
     }
 
-    /// Watches from wherever the cursor has been put, however far behind.
-    fn rewatch(&self, ledger: &mut Ledger) {
+    /// Watches from wherever the cursor has been put, however far behind. A push subscription
+    /// looks for itself, unless it is `among_many` that start together and can share one scan.
+    fn rewatch(&self, ledger: &mut Ledger, among_many: bool) {
         if !self.subscription.load().life.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
             return;
         }
-        self.watch(ledger, true);
+        self.watch(ledger, among_many || !self.is_pushed());
         if ledger.progress.open().len() > 0 || ledger.replays > 0 {
             self.bell.ring();
         }
     }
 
-    fn watch(&self, ledger: &mut Ledger, share_scan: bool) {
+    fn watch(&self, ledger: &mut Ledger, rescan: bool) {
         ledger.skip_unwanted();
         let from = ledger.progress.cursor();
-        if !self.is_removed() && !ledger.watch.as_ref().is_some_and(|watch| watch.guards(from)) {
-            ledger.watch = Some(self.feed.watch(from, &ledger.selector, &self.bell, share_scan));
+        if !self.is_removed()
+            && !ledger
+                .watch
+                .as_ref()
+                .is_some_and(|watch| watch.guards(from) && (rescan || !watch.is_rescanning()))
+        {
+            ledger.watch = Some(self.feed.watch(from, &ledger.selector, &self.bell, rescan));
         }
     }
 
@@ -197,7 +204,7 @@ impl Cursor {
             if let Some(position) = ledger.unsaved_ack.take().filter(|_| ledger.progress.seeks == seeks) {
                 self.ack_soon(ledger, position);
             }
-            self.rewatch(ledger);
+            self.rewatch(ledger, false);
             self.bell.ring();
         }
         Ok(())
@@ -228,7 +235,7 @@ impl Cursor {
             }
             (ledger.generation, ledger.sought) = (ledger.generation + 1, true);
             (ledger.watch, ledger.unsaved_ack) = (None, None);
-            self.rewatch(ledger);
+            self.rewatch(ledger, false);
         })
         .await
     }

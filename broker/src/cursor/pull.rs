@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::ledger::{Ledger, Saved};
-use super::take::Hand;
+use super::take::{Hand, TAKE_BYTES};
 use super::{Cursor, Hold, MAX_OVERTAKES, Source, contended};
 use crate::access::Need;
 use crate::time::DAY;
@@ -189,18 +189,30 @@ impl Cursor {
     }
 
     async fn settle(self: &Arc<Self>, requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
+        let mut held = Vec::with_capacity(requests.len());
+        while held.len() < requests.len() {
+            held.extend(self.settle_some(&requests[held.len()..]).await?);
+        }
+        Ok(held)
+    }
+
+    /// Settles the first of `requests`: as many as need no more than a few MiB of messages.
+    async fn settle_some(self: &Arc<Self>, mut requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
         let subscription = self.subscription();
         let settings = &subscription.settings;
         // A dead letter takes a copy of its message, which cannot be read under the ledger's lock.
-        let mut messages = HashMap::new();
-        for (receipt, action) in requests {
+        let (mut messages, mut bytes) = (HashMap::new(), 0);
+        for (index, (receipt, action)) in requests.iter().enumerate() {
+            if bytes >= TAKE_BYTES {
+                requests = &requests[..index];
+                break;
+            }
             if *action == Action::Park
                 || (matches!(action, Action::Retry(_)) && settings.max_attempts.is_some())
             {
-                messages.insert(
-                    receipt.position,
-                    self.open_message(receipt.position, true, &subscription).await?,
-                );
+                let message = self.open_message(receipt.position, true, &subscription).await?;
+                bytes += message.as_ref().map_or(0, |message| message.size);
+                messages.insert(receipt.position, message);
             }
         }
         let now = Timestamp::now();
@@ -250,9 +262,8 @@ impl Cursor {
             ledger.journal.settle(Outcome::Lost, settled.start..kept);
             ledger.journal.settle(Outcome::Acknowledged, kept..settled.end);
         }
-        if ledger.progress.cursor() >= self.feed.head() {
-            self.watch(ledger, false);
-        }
+        // Else it would not learn that what follows is not for it, and would count that as lost.
+        self.watch(ledger, true);
         count
     }
 

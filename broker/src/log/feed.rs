@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
-use super::waitlist::{Waiter, Waitlist};
+use super::router::{Front, Router, Watch};
 use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget};
 use crate::bell::Bell;
 use crate::cluster::Gossip;
@@ -35,12 +35,10 @@ pub(crate) struct Feed {
     queued: AtomicBool,
     first: AtomicU64,
     head: AtomicU64,
-    /// The waitlist has been shown every message before this. Written under its lock.
-    routed: AtomicU64,
     /// The topic's retention in microseconds.
     retention: AtomicI64,
     tail: RwLock<BTreeMap<u64, Arc<Message>>>,
-    waitlist: Mutex<Waitlist>,
+    router: Arc<Router>,
 }
 
 /// What a read found: `from..start` is no longer kept, and `messages` follow from `start`.
@@ -71,10 +69,9 @@ impl Feed {
             queued: AtomicBool::new(false),
             first: bounds.first.into(),
             head: bounds.head.into(),
-            routed: bounds.head.into(),
             retention: i64::MAX.into(),
             tail: RwLock::default(),
-            waitlist: Mutex::default(),
+            router: Arc::new(Router::at(bounds.head)),
         })
     }
 
@@ -124,7 +121,7 @@ impl Feed {
         let Some(last) = messages.last() else { return };
         self.keep(messages);
         self.head.fetch_max(last.position + 1, SeqCst);
-        self.route(messages);
+        self.router.show(Front::Live, 0..0, messages);
         self.services.gossip.appended(self.topic, last.position + 1);
         self.ask_to_catch_up();
     }
@@ -238,59 +235,29 @@ impl Feed {
 
     /// Rings `bell` at the first message from `from` on that `selector` matches.
     ///
-    /// If such messages may already have been routed, the watch is hit at once, and its reader looks
-    /// for itself. With `share_scan` the feed looks instead, once for all who ask.
+    /// If such messages may already have gone by, the watch is hit at once, and its reader looks for
+    /// itself. With `rescan` the feed looks instead, once for all who ask.
     pub fn watch(
         self: &Arc<Self>,
         from: u64,
         selector: &Arc<Selector>,
         bell: &Arc<Bell>,
-        share_scan: bool,
+        rescan: bool,
     ) -> Watch {
-        static IDS: AtomicU64 = AtomicU64::new(0);
-        let (selector, bell) = (selector.clone(), bell.clone());
-        let id = IDS.fetch_add(1, SeqCst);
-        let waiter = Arc::new(Waiter { id, from, selector, bell, hit: OnceLock::new() });
-        let mut waitlist = self.waitlist.lock();
-        let behind = from < self.routed.load(SeqCst);
-        if behind && (!share_scan || waiter.selector.matches_everything()) {
-            drop(waitlist);
-            waiter.hit.get_or_init(|| from);
-            waiter.bell.ring();
-        } else {
-            waitlist.add(&waiter);
-            self.routed.fetch_min(from, SeqCst);
-            drop(waitlist);
-            self.ask_to_catch_up();
-        }
-        Watch { feed: self.clone(), waiter }
-    }
-
-    fn route(&self, messages: &[Arc<Message>]) {
-        let mut woken = Vec::new();
-        {
-            let mut waitlist = self.waitlist.lock();
-            let mut routed = self.routed.load(SeqCst);
-            for message in messages {
-                if message.position == routed {
-                    waitlist.route(message, &mut woken);
-                    routed += 1;
-                }
-            }
-            self.routed.store(routed, SeqCst);
-        }
-        woken.iter().for_each(|waiter| waiter.bell.ring());
+        let watch = self.router.watch(from, selector, bell, rescan);
+        self.ask_to_catch_up();
+        watch
     }
 
     fn ask_to_catch_up(self: &Arc<Self>) {
-        if self.routed.load(SeqCst) < self.head() && !self.queued.swap(true, SeqCst) {
+        if self.router.lags(self.head()) && !self.queued.swap(true, SeqCst) {
             // The queue is closed only when the broker is.
             self.services.lagging.send(self.clone()).ok();
         }
     }
 
-    /// Routes some of the messages that did not pass through this node's writer, or that a new watch
-    /// asked to be shown again, and queues itself for the rest. It reads nothing that nobody waits for.
+    /// Routes some of the messages that did not pass through this node's writer, and some of a
+    /// rescan's, and queues itself for the rest. It reads nothing that nobody waits for.
     pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
         let outcome = self.route_some().await;
         self.queued.store(false, SeqCst);
@@ -299,67 +266,18 @@ impl Feed {
     }
 
     async fn route_some(self: &Arc<Self>) -> Result<()> {
-        for page in 0..16 {
-            let Some(from) = self.next_to_route(page == 0) else { break };
-            let stretch = self.read_kept(from, PAGE_MESSAGES).await?;
-            if stretch.start > from {
-                self.route_unseen(from, stretch.start);
+        for turn in 0..16 {
+            let wants = |front| Some((front, self.router.wants(front, self.head(), turn == 0)?));
+            let wanted = [Front::Live, Front::Rescan].map(wants);
+            if wanted == [None, None] {
+                break;
             }
-            self.route(&stretch.messages);
+            for (front, from) in wanted.into_iter().flatten() {
+                let stretch = self.read_kept(from, PAGE_MESSAGES).await?;
+                self.router.show(front, from..stretch.start, &stretch.messages);
+            }
             tokio::task::consume_budget().await;
         }
         Ok(())
-    }
-
-    /// `leap` walks the whole waitlist to pass over what nobody waits for.
-    fn next_to_route(&self, leap: bool) -> Option<u64> {
-        let waitlist = self.waitlist.lock();
-        let (head, mut routed) = (self.head(), self.routed.load(SeqCst));
-        if leap && routed < head && !waitlist.waits_by(routed) {
-            routed = waitlist.earliest().unwrap_or(head).min(head);
-            self.routed.store(routed, SeqCst);
-        }
-        (routed < head).then_some(routed)
-    }
-
-    fn route_unseen(&self, from: u64, to: u64) {
-        let mut woken = Vec::new();
-        {
-            let mut waitlist = self.waitlist.lock();
-            if self.routed.load(SeqCst) == from {
-                waitlist.route_unseen(from, to, &mut woken);
-                self.routed.store(to, SeqCst);
-            }
-        }
-        woken.iter().for_each(|waiter| waiter.bell.ring());
-    }
-}
-
-/// A place on a feed's waitlist, given up when dropped.
-pub(crate) struct Watch {
-    feed: Arc<Feed>,
-    waiter: Arc<Waiter>,
-}
-
-impl Watch {
-    /// Moves `position` past the messages that are known not to match.
-    pub fn skip(&self, position: u64) -> u64 {
-        // A hit is set before `routed` passes it, so read them the other way round.
-        let routed = self.feed.routed.load(SeqCst);
-        let until = self.waiter.hit.get().copied().unwrap_or(routed);
-        if position < self.waiter.from { position } else { position.max(until) }
-    }
-
-    /// Whether the bell will ring for the first match at or after `position`.
-    pub fn guards(&self, position: u64) -> bool {
-        self.waiter.from <= position && self.waiter.hit.get().is_none()
-    }
-}
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        if self.waiter.hit.get().is_none() {
-            self.feed.waitlist.lock().remove(&self.waiter);
-        }
     }
 }

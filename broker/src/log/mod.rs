@@ -2,10 +2,12 @@
 //!
 //! Positions count from 0 without gaps, and publish times rise strictly.
 
+mod absent;
 mod feed;
 mod group;
 mod jetstream;
 mod plan;
+mod router;
 mod sql;
 pub(crate) mod sql_append;
 mod tail;
@@ -16,10 +18,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use feed::{Feed, FeedServices, Stretch, Watch};
+pub(crate) use absent::AbsentLog;
+pub(crate) use feed::{Feed, FeedServices, Stretch};
 pub(crate) use group::{Append, Staged};
 pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;
+pub(crate) use router::Watch;
 pub(crate) use sql::SqlLog;
 pub(crate) use tail::TailBudget;
 

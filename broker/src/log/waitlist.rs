@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use crate::Message;
@@ -21,6 +22,7 @@ pub(super) struct Waiter {
     pub bell: Arc<Bell>,
     /// The first position at or after `from` that may be for this reader.
     pub hit: OnceLock<u64>,
+    pub rescanning: AtomicBool,
 }
 
 impl Waiter {
@@ -48,6 +50,14 @@ impl Waitlist {
     pub fn remove(&mut self, waiter: &Waiter) {
         for bucket in waiter.buckets() {
             self.0.remove(&(bucket, waiter.id));
+        }
+    }
+
+    /// Takes over all who waited on a rescan that has caught up.
+    pub fn absorb(&mut self, rescan: &mut Self) {
+        for (key, waiter) in std::mem::take(&mut rescan.0) {
+            waiter.rescanning.store(false, SeqCst);
+            self.0.insert(key, waiter);
         }
     }
 

@@ -18,7 +18,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::{Nats, TIMEOUT, encode, failed, subject_of};
+use super::{Nats, TIMEOUT, behind, encode, failed, subject_of};
 use crate::log::plan::Tip;
 use crate::log::{Append, Batch, Expect, Feed, Published, Staged};
 use crate::{Code, Error, Result, Timestamp, random_token};
@@ -27,7 +27,7 @@ use crate::{Code, Error, Result, Timestamp, random_token};
 const GROUP_MESSAGES: usize = 1000;
 const GROUP_BYTES: usize = 16 << 20;
 const MOST_WAITING: usize = 4096;
-const LOOKUPS_AT_ONCE: usize = 64;
+const LOOKUPS_AT_ONCE: usize = 16;
 /// Room for the headers, and for what a payload holds beside the body.
 const PAYLOAD_OVERHEAD: usize = 1024;
 /// The server's words for "the stream does not end where you expect".
@@ -136,7 +136,7 @@ async fn write(
 async fn find_end(nats: &Nats, feed: &Arc<Feed>) -> Result<End> {
     let bounds = nats.bounds(feed.topic).await?;
     if bounds.head < feed.head() && nats.bounds(feed.topic).await?.head < feed.head() {
-        return Err(Error::unavailable("The topic's stream is behind what it has acknowledged. Try again."));
+        return Err(behind());
     }
     feed.observe(bounds);
     let last =
@@ -151,7 +151,7 @@ async fn find_repeats(nats: &Nats, feed: &Feed, group: &[Append], tip: &mut Tip)
     let mut found = stream::iter(lookups).buffer_unordered(LOOKUPS_AT_ONCE);
     while let Some(record) = found.try_next().await? {
         if let Some(record) = record {
-            tip.remember(feed.decode(record)?);
+            tip.remember(feed.decode(record)?)?;
         }
     }
     Ok(())

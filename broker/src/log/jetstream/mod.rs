@@ -88,6 +88,10 @@ fn failed(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
     Error::unavailable("JetStream failed. Try again.").caused_by(cause)
 }
 
+fn behind() -> Error {
+    Error::unavailable("The topic's stream is behind what it has acknowledged. Try again.")
+}
+
 impl Nats {
     async fn stream(&self, topic: TopicId) -> Result<Stream<()>> {
         self.context.get_stream_no_info(stream_name(topic)).await.map_err(failed)

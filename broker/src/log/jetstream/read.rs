@@ -6,9 +6,9 @@ use async_nats::jetstream::stream::{LastRawMessageErrorKind, RawMessageError};
 use futures_util::StreamExt;
 use serde_json::json;
 
-use super::{Nats, TIMEOUT, decode, failed, stream_name, subject, subject_of};
+use super::{Nats, TIMEOUT, behind, decode, failed, stream_name, subject, subject_of};
 use crate::log::{PAGE_BYTES, Record};
-use crate::{Error, Result, TopicId};
+use crate::{Result, TopicId};
 
 impl Nats {
     pub(super) async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>> {
@@ -19,6 +19,10 @@ impl Nats {
         // A replica that lags looks just like a log that has been trimmed.
         let bounds = self.bounds(topic).await?;
         let first = from.max(bounds.first);
+        // Only positions that are known to have been stored are ever asked for.
+        if from >= bounds.head {
+            return Err(behind());
+        }
         if first >= bounds.head {
             return Ok(Vec::new());
         }
@@ -26,7 +30,7 @@ impl Nats {
             return Ok(records);
         }
         let record = self.record_at(topic, first).await?;
-        Ok(vec![record.ok_or_else(|| Error::unavailable("The topic's stream is changing. Try again."))?])
+        Ok(vec![record.ok_or_else(behind)?])
     }
 
     /// Consecutive records from whichever replica answers first. It may have fewer than there are.

@@ -1,0 +1,42 @@
+//! Stands in for a log that this node is not set up to reach. Another node made its topic, and one
+//! such topic must not keep this node from all the others.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{Batch, Bounds, Feed, Log, Published, Record};
+use crate::{Error, Result, TopicId};
+
+pub(crate) struct AbsentLog;
+
+fn absent<T>() -> Result<T> {
+    Err(Error::unavailable("This topic's log is on JetStream, and this node has no BELFRY_NATS_URL."))
+}
+
+#[async_trait]
+impl Log for AbsentLog {
+    async fn create(&self, _: TopicId) -> Result<()> {
+        absent()
+    }
+
+    async fn destroy(&self, _: TopicId) -> Result<()> {
+        absent()
+    }
+
+    async fn append(&self, _: &Arc<Feed>, _: Batch) -> Result<Vec<Published>> {
+        absent()
+    }
+
+    async fn read(&self, _: TopicId, _: u64, _: usize) -> Result<Vec<Record>> {
+        absent()
+    }
+
+    async fn bounds(&self, _: TopicId) -> Result<Bounds> {
+        absent()
+    }
+
+    async fn trim(&self, _: TopicId, _: u64) -> Result<()> {
+        absent()
+    }
+}

@@ -175,10 +175,9 @@ impl Broker {
                 continue;
             };
             if matches!(kind, NoticeKind::Confirm | NoticeKind::Farewell)
-                && row.attempts == 0
                 && let Some(until) = self.count_asking(&transaction, &subscription).await?
             {
-                reschedule(&transaction, this, Some((until, 0))).await?;
+                reschedule(&transaction, this, Some((until, row.attempts as u32))).await?;
                 continue;
             }
             let attempt = row.attempts as u32 + 1;

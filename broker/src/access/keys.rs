@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use belfry_entity::api_key::{Column, Entity};
-use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter};
+use belfry_entity::subscription;
+use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter, QuerySelect};
 
 use crate::catalog::Change;
 use crate::edit::Edit;
 use crate::text::check_name;
 use crate::{
-    Broker, Caller, Code, DEFAULT_PROJECT, Error, Key, Result, Rights, Role, Timestamp, random_token,
+    Broker, Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, Result, Rights, Role, Timestamp, random_token,
 };
 
 const ID_LENGTH: usize = 20;
@@ -40,6 +41,21 @@ impl Broker {
         let id = random_token(ID_LENGTH);
         let owner = owner.unwrap_or_else(|| id.clone());
         check_name("An owner", &owner, 255)?;
+        // A key may consume all that its owner has, which must be no way round its maker's filter.
+        if !maker.filter.is_empty() {
+            self.synchronize().await?;
+            let wider = |filter: &Filter| !filter.is_within(&maker.filter);
+            let (keys, subscriptions) =
+                (self.0.catalog.keys(), self.0.catalog.subscriptions(caller.project(), None));
+            if keys
+                .iter()
+                .any(|key| key.project == caller.project() && key.owner == owner && wider(&key.rights.filter))
+                || subscriptions.iter().any(|theirs| theirs.owner == owner && wider(&theirs.key_filter))
+            {
+                return Err(Code::Forbidden
+                    .because("That owner has a key or a subscription with a wider filter than this key's."));
+            }
+        }
         let key = Key::new(id, random_token(SECRET_LENGTH), caller.project().into(), owner, rights);
         let mut edit = self.edit().await?;
         edit.insert_key(&key).await?;
@@ -74,9 +90,9 @@ impl Broker {
         let of_owner =
             Entity::find().filter(Column::Project.eq(&key.project)).filter(Column::Owner.eq(&key.owner));
         if key.rights.role != Role::Admin && of_owner.count(edit.db()).await? == 0 {
-            let owned = self.0.catalog.subscriptions(&key.project, None);
-            for id in owned.iter().filter(|s| s.owner == key.owner).map(|s| s.id) {
+            for id in edit.ids_where(subscription::Column::Owner.eq(&key.owner)).await? {
                 if let Some(mut subscription) = edit.find(id).await?
+                    && *subscription.project == *key.project
                     && subscription.life.suspend("The last key of its owner was deleted.", Timestamp::now())
                 {
                     edit.save(&mut subscription).await?;
@@ -135,6 +151,18 @@ fn parse_root_token(token: &str) -> Result<(String, String)> {
 }
 
 impl Edit<'_> {
+    /// Holds off the deletion of a stored key, which would miss what it has not committed yet.
+    pub(crate) async fn hold_key(&self, key: &Key) -> Result<()> {
+        let vouched = key.id.is_empty();
+        if vouched
+            || key.rights.role == Role::Admin
+            || Entity::find_by_id(&key.id).lock_shared().one(self.db()).await?.is_some()
+        {
+            return Ok(());
+        }
+        Err(Code::Unauthenticated.because("The key has been deleted."))
+    }
+
     async fn insert_key(&mut self, key: &Key) -> Result<()> {
         let row = key.to_row(&self.broker.0.sealer)?.into_active_model();
         Entity::insert(row).exec_without_returning(self.db()).await?;

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use belfry_entity::opt_out::{Column, Entity, Model};
-use sea_orm::sea_query::OnConflict;
+use belfry_entity::subscription;
+use sea_orm::sea_query::{Expr, ExprTrait, Func, OnConflict};
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter};
 
 use super::proof::{link_not_found, link_subject};
@@ -154,22 +155,23 @@ impl Broker {
     /// even a confirmation request, until [`Self::unblock`].
     pub async fn block(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
         let fingerprint = endpoint.fingerprint(transport);
-        // The block comes first, so that no subscription slips in behind the search.
-        let edit = self.edit().await?;
-        edit.record_opt_out(&fingerprint, EVERYWHERE).await?;
-        edit.commit().await?;
-        self.synchronize().await?;
-        let mut affected: Vec<_> =
-            self.0.catalog.cursors().iter().map(|cursor| cursor.subscription()).collect();
-        affected.retain(|s| s.transport == transport && s.fingerprint().as_ref() == Some(&fingerprint));
-        affected.sort_by_key(|subscription| subscription.id);
-        let mut edit = self.edit().await?;
-        for seen in affected {
-            if let Some(mut subscription) = edit.find(seen.id).await? {
-                edit.cancel(&mut subscription, OptOut { everywhere: true }).await?;
+        // Each round cancels what it finds and records the block, in one transaction. Whatever was
+        // being made meanwhile has committed before the first round does, and the second finds it.
+        for _ in 0..2 {
+            let mut edit = self.edit().await?;
+            let same = Expr::expr(Func::lower(Expr::col(subscription::Column::Endpoint)))
+                .eq(endpoint.as_str().to_lowercase());
+            for id in edit.ids_where(subscription::Column::Transport.eq(transport.as_str()).and(same)).await?
+            {
+                if let Some(mut subscription) = edit.find(id).await? {
+                    edit.cancel(&mut subscription, OptOut { everywhere: true }).await?;
+                }
             }
+            edit.lock(&fingerprint).await?;
+            edit.record_opt_out(&fingerprint, EVERYWHERE).await?;
+            edit.commit().await?;
         }
-        edit.commit().await
+        Ok(())
     }
 
     /// START: the endpoint may be asked again. Its cancelled subscriptions stay cancelled.
@@ -185,6 +187,7 @@ impl Broker {
 impl Edit<'_> {
     pub(super) async fn opt_out_of(&self, subscription: &Subscription) -> Result<Option<OptOut>> {
         let Some(fingerprint) = subscription.fingerprint() else { return Ok(None) };
+        self.lock(&fingerprint).await?;
         let rows = Entity::find()
             .filter(Column::Endpoint.eq(fingerprint))
             .filter(Column::Scope.is_in([EVERYWHERE.to_owned(), subscription.scope()]))

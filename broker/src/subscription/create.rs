@@ -179,6 +179,7 @@ impl Broker {
         let identity = new.identity.digest(new.format.name, &topic.project, Some(topic.id), fingerprint);
 
         let mut edit = self.edit().await?;
+        edit.hold_key(key).await?;
         // Holds off the topic's deletion, which would miss a subscription that is not committed yet.
         let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(edit.db()).await?;
         topic_row.ok_or_else(Topic::not_found)?;

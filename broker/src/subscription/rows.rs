@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use belfry_entity::subscription::{Column, Entity, Model};
 use belfry_entity::{notice, progress};
-use sea_orm::{ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect};
+use sea_orm::{
+    ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::catalog::Change;
@@ -93,6 +95,17 @@ impl Edit<'_> {
     /// Reads a subscription, and locks it until the transaction ends.
     pub async fn find(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
         self.find_where(Column::Id.eq(id.hex())).await
+    }
+
+    /// As the database has them, which memory may not yet. In the order in which to lock them.
+    pub async fn ids_where(&self, condition: sea_orm::sea_query::Expr) -> Result<Vec<SubscriptionId>> {
+        let ids = Entity::find().select_only().column(Column::Id).filter(condition).order_by_asc(Column::Id);
+        ids.into_tuple::<String>()
+            .all(self.db())
+            .await?
+            .iter()
+            .map(|id| SubscriptionId::from_stored(id))
+            .collect()
     }
 
     pub async fn get(&self, id: SubscriptionId) -> Result<Subscription> {

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use belfry_entity::{log_head, notice, progress, subscription, topic};
 use sea_orm::sea_query::{Expr, Query};
-use sea_orm::{ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect};
+use sea_orm::{
+    ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect,
+};
 
 use crate::catalog::Change;
 use crate::log::Log;
@@ -172,6 +174,21 @@ impl Broker {
         let db = edit.db();
         topic::Entity::delete_by_id(topic.id.0).exec(db).await?;
         let progress = progress::Column::SubscriptionId.in_subquery(members.clone());
+        // Locked in the order in which everyone else locks them.
+        let ids = subscription::Entity::find()
+            .select_only()
+            .column(subscription::Column::Id)
+            .filter(of_topic.clone());
+        ids.order_by_asc(subscription::Column::Id).lock_exclusive().into_tuple::<String>().all(db).await?;
+        let ids = progress::Entity::find()
+            .select_only()
+            .column(progress::Column::SubscriptionId)
+            .filter(progress.clone());
+        ids.order_by_asc(progress::Column::SubscriptionId)
+            .lock_exclusive()
+            .into_tuple::<String>()
+            .all(db)
+            .await?;
         progress::Entity::delete_many().filter(progress).exec(db).await?;
         notice::Entity::delete_many()
             .filter(notice::Column::SubscriptionId.in_subquery(members))

@@ -217,12 +217,13 @@ impl Lane {
         self.batch.drain(..size).collect()
     }
 
-    /// With `within_bounds`, it first waits for room to send, so that a lane which must wait holds
-    /// no messages.
-    fn take(&self, route: Arc<Route>, allowance: Allowance, within_bounds: bool) -> Taking {
+    /// It first waits for room to send, so that a lane which must wait takes no messages. With
+    /// `unbatched` each message needs room of its own.
+    fn take(&self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
         let health = self.memory.pace.health;
         Box::pin(async move {
-            let room = if within_bounds { route.bounds.room(health).await } else { usize::MAX };
+            let room = route.bounds.room(health).await;
+            let room = if unbatched { room } else { usize::MAX };
             match allowance {
                 Allowance::Sends(sends) => route.cursor.take(sends.min(room), Source::Any).await,
                 Allowance::Probe { fresh } => {

@@ -7,6 +7,7 @@ use serde_json::value::RawValue;
 use crate::kit::*;
 use crate::kurrent::{self, Kurrent};
 use crate::ringcentral;
+use crate::smn::Smn;
 
 const JSON: &str = r#"{"z":1.10,"a":[123456789012345678901234567890,"größer"]}"#;
 const TEXT: &str = "two \"lines\"\n<of> text 🔔";
@@ -14,7 +15,7 @@ const BINARY: &[u8] = b"\xff\x00\xfe\x01";
 const POLLER: &str = "/channel/orders/subscription/polling/reader";
 
 /// The payloads that were published, in order. Each was published before the next.
-async fn publish_through_each(server: &Server) -> Vec<Vec<u8>> {
+async fn publish_through_each(server: &Server, smn: &Smn) -> Vec<Vec<u8>> {
     let (root, kurrent) = (server.visitor().with_token(ADMIN_KEY), Kurrent::root(server));
     let native = |rest| server.call("POST", &format!("/topics/orders/messages{rest}"));
     let append = |kind| kurrent.call("POST", "/streams/orders").header("content-type", kind);
@@ -35,6 +36,9 @@ async fn publish_through_each(server: &Server) -> Vec<Vec<u8>> {
         // DSPS publishes only JSON.
         (json, root.call("PUT", "/channel/orders/message/json").body(JSON), 200),
         (text, root.put("/channel/orders/message/text", json!(TEXT)), 200),
+        // SMN publishes only text.
+        (json, smn.publish(json!({"message": JSON})), 200),
+        (text, smn.publish(json!({"message": TEXT})), 200),
         (json, by_kakao(json), 200),
         (text, by_kakao(text), 200),
         (BINARY, by_kakao(BINARY), 200),
@@ -120,9 +124,24 @@ async fn through_kakao(server: &Server) -> Vec<Vec<u8>> {
     received.iter().map(|one| decode(one["message"]["data"].as_str().unwrap())).collect()
 }
 
+/// SMN's webhooks come in no order, but their ids are the native ones.
+async fn through_smn(server: &Server, hook: &Receiver) -> Vec<Vec<u8>> {
+    let stored = server.list("/topics/orders/messages").await;
+    let hits = hook.hits().wait(stored.len(), "notifications", |hit| hit.json()["type"] == "Notification").await;
+    let text_of = |envelope: &Value| {
+        let id = envelope["id"].as_str().unwrap().strip_prefix("msg_").unwrap();
+        let notification = hits.iter().map(Hit::json).find(|body| body["message_id"] == id).unwrap();
+        let text = notification["message"].as_str().unwrap();
+        if envelope["data_base64"].is_string() { decode(text) } else { text.into() }
+    };
+    stored.iter().map(text_of).collect()
+}
+
 #[tokio::test]
 async fn json_text_and_binary_from_any_api_reach_every_api() {
-    let server = Server::start().await;
+    let (server, hook) = (Server::start().await, Receiver::start().await);
+    let smn = Smn::of(&server).await;
+    smn.confirmed(&hook).await;
     let (puller, kurrent) = (server.puller("orders", json!({})).await, Kurrent::root(&server));
     for embed in ["body", "tryharder"] {
         kurrent.create(&format!("/subscriptions/orders/{embed}"), json!({})).await;
@@ -132,7 +151,7 @@ async fn json_text_and_binary_from_any_api_reach_every_api() {
         .await
         .expect(200);
 
-    let published = publish_through_each(&server).await;
+    let published = publish_through_each(&server, &smn).await;
     let shown =
         |payloads: &[Vec<u8>]| payloads.iter().map(|p| p.escape_ascii().to_string()).collect::<Vec<_>>();
     for (api, received) in [
@@ -140,6 +159,7 @@ async fn json_text_and_binary_from_any_api_reach_every_api() {
         ("Kurrent", through_kurrent(&kurrent).await),
         ("DSPS", through_dsps(&server).await),
         ("Kakao", through_kakao(&server).await),
+        ("SMN", through_smn(&server, &hook).await),
     ] {
         assert_eq!(shown(&received), shown(&published), "through {api}");
     }

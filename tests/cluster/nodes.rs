@@ -184,3 +184,16 @@ async fn postgresql_is_reached_by_verified_tls_and_a_newer_schema_is_refused() {
     assert!(node.try_start().await.is_err());
     assert!(node.logs().contains("newer Belfry"), "{}", node.logs());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and NATS: scripts/test cluster"]
+async fn a_node_without_nats_goes_on_with_its_other_topics() {
+    let (postgres, nats) = tokio::join!(Postgres::start(), Nats::start(1, Nats::FIT));
+    let [without] = nodes_on(&postgres, |node| node).await;
+    let with = node_on(&postgres).set("nats_url", nats.url()).start().await;
+    with.topic("busy", json!({"log": "jetstream"})).await;
+    assert!(without.post("/topics/busy/messages", json!({"data": 1})).await.problem(503).contains("NATS_URL"));
+    let puller = with.puller("orders", json!({})).await.through(&without);
+    without.publish("orders", json!({"data": 1})).await;
+    assert_eq!(positions(&puller.pull_exactly(1).await), [0]);
+}

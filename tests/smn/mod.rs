@@ -15,7 +15,7 @@ const URN: &str = "urn:smn:local:default:orders";
 
 /// A client whose paths start after `/v2/{project}`.
 #[derive(Clone)]
-struct Smn {
+pub struct Smn {
     client: Client,
     token: String,
 }
@@ -26,7 +26,7 @@ impl Smn {
     }
 
     /// With the root key, and the topic `orders` in place.
-    async fn of(server: &Server) -> Self {
+    pub async fn of(server: &Server) -> Self {
         let smn = Self::new(server, "default", ADMIN_KEY);
         smn.post("/notifications/topics", json!({"name": "orders"})).await.expect(201);
         smn
@@ -68,7 +68,7 @@ impl Smn {
     }
 
     /// Subscribes the receiver, and follows the link that it is sent.
-    async fn confirmed(&self, hook: &Receiver) -> String {
+    pub async fn confirmed(&self, hook: &Receiver) -> String {
         let url = hook.url();
         let urn = self.subscribe(url.split(':').next().unwrap(), &url).await;
         let request = hook.wait_type("SubscriptionConfirmation").await.json();
@@ -76,7 +76,7 @@ impl Smn {
         urn
     }
 
-    fn publish(&self, message: Value) -> Call {
+    pub fn publish(&self, message: Value) -> Call {
         self.post(&format!("{TOPIC}/publish"), message)
     }
 

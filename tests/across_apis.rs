@@ -127,7 +127,8 @@ async fn through_kakao(server: &Server) -> Vec<Vec<u8>> {
 /// SMN's webhooks come in no order, but their ids are the native ones.
 async fn through_smn(server: &Server, hook: &Receiver) -> Vec<Vec<u8>> {
     let stored = server.list("/topics/orders/messages").await;
-    let hits = hook.hits().wait(stored.len(), "notifications", |hit| hit.json()["type"] == "Notification").await;
+    let hits =
+        hook.hits().wait(stored.len(), "notifications", |hit| hit.json()["type"] == "Notification").await;
     let text_of = |envelope: &Value| {
         let id = envelope["id"].as_str().unwrap().strip_prefix("msg_").unwrap();
         let notification = hits.iter().map(Hit::json).find(|body| body["message_id"] == id).unwrap();

@@ -192,7 +192,9 @@ async fn a_node_without_nats_goes_on_with_its_other_topics() {
     let [without] = nodes_on(&postgres, |node| node).await;
     let with = node_on(&postgres).set("nats_url", nats.url()).start().await;
     with.topic("busy", json!({"log": "jetstream"})).await;
-    assert!(without.post("/topics/busy/messages", json!({"data": 1})).await.problem(503).contains("NATS_URL"));
+    assert!(
+        without.post("/topics/busy/messages", json!({"data": 1})).await.problem(503).contains("NATS_URL")
+    );
     let puller = with.puller("orders", json!({})).await.through(&without);
     without.publish("orders", json!({"data": 1})).await;
     assert_eq!(positions(&puller.pull_exactly(1).await), [0]);

@@ -95,3 +95,16 @@ async fn a_socket_is_told_which_messages_retention_took() {
         assert_eq!(socket.next().await["position"], 4);
     }
 }
+
+#[tokio::test]
+async fn what_a_filter_leaves_out_is_no_gap_once_retention_takes_it() {
+    let server = Server::start().await;
+    let settings = json!({"transport": "websocket", "name": "tab", "filter": {"types": ["mine"]}});
+    let sub = server.subscribe("orders", settings).await;
+    server.publish("orders", json!({"type": "mine", "data": 0})).await;
+    server.publish_many("orders", 3).await;
+    sub.post("/ack", json!({"position": 0})).await.expect(200);
+    outlive_retention(&server).await;
+    server.publish("orders", json!({"type": "mine", "data": 4})).await;
+    assert_eq!(sub.socket("").await.next().await["position"], 4);
+}

@@ -190,3 +190,15 @@ async fn a_token_reads_nothing_from_before_the_subscriptions_start() {
     let path = sub.path(&format!("/socket?after=0&token={}", sub.field("token")));
     assert_eq!(server.without_token().socket(&path).await.next().await["position"], 3);
 }
+
+#[tokio::test]
+async fn an_admin_with_a_filter_cannot_borrow_a_wider_owner() {
+    let server = Server::start().await;
+    server.topic("orders", json!({})).await;
+    server.key(json!({"role": "subscribe", "owner": "billing"})).await.puller("orders", json!({})).await;
+    let narrow = server.key(json!({"role": "admin", "filter": {"attributes": {"region": ["eu"]}}})).await;
+    assert_eq!(narrow.post("/keys", json!({"role": "subscribe", "owner": "billing"})).await.status, 403);
+    for _ in 0..2 {
+        narrow.key(json!({"role": "subscribe", "owner": "its own"})).await;
+    }
+}

@@ -37,7 +37,6 @@ async fn publish_through_each(server: &Server, smn: &Smn) -> Vec<Vec<u8>> {
         (json, root.call("PUT", "/channel/orders/message/json").body(JSON), 200),
         (text, root.put("/channel/orders/message/text", json!(TEXT)), 200),
         // SMN publishes only text.
-        (json, smn.publish(json!({"message": JSON})), 200),
         (text, smn.publish(json!({"message": TEXT})), 200),
         (json, by_kakao(json), 200),
         (text, by_kakao(text), 200),

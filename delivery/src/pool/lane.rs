@@ -192,7 +192,7 @@ impl Lane {
 
     /// How many more messages the batch takes, if the subscription has batches.
     fn batch_room(&self, subscription: &Subscription) -> Option<usize> {
-        let bytes: usize = self.batch.iter().map(|taken| taken.message.content.raw().len()).sum();
+        let bytes: usize = self.batch.iter().map(|taken| taken.message.size()).sum();
         match subscription.batching() {
             Some(batching) if bytes < BATCH_BYTES => Some(batching.size.saturating_sub(self.batch.len())),
             None if self.batch.is_empty() => None,
@@ -202,7 +202,10 @@ impl Lane {
 
     fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
         let wait = subscription.batching().filter(|_| room != Some(0)).map(|batching| batching.wait);
-        // No message waits for company until its TTL has run out.
+        // No message waits for company until its TTL or its retention has run out.
+        let topic = wait.and_then(|_| self.shared.outbound.broker.topic_of(subscription));
+        let kept = [topic.and_then(|topic| topic.settings.retention), subscription.settings.retention];
+        let wait = wait.map(|wait| kept.into_iter().flatten().fold(wait, |wait, kept| wait.min(kept / 2)));
         let due = |Taken { message, .. }: &Taken| match wait {
             Some(wait) => message.published_at + message.content.ttl.map_or(wait, |ttl| wait.min(ttl / 2)),
             None => Timestamp::EPOCH,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use belfry_broker::{Database, Maintenance, Transport, random_token};
 use belfry_config::{EXAMPLE, Settings};
+use belfry_delivery::templates::Templates;
 use belfry_delivery::transport::{Email, Report, Sms, Transports, Verdict};
 use serde_json::json;
 
@@ -84,6 +85,7 @@ impl Check {
 /// What `belfry serve` would refuse before it touches the database or the network.
 fn check_offline(settings: &Settings) -> Result<()> {
     logging::filter(settings).map_err(|error| Exit::Invalid.because(error.to_string()))?;
+    Templates::load(settings.templates_dir.as_deref(), belfry_api::PAGE_TEMPLATES)?;
     // Nothing drives this runtime, so a provider that would connect at once never does.
     let idle = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let built = {

@@ -219,3 +219,13 @@ async fn a_refusal_that_leaves_the_body_unread_says_that_the_connection_ends() {
     let small = server.without_token().post(MESSAGES, json!({"data": 1})).await;
     assert_eq!((small.status, small.header("connection")), (401, None));
 }
+
+#[tokio::test]
+async fn raw_json_is_held_to_the_limit_on_depth() {
+    let server = Server::start().await;
+    for (depth, status) in [(128, 201), (129, 422)] {
+        let publish =
+            server.call("POST", "/topics/orders/messages/raw").header("content-type", "application/json");
+        assert_eq!(publish.body("[".repeat(depth) + &"]".repeat(depth)).await.status, status);
+    }
+}

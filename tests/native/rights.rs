@@ -198,6 +198,7 @@ async fn an_admin_with_a_filter_cannot_borrow_a_wider_owner() {
     server.key(json!({"role": "subscribe", "owner": "billing"})).await.puller("orders", json!({})).await;
     let narrow = server.key(json!({"role": "admin", "filter": {"attributes": {"region": ["eu"]}}})).await;
     assert_eq!(narrow.post("/keys", json!({"role": "subscribe", "owner": "billing"})).await.status, 403);
+    assert_eq!(narrow.post("/keys", json!({"role": "subscribe", "owner": "belfry.dsps"})).await.status, 422);
     for _ in 0..2 {
         narrow.key(json!({"role": "subscribe", "owner": "its own"})).await;
     }

@@ -18,7 +18,7 @@ use crate::http::{Client, bearer, query_value};
 /// The space of records in which revoked tokens are kept, by their `jti`.
 pub(super) const REVOKED: &str = "dsps revoked";
 /// Owns the subscribers of all who come without a key.
-const GUEST: &str = "dsps";
+const GUEST: &str = "belfry.dsps";
 
 /// A request that may use a channel, for one message or one subscriber. An extractor, which checks
 /// in DSPS's order: the channel's id, the credentials, the other id.

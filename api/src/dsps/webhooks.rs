@@ -20,7 +20,7 @@ use url::Url;
 use super::rules::{Policy, Rules};
 use super::template::Template;
 
-const OWNER: &str = "dsps-webhooks";
+const OWNER: &str = "belfry.dsps-webhooks";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_RETRY_MILLIS: [u64; 3] = [3000, 4500, 6750];
 const RULE_REMOVED: &str = "No rule in `dsps_channels` calls for this webhook any more.";

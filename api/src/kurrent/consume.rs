@@ -73,7 +73,9 @@ async fn settle(request: &Request, path: &GroupPath, ids: &str, action: Action) 
     let (broker, caller) = (&request.app.broker, &request.caller);
     let settled = async {
         let id = request.group(path).await?.id;
-        let leased = broker.leases(caller, id, |message: &Message| ids.contains(&event_id(message))).await?;
+        let leased = broker
+            .leases(caller, id, ids.len(), |message: &Message| ids.contains(&event_id(message)))
+            .await?;
         let requests: Vec<_> = leased.iter().map(|one| (one.receipt, action)).collect();
         broker.settle(caller, id, &requests).await
     };

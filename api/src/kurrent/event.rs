@@ -221,6 +221,8 @@ fn metadata(content: &Content) -> Option<Cow<'_, str>> {
 
 /// The JSON object or array that `text` is, if it is one.
 pub(super) fn as_structure(text: &str) -> Option<&RawValue> {
+    // What is nested too deep stays text, or no consumer could parse the feed that holds it.
+    crate::http::json_text(text.as_bytes()).ok()?;
     serde_json::from_str::<&RawValue>(text).ok().filter(|json| json.get().starts_with(['{', '[']))
 }
 

@@ -9,9 +9,10 @@ use belfry_broker::{Code, DeadLetters, Error, Identity, Mode, NewSubscription, R
 use serde_json::json;
 
 use super::config::Config;
-use super::error::Result;
+use super::error::{Refusal, Result};
 use super::media::{DOCUMENT, Media};
 use super::request::{GroupPath, Request, stream_name};
+use super::streams::parked_group;
 use super::{FORMAT, create_stream};
 use crate::http::json_text;
 
@@ -19,6 +20,14 @@ const MAX_CONFIG_BYTES: usize = 16 << 10;
 
 pub(super) async fn create(request: Request, Path(path): Path<GroupPath>, body: Body) -> Result<Response> {
     let (media, config) = (request.accept(DOCUMENT)?, read_config(&request, body).await?);
+    if parked_group(&path.stream).is_some() {
+        return Err(Refusal::invalid("This stream shows a group's parked events, and takes no groups."));
+    }
+    if path.group.contains("::") {
+        return Err(Refusal::invalid(
+            "A group's name may not hold `::`, which its parked stream's name is split at.",
+        ));
+    }
     let new = NewSubscription {
         transport: Transport::Pull,
         format: FORMAT,

@@ -10,7 +10,8 @@ use crate::catalog::Change;
 use crate::edit::Edit;
 use crate::text::check_name;
 use crate::{
-    Broker, Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, Result, Rights, Role, Timestamp, random_token,
+    Broker, Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, OWN_TYPE_PREFIX, Result, Rights, Role,
+    Timestamp, random_token,
 };
 
 const ID_LENGTH: usize = 20;
@@ -41,6 +42,9 @@ impl Broker {
         let id = random_token(ID_LENGTH);
         let owner = owner.unwrap_or_else(|| id.clone());
         check_name("An owner", &owner, 255)?;
+        if owner.starts_with(OWN_TYPE_PREFIX) {
+            return Err(Error::invalid("Owners that start with `belfry.` are Belfry's own."));
+        }
         // A key may consume all that its owner has, which must be no way round its maker's filter.
         if !maker.filter.is_empty() {
             self.synchronize().await?;

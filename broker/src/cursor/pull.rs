@@ -122,11 +122,12 @@ impl Broker {
         self.consumable(caller, id, Duration::ZERO).await?.settle(requests).await
     }
 
-    /// The messages that are leased at this moment, in order: for APIs that name them by id.
+    /// Up to `most` messages that are leased at this moment, in order: for APIs that name them by id.
     pub async fn leases(
         &self,
         caller: &Caller,
         id: SubscriptionId,
+        most: usize,
         mut wanted: impl FnMut(&Message) -> bool,
     ) -> Result<Vec<Leased>> {
         let cursor = self.consumable(caller, id, Duration::ZERO).await?;
@@ -136,6 +137,9 @@ impl Broker {
         open.retain(|(_, open)| matches!(open.hold, Hold::Leased(until) if now < until));
         let mut leased = Vec::new();
         for (position, open) in open {
+            if leased.len() == most {
+                break;
+            }
             let message = cursor.open_message(position, open.replayed, &subscription).await?;
             let receipt = Receipt { position, serial: open.serial };
             leased.extend(message.filter(|m| wanted(m)).map(|message| Leased {

@@ -25,6 +25,11 @@ use crate::transport::{Email, HttpRequest, Object, Push, Report, Sms};
 
 pub const NATIVE: Format = Format { name: "belfry", carries_jwe: true };
 
+/// Whether an endpoint of this format can be sent a confirmation request.
+pub fn can_ask(format: &str) -> bool {
+    [NATIVE.name, smn::FORMAT.name].contains(&format)
+}
+
 /// The formats that are pushed. Those that are only fetched need no entry.
 fn wire_of(format: &str) -> Option<&'static dyn Wire> {
     let wires: &[(Format, &'static dyn Wire)] = &[

@@ -10,7 +10,7 @@ use axum::Json;
 use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode};
-use belfry_broker::{Caller, Code, Content, Missing, Publish, Published, Role, TopicName};
+use belfry_broker::{Caller, Code, Content, Data, Missing, Publish, Published, Role, TopicName};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -193,6 +193,12 @@ async fn append(
 ) -> Result<Vec<Published>> {
     if messages.iter().any(|content| content.raw().len() > MAX_DATA_BYTES) {
         return Err(Code::TooLarge.because("A message's `data` may have at most 1 MiB.").into());
+    }
+    // Raw data has not been through the check of a request's depth.
+    for content in &messages {
+        if let Data::Json(json) = content.data() {
+            json_text(json.as_bytes())?;
+        }
     }
     let publish = Publish { messages, missing: Missing::CreateForAdmin, ..Publish::default() };
     Ok(app.broker.publish(caller, topic, publish).await?)

@@ -135,8 +135,17 @@ async fn update_subscription(
     Path(id): Path<SubscriptionId>,
     Input(request): Input<SubscriptionRequest>,
 ) -> Result<Json<SubscriptionView>> {
-    request.check_batch(app.broker.subscription(&caller, id).await?.transport)?;
-    show(&app, app.broker.update_subscription(&caller, id, request.to_patch()?).await?).await
+    let before = app.broker.subscription(&caller, id).await?;
+    request.check_batch(before.transport)?;
+    let update = request.to_patch()?;
+    let must_ask =
+        before.transport.needs_confirmation() && update.endpoint.is_some() && !update.skip_confirmation;
+    if must_ask && !belfry_delivery::format::can_ask(&before.format) {
+        let detail =
+            "This format cannot ask a new endpoint to confirm. Add `skip_confirmation`, with an admin key.";
+        return Err(broker::Error::invalid(detail).into());
+    }
+    show(&app, app.broker.update_subscription(&caller, id, update).await?).await
 }
 
 /// Delete a subscription

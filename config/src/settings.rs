@@ -133,6 +133,8 @@ settings! {
 
     /// Where push services can reach the operator. Unset, it comes from the public URL.
     webpush_contact: Option<Url>, example "mailto:ops@example.com";
+    /// The push services that Web Push may go to. A * stands for any text.
+    webpush_hosts: Vec<String>, default "fcm.googleapis.com, *.push.services.mozilla.com, *.push.apple.com, *.notify.windows.com";
 
     /// Where storage subscriptions write: file:// or s3://. Unset, a folder in the data folder.
     storage_url: Option<Secret<Url>>, example "s3://ID:SECRET@bucket/prefix?region=eu-west-1";

@@ -21,7 +21,10 @@ impl Gate for Gatekeeper {
         let verdict = match transport {
             Transport::Webhook | Transport::WebPush => {
                 let url = Url::parse(endpoint).map_err(|cause| Error::invalid(cause.to_string()))?;
-                self.0.http.check(&url).await
+                match self.0.push_services.check(&url) {
+                    Err(unknown) if transport == Transport::WebPush => Err(unknown),
+                    _ => self.0.http.check(&url).await,
+                }
             }
             Transport::Email => {
                 let sender = self.0.email.as_ref();

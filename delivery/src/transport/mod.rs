@@ -3,6 +3,7 @@
 
 pub mod email;
 mod inbox;
+mod push_services;
 mod report;
 pub mod sms;
 mod storage;
@@ -49,6 +50,7 @@ pub struct Transports {
     pub email: Option<EmailSender>,
     pub sms: Option<SmsSender>,
     pub storage: StorageSender,
+    pub push_services: push_services::PushServices,
     /// In dev mode, catches the email and SMS that have no provider.
     pub inbox: Option<Arc<Inbox>>,
 }
@@ -64,6 +66,7 @@ impl Transports {
             email: EmailSender::new(settings, &trust, inbox.clone())?,
             sms: SmsSender::new(settings, &trust, inbox.clone())?,
             storage: StorageSender::new(settings, &trust)?,
+            push_services: push_services::PushServices::new(settings),
             inbox,
         })
     }

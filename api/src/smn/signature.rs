@@ -64,7 +64,12 @@ impl<'a> Claim<'a> {
     pub fn text_to_sign(&self, request: &Parts, body: &[u8]) -> Result<String> {
         let (path, query) = (canonical_path(&request.uri), canonical_query(&request.uri));
         let mut canonical = format!("{}\n{path}\n{query}\n", request.method).into_bytes();
+        let mut seen = std::collections::HashSet::new();
         for name in self.signed_headers.split(';') {
+            // Else a small request could have one header copied thousands of times.
+            if !seen.insert(name.to_ascii_lowercase()) {
+                return Err(refused("`SignedHeaders` names a header more than once."));
+            }
             let value = request.headers.get(name).ok_or_else(|| refused("A signed header is missing."))?;
             let mut value = value.as_bytes().trim_ascii().to_vec();
             if self.scope.is_some() {

@@ -82,6 +82,13 @@ id!(
     MessageId, "msg_", Code::MessageNotFound
 );
 
+impl SubscriptionId {
+    /// Enough to tell subscriptions apart, for logs and headers: to SMN, the whole id is a credential.
+    pub fn abridged(self) -> String {
+        format!("sub_{:012x}", self.0 >> 80)
+    }
+}
+
 const POSITION_MASK: u128 = (1 << 48) - 1;
 const TOPIC_MASK: u128 = (1 << 36) - 1;
 

@@ -9,6 +9,9 @@ use super::{Addressee, Parcel, Unfit};
 use crate::templates::Facts;
 use crate::transport::{Email, Sms};
 
+/// A send that is cut short may be billed but is not counted, so a subscriber may not choose that.
+const SHORTEST_SMS_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+
 pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit> {
     let (subscription, content) = (&to.subscription, &message.content);
     let variant = |name: &str| {
@@ -87,7 +90,7 @@ fn reference(to: &Addressee, message: MessageId) -> String {
 }
 
 fn sms(to: &Addressee, id: MessageId, text: String) -> Parcel {
-    let timeout = to.subscription.settings.timeout();
+    let timeout = to.subscription.settings.timeout().max(SHORTEST_SMS_TIMEOUT);
     Parcel::Sms(Sms { to: to.endpoint().into(), text, reference: reference(to, id), timeout })
 }
 
@@ -98,7 +101,7 @@ fn email(to: &Addressee, id: MessageId, subject: String, text: String) -> Email 
         subject,
         text,
         html: None,
-        message_id: reference(to, id),
+        message_id: format!("{}.{}", id.hex(), to.subscription.id.abridged()),
         unsubscribe_url: None,
         attachment: None,
         timeout: to.subscription.settings.timeout(),

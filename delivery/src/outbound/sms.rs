@@ -60,7 +60,7 @@ impl Outbound {
             _ => Ok(()),
         };
         if let Err(error) = noted {
-            tracing::warn!(%error, subscription = %subscription.id, "an SMS could not be noted");
+            tracing::warn!(%error, subscription = subscription.id.abridged(), "an SMS could not be noted");
         }
         report
     }

@@ -64,7 +64,7 @@ pub(super) async fn run(shared: Arc<Shared>) {
 async fn errand(shared: Arc<Shared>, mut notice: Notice) {
     let (attempts, again) = carry(&shared, &mut notice).await;
     if let Err(error) = shared.outbound.broker.finish_notice(&notice, &attempts, again).await {
-        tracing::warn!(%error, subscription = %notice.subscription.id, "a notice will be repeated");
+        tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a notice will be repeated");
     }
 }
 
@@ -72,7 +72,7 @@ async fn errand(shared: Arc<Shared>, mut notice: Notice) {
 async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
     let to = Addressee::new(shared.outbound.clone(), notice.subscription.clone());
     if let Err(error) = to.prepare().await {
-        tracing::error!(%error, subscription = %notice.subscription.id, "a notice could not be prepared");
+        tracing::error!(%error, subscription = notice.subscription.id.abridged(), "a notice could not be prepared");
         return (Vec::new(), Some(PAUSE_AFTER_FAULT));
     }
     let bounds = shared.limits.bounds_for(&to);
@@ -94,7 +94,7 @@ async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Du
     if let Some(challenge) = challenge
         && let Err(error) = confirm_if_answered(shared, notice, &challenge, &outcome).await
     {
-        tracing::warn!(%error, subscription = %notice.subscription.id, "a right challenge response was not taken");
+        tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a right challenge response was not taken");
     }
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
         send::give_up(&shared.outbound, &notice.subscription, report).await;

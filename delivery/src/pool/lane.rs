@@ -250,7 +250,7 @@ impl Lane {
             Ok(taken) if batching => self.batch.extend(taken),
             Ok(taken) => return taken,
             Err(error) => {
-                let subscription = self.cursor.subscription().id;
+                let subscription = self.cursor.subscription().id.abridged();
                 tracing::error!(%error, %subscription, "messages could not be read; trying again");
                 self.resting_until = Some(Instant::now() + PAUSE_AFTER_FAULT);
             }

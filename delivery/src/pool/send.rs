@@ -24,7 +24,7 @@ impl Route {
     /// Sends the messages as one parcel, and reports on every one of them.
     pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
         if let Err(error) = self.to.prepare().await {
-            tracing::error!(%error, subscription = %self.to.subscription.id, "a send could not be prepared");
+            tracing::error!(%error, subscription = self.to.subscription.id.abridged(), "a send could not be prepared");
             taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
             return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
         }
@@ -57,7 +57,7 @@ impl Route {
             Box::pin(self.suspend_if_hopeless(&report)).await;
         }
         if each_counts && let Err(error) = Box::pin(self.cursor.save()).await {
-            tracing::warn!(%error, subscription = %self.to.subscription.id, "a sent message is not saved yet");
+            tracing::warn!(%error, subscription = self.to.subscription.id.abridged(), "a sent message is not saved yet");
         }
         retry::signal(&report, took)
     }
@@ -158,14 +158,16 @@ pub(super) async fn give_up(outbound: &Outbound, subscription: &Subscription, re
     if subscription.transport != Transport::WebPush {
         suspend(outbound, subscription, &reason).await;
     } else if let Err(error) = outbound.broker.end(subscription, &reason).await {
-        tracing::warn!(%error, subscription = %subscription.id, "could not be ended");
+        tracing::warn!(%error, subscription = subscription.id.abridged(), "could not be ended");
     }
 }
 
 async fn suspend(outbound: &Outbound, subscription: &Subscription, reason: &str) {
     match outbound.broker.suspend(subscription, reason).await {
-        Ok(()) => tracing::info!(subscription = %subscription.id, "suspended"),
+        Ok(()) => tracing::info!(subscription = subscription.id.abridged(), "suspended"),
         // The next failure leads here again.
-        Err(error) => tracing::warn!(%error, subscription = %subscription.id, "could not be suspended"),
+        Err(error) => {
+            tracing::warn!(%error, subscription = subscription.id.abridged(), "could not be suspended")
+        }
     }
 }

@@ -255,7 +255,8 @@ impl Connection {
         for message in messages {
             self.bookmark.position = message.position + 1;
             let meta = self.meta_with_wsc("ServerNotification", uuid(message.id.0));
-            self.socket.feed(frame(&meta, Some(&notifications.message(message)))).await?;
+            // Queued past the library, whose own writes would not wait for a slow client.
+            self.socket.get_mut().push_text(frame(&meta, Some(&notifications.message(message))).into_data());
         }
         self.socket.flush().await?;
         self.last_traffic = Instant::now();
@@ -263,7 +264,7 @@ impl Connection {
         if let Some(((_, follower), last)) = self.following.as_ref().zip(messages.last())
             && let Err(error) = follower.ack(last.position)
         {
-            tracing::debug!(%error, subscription = %subscription.id, "sent notifications were not acknowledged");
+            tracing::debug!(%error, subscription = subscription.id.abridged(), "sent notifications were not acknowledged");
         }
         Ok(())
     }

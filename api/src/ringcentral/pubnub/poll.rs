@@ -90,7 +90,7 @@ impl<'a> Listener<'a> {
             } else if let Some(last) = follower.position().checked_sub(1)
                 && let Err(error) = follower.ack(last)
             {
-                tracing::debug!(%error, subscription = %id, "a poll acknowledged nothing");
+                tracing::debug!(%error, subscription = id.abridged(), "a poll acknowledged nothing");
             }
             Ok::<_, Error>(follower)
         };

@@ -194,6 +194,10 @@ pub(super) fn read_inbound(message: &DeliverSm) -> Option<Inbound> {
     let text = String::from_utf8_lossy(bytes).replace('\0', "");
     match u8::from(message.esm_class) & MESSAGE_TYPE {
         RECEIPT => read_receipt(&text, id, state).map(Inbound::Receipt),
+        0 if matches!(message.source_addr_ton, Ton::National | Ton::SubscriberNumber) => {
+            tracing::warn!("an incoming SMS is ignored, because its sender is not an international number");
+            None
+        }
         0 => consent(message.source_addr.as_str(), &text, None),
         _ => None,
     }

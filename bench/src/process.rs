@@ -1,0 +1,67 @@
+//! Child processes, and what the kernel says of them.
+
+use std::fs;
+use std::net::TcpListener;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// Killed when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        Ok(Self(command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?))
+    }
+
+    /// Resident memory, in bytes.
+    pub fn memory(&self) -> Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
+        let kibibytes = status.split_once("VmRSS:").and_then(|(_, rest)| rest.split_whitespace().next());
+        Ok(kibibytes.context("the process has ended")?.parse::<f64>()? * 1024.0)
+    }
+
+    /// Processor time so far, in seconds.
+    pub fn processor_time(&self) -> Result<f64> {
+        let mut nanoseconds = 0.0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let stats = fs::read_to_string(thread?.path().join("schedstat"))?;
+            nanoseconds += stats.split_whitespace().next().unwrap_or_default().parse::<f64>()?;
+        }
+        Ok(nanoseconds / 1e9)
+    }
+
+    pub async fn terminate(&mut self) -> Result<()> {
+        Command::new("sh").arg("-c").arg(format!("kill {}", self.0.id())).status()?;
+        until("the process to exit", async || Ok(self.0.try_wait()?.is_some())).await
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if let Err(error) = self.0.kill().and_then(|()| self.0.wait()) {
+            eprintln!("could not end process {}: {error}", self.0.id());
+        }
+    }
+}
+
+pub fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
+    let started = Instant::now();
+    while !holds().await? {
+        ensure!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
+pub async fn until_listening(port: u16) -> Result<()> {
+    until("a port to open", async || Ok(tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()))
+        .await
+}

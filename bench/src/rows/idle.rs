@@ -1,0 +1,48 @@
+//! What a server costs while it does nothing.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::figure::grouped;
+use super::{Figure, Target, Unit};
+use crate::Rig;
+use crate::belfry::Belfry;
+
+pub async fn empty_server(rig: &Rig) -> Result<Vec<Figure>> {
+    let server = Belfry::plain(rig).await?;
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    Ok(vec![
+        Figure::new("An empty server: memory", server.process.memory()?, Unit::Bytes)
+            .target(Target::Under(30e6)),
+        Figure::new("Ready, on a new data folder", server.ready_in.as_secs_f64(), Unit::Seconds)
+            .target(Target::Under(0.3)),
+    ])
+}
+
+pub async fn subscriptions(rig: &Rig) -> Result<Vec<Figure>> {
+    let (mut server, count, scale) =
+        (Belfry::plain(rig).await?, rig.scaled(100_000), f64::from(rig.args.scale));
+    let base = rig.nginx.url();
+    let webhook = |n| {
+        json!({
+            "transport": "webhook", "endpoint": format!("{base}/{n}"), "skip_confirmation": true,
+            "filter": {"types": [format!("customer.{n}")]},
+        })
+    };
+    server.subscribe(count, webhook).await?;
+    server.restart().await?;
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    let before = server.process.processor_time()?;
+    tokio::time::sleep(rig.duration()).await;
+    let share = (server.process.processor_time()? - before) / rig.duration().as_secs_f64();
+    let work = format!("{} idle subscriptions: processor", grouped(count));
+    Ok(vec![
+        Figure::new(work, share, Unit::Share).target(Target::Under(0.01)),
+        Figure::new("Their memory", server.process.memory()?, Unit::Bytes)
+            .target(Target::Under(200e6 * scale)),
+        Figure::new("Ready after a restart", server.ready_in.as_secs_f64(), Unit::Seconds)
+            .target(Target::Under(3.0 * scale)),
+    ])
+}

@@ -1,0 +1,51 @@
+//! Competing consumers that pull and acknowledge.
+
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use futures_util::future::try_join_all;
+use reqwest::Method;
+use serde::Deserialize;
+use serde_json::json;
+
+use super::figure::grouped;
+use super::{Figure, Target};
+use crate::Rig;
+use crate::belfry::Belfry;
+
+const CONSUMERS: usize = 16;
+
+#[derive(Deserialize)]
+struct Pulled {
+    items: Vec<Item>,
+}
+
+#[derive(Deserialize)]
+struct Item {
+    receipt: String,
+}
+
+pub async fn in_batches(rig: &Rig) -> Result<Vec<Figure>> {
+    let (server, count) = (Belfry::plain(rig).await?, rig.scaled(200_000));
+    let path = server.subscribe(1, |_| json!({"transport": "pull", "name": "bench"})).await?.remove(0);
+    server.fill(count).await?;
+    let (floor, started) = (rig.floor().await?, Instant::now());
+    let consume = async |_| {
+        let mut acked = 0;
+        loop {
+            let pulled: Pulled =
+                server.call(Method::POST, &format!("{path}/pull"), r#"{"max":100}"#.into()).await?;
+            if pulled.items.is_empty() {
+                return anyhow::Ok(acked);
+            }
+            let receipts: Vec<_> = pulled.items.into_iter().map(|item| item.receipt).collect();
+            let reply = server.post(&format!("{path}/ack"), json!({"receipts": receipts})).await?;
+            acked += reply["count"].as_u64().unwrap_or_default() as usize;
+        }
+    };
+    let acked: usize = try_join_all((0..CONSUMERS).map(consume)).await?.iter().sum();
+    ensure!(acked == count, "{acked} of {count} messages were acknowledged");
+    let work = format!("Pull and ack {} messages in batches of 100, {CONSUMERS} consumers", grouped(count));
+    let figure = Figure::rate(work, count as f64 / started.elapsed().as_secs_f64());
+    Ok(vec![figure.beside("floor", floor).target(Target::RatioAtLeast(0.5))])
+}

@@ -5,6 +5,7 @@
 
 mod app;
 mod callbacks;
+mod console;
 mod dsps;
 pub mod http;
 mod kakao;
@@ -26,9 +27,11 @@ pub use links::PAGE_TEMPLATES;
 pub use server::serve;
 
 fn router(app: Arc<App>) -> Router {
+    let native = native::router();
     let apis = [
+        console::router(&app, native.clone()),
         // Belfry's own API, and the probes.
-        native::router(),
+        native,
         // `/restapi`, `/ws` and the routes of PubNub.
         ringcentral::router(),
         // Huawei Cloud's and Open Telekom Cloud's Simple Message Notification.

@@ -22,6 +22,10 @@ pub(super) struct Auth(pub Caller);
 impl Auth {
     /// `spare` is a token from the query, which counts if there is none in a header.
     pub async fn of(parts: &Parts, app: &App, spare: Option<&str>) -> Result<Self> {
+        // The console calls in process, for a visitor whom it has authenticated.
+        if let Some(caller) = parts.extensions.get::<Caller>() {
+            return Ok(Self(caller.clone()));
+        }
         let client = Client::of(parts, app);
         let caller = match bearer(&parts.headers).or(spare) {
             Some(token) => app.authenticate(client, token).await?,

@@ -12,6 +12,7 @@ mod messages;
 mod nodes;
 mod openapi;
 mod page;
+mod portal;
 mod probes;
 mod problem;
 mod publish;
@@ -30,6 +31,7 @@ use axum::{Router, middleware};
 use utoipa_axum::router::OpenApiRouter;
 
 pub(crate) use problem::{Problem, unknown_route};
+pub(crate) use subscription::describe_subscription;
 
 use crate::App;
 
@@ -52,6 +54,7 @@ pub(crate) fn probes_only() -> Router<Arc<App>> {
 fn routes() -> Routes {
     let resources = [
         keys::routes(),
+        portal::routes(),
         topics::routes(),
         publish::routes(),
         messages::routes(),

@@ -43,6 +43,14 @@ async fn show(app: &App, subscription: Arc<Subscription>) -> Result<Json<Subscri
     Ok(Json(SubscriptionView::of(app, &subscription).await?))
 }
 
+/// A subscription as this API shows it, without secrets.
+pub(crate) async fn describe_subscription(
+    app: &App,
+    subscription: &Subscription,
+) -> broker::Result<serde_json::Value> {
+    Ok(serde_json::to_value(SubscriptionView::of(app, subscription).await?)?)
+}
+
 /// Subscribe
 ///
 /// Safe to repeat. A subscription is the same one if it has the same `name` or, without a name, the

@@ -1,0 +1,97 @@
+// The overview's charts. The server gives only counters: this tab samples them and keeps the history.
+
+const EVERY = 2000;
+const WINDOW = 300_000;
+const SHORTEST_WINDOW = 30_000;
+const SVG = "http://www.w3.org/2000/svg";
+
+/** @typedef {"published" | "delivered" | "failed" | "backlog" | "latency"} Name */
+/** @typedef {{process: string, time: number} & Record<Name, number>} Pulse Latency is a sum, in ms. */
+/** @typedef {[time: number, value: number]} Point */
+
+const number = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 });
+const storageKey = `belfry pulses ${location.pathname} ${document.getElementById("charts")?.dataset.project}`;
+
+/** @param {Name} name @param {number} value */
+function format(name, value) {
+  if (name === "latency") return value < 1000 ? `${number.format(value)} ms` : `${number.format(value / 1000)} s`;
+  return number.format(value) + (name === "backlog" ? "" : "/s");
+}
+
+/**
+ * Behind a load balancer samples come from many nodes, so each is compared with its own node's last.
+ * @param {Pulse[]} pulses
+ * @param {Name} name
+ * @returns {Point[]}
+ */
+function series(pulses, name) {
+  /** @type {Map<string, Pulse>} */
+  const latest = new Map();
+  return pulses.flatMap((pulse) => {
+    const before = latest.get(pulse.process);
+    latest.set(pulse.process, pulse);
+    if (name === "backlog") return [[pulse.time, pulse.backlog]];
+    if (!before) return [];
+    const per = name === "latency" ? pulse.delivered - before.delivered : (pulse.time - before.time) / 1000;
+    return per > 0 ? [[pulse.time, Math.max(0, pulse[name] - before[name]) / per]] : [];
+  });
+}
+
+/** @param {string} tag @param {Record<string, string>} attributes */
+function shape(tag, attributes) {
+  const element = document.createElementNS(SVG, tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  return element;
+}
+
+/** @param {Element} figure @param {Pulse[]} pulses */
+function draw(figure, pulses) {
+  const name = /** @type {Name} */ (figure.getAttribute("data-chart"));
+  const points = series(pulses, name);
+  const end = pulses.at(-1)?.time ?? 0;
+  const span = Math.max(SHORTEST_WINDOW, end - (pulses[1]?.time ?? end));
+  const peak = Math.max(0, ...points.map(([, value]) => value));
+  const places = points.map(([time, value]) => [
+    Math.max(0, 100 - ((end - time) / span) * 100),
+    100 - (value / (peak || 1)) * 95,
+  ]);
+  const period = span < 90_000 ? `${Math.round(span / 1000)} s` : `${Math.round(span / 60_000)} min`;
+  const caption = `Peak ${format(name, peak)} in ${period}`;
+  const chart = shape("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": "true" });
+  const [last, value] = [points.at(-1), figure.querySelector("strong")];
+  if (last && value) {
+    value.textContent = format(name, last[1]);
+    // A value stands for the time before it too, which also makes a lone one visible.
+    places.unshift([Math.max(0, places[0][0] - (EVERY / span) * 100), places[0][1]]);
+    const line = places.join(" ");
+    chart.append(
+      shape("polygon", { class: "area", points: `${places[0][0]},100 ${line} ${places.at(-1)?.[0]},100` }),
+      shape("polyline", { class: "line", points: line }),
+    );
+  }
+  const [total, newest] = [figure.querySelector(".total"), pulses.at(-1)];
+  if (total && newest) total.textContent = newest[name].toLocaleString("en");
+  for (const old of figure.querySelectorAll("svg, .scale")) old.remove();
+  const scale = Object.assign(document.createElement("small"), { className: "scale" });
+  scale.textContent = last ? caption : "No data yet";
+  figure.append(chart, scale);
+}
+
+/** @type {Pulse[]} */
+let pulses = JSON.parse(sessionStorage.getItem(storageKey) ?? "[]");
+
+async function sample() {
+  const reply = await fetch("pulse");
+  if (!reply.ok || reply.redirected) throw new Error(`The server answered ${reply.status}.`);
+  /** @type {Pulse} */
+  const pulse = await reply.json();
+  pulses = [...pulses.filter(({ time }) => time > pulse.time - WINDOW), pulse];
+  sessionStorage.setItem(storageKey, JSON.stringify(pulses));
+}
+
+for (;;) {
+  const worked = await sample().then(() => true, () => false);
+  document.getElementById("offline")?.toggleAttribute("hidden", worked);
+  for (const figure of document.querySelectorAll("[data-chart]")) draw(figure, pulses);
+  await new Promise((resolve) => setTimeout(resolve, EVERY));
+}

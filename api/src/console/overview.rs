@@ -1,0 +1,69 @@
+//! The first page: counters for the charts, and the subscriptions that need attention.
+
+use std::sync::LazyLock;
+
+use belfry_broker::{DeadLetters, State, Timestamp, random_token};
+use serde_json::{Value, json};
+
+use super::api::{Api, Result};
+use super::subscriptions::rows;
+
+/// Progress may cost a query for each subscription, so only so many are asked for theirs.
+const EXAMINED: usize = 500;
+const SHOWN: usize = 20;
+
+/// Lets the charts tell one node's counters from another's, and from its own before a restart.
+static PROCESS: LazyLock<String> = LazyLock::new(|| random_token(12));
+
+/// What a node counts covers every project, so only the root key gets that.
+pub(super) async fn pulse(api: &Api<'_>) -> Result<Value> {
+    let topics = api.app.broker.topics(api.caller).await?;
+    let mut pulse = json!({
+        "process": *PROCESS,
+        "time": Timestamp::now().micros() / 1000,
+        "topics": topics.len(),
+        "published": topics.iter().map(|topic| topic.bounds().head).sum::<u64>(),
+    });
+    if api.caller.is_root() {
+        let metrics = &api.app.outbound.metrics;
+        pulse["delivered"] = metrics.delivered.get().into();
+        pulse["failed"] = metrics.failed.get().into();
+        pulse["latency"] = (metrics.latency_micros.get() / 1000).into();
+        pulse["backlog"] = api.app.broker.total_backlog().into();
+    }
+    Ok(pulse)
+}
+
+pub(super) async fn facts(api: &Api<'_>) -> Result<Value> {
+    let (broker, pulse) = (&api.app.broker, pulse(api).await?);
+    let all = broker.subscriptions(api.caller, None).await?;
+    let (mut troubled, mut examined) = (Vec::new(), 0);
+    for subscription in all.iter().rev() {
+        let in_trouble = match subscription.state() {
+            State::Suspended => true,
+            State::Active | State::Paused if examined < EXAMINED => {
+                examined += 1;
+                let (status, any) = (broker.status(subscription).await?, DeadLetters::default());
+                status.failing_since.is_some()
+                    || (status.retrying > 0 && subscription.transport.is_push())
+                    || (status.next_dead_letter > 0
+                        && broker.count_dead_letters(api.caller, subscription.id, &any).await? > 0)
+            }
+            _ => false,
+        };
+        if in_trouble {
+            troubled.push(subscription.clone());
+        }
+    }
+    let count = |state| all.iter().filter(|subscription| subscription.state() == state).count();
+    let states = [State::Active, State::Pending, State::Paused, State::Suspended];
+    let shown = rows(api, &troubled[..troubled.len().min(SHOWN)]).await?;
+    Ok(json!({
+        "pulse": pulse,
+        "total": all.len(),
+        "states": states.map(|state| json!({"state": state, "count": count(state)})),
+        "subscriptions": shown,
+        "more": troubled.len().saturating_sub(SHOWN),
+        "examined": (count(State::Active) + count(State::Paused) > EXAMINED).then_some(EXAMINED),
+    }))
+}

@@ -1,26 +1,15 @@
 // The pages behind links, in Chromium.
 
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import { readFile } from "node:fs/promises";
-import { createServer, request as forward } from "node:http";
 import { test } from "node:test";
 import { openBrowser, screenshots } from "./kit/browser.mjs";
-import { ADMIN_KEY, eventually, startServer } from "./kit/index.mjs";
+import { ADMIN_KEY, eventually } from "./kit/index.mjs";
+import { startBehindProxy } from "./kit/proxy.mjs";
 
-/** A dev server that is reached only under /bell/ of a proxy. */
-async function startBehindProxy(t) {
-  const proxy = createServer((request, response) => {
-    if (!request.url.startsWith("/bell/")) return response.writeHead(404).end();
-    const { method, headers } = request;
-    const onward = forward(server.url + request.url.slice("/bell".length), { method, headers }, (reply) =>
-      reply.pipe(response.writeHead(reply.statusCode, reply.headers)),
-    );
-    request.pipe(onward);
-  });
-  await once(proxy.listen(0, "127.0.0.1"), "listening");
-  t.after(() => proxy.close().closeAllConnections());
-  const server = await startServer(t, { public_url: `http://127.0.0.1:${proxy.address().port}/bell` }, ["--dev"]);
+/** A dev server behind a proxy, whose printed inbox is watched for links. */
+async function startWatched(t) {
+  const server = await startBehindProxy(t);
   const links = () => server.stdout.match(/http:\S+\/bell\/l\/\S+(?=\n)/g) ?? [];
   /** The `count` links in the inbox's next message, which `act` causes. */
   server.linksAfter = async (act, count = 1) => {
@@ -47,7 +36,7 @@ const heading = (page, name) => page.getByRole("heading", { name }).waitFor();
 const press = (page, name) => page.getByRole("button", { name }).click();
 
 test("a person confirms, reads encrypted email in two browsers, and leaves", async (t) => {
-  const [server, browser] = await Promise.all([startBehindProxy(t), openBrowser(t)]);
+  const [server, browser] = await Promise.all([startWatched(t), openBrowser(t)]);
   const page = await visitor(t, browser);
   const settings = { transport: "email", endpoint: "ada@example.org", encrypted: true, expires_in: 86400 };
   let subscription;
@@ -97,7 +86,7 @@ test("a person confirms, reads encrypted email in two browsers, and leaves", asy
 });
 
 test("an SMS subscriber reads JSON as it was published, and downloads binary data", async (t) => {
-  const [server, browser] = await Promise.all([startBehindProxy(t), openBrowser(t)]);
+  const [server, browser] = await Promise.all([startWatched(t), openBrowser(t)]);
   const page = await visitor(t, browser);
   const topic = encodeURIComponent(`<h2>${"long".repeat(30)}`);
   const settings = { transport: "sms", endpoint: "+14155550100", encrypted: true };

@@ -50,6 +50,8 @@ fn router(app: Arc<App>) -> Router {
         true => apis.into_iter().fold(Router::new(), Router::merge),
         false => native::probes_only(),
     };
+    // The test of every route's rights reads them from here.
+    tracing::trace!(target: "belfry_api::routes", router = ?served, "serving");
     served
         .fallback(native::unknown_route)
         .layer(middleware::from_fn_with_state(app.clone(), http::observe))

@@ -42,6 +42,7 @@ pub struct Options {
     pub master_key: [u8; 32],
     /// The memory that recent messages may take.
     pub tail_bytes: usize,
+    pub quotas: crate::Quotas,
     pub gate: Arc<dyn Gate>,
     /// None for a tool that serves nothing, and so takes no work from the nodes.
     pub node: Option<NodeOptions>,
@@ -56,6 +57,7 @@ pub(crate) struct Parts {
     pub store: Store,
     pub sealer: Sealer,
     pub catalog: Catalog,
+    pub quotas: crate::Quotas,
     pub gate: Arc<dyn Gate>,
     pub sql_log: Arc<dyn Log>,
     pub jetstream: Option<Arc<dyn Log>>,
@@ -113,6 +115,7 @@ impl Broker {
         let broker = Self(Arc::new(Parts {
             sealer,
             catalog: Catalog::default(),
+            quotas: options.quotas,
             gate: options.gate,
             sql_log: Arc::new(SqlLog(store.clone())),
             jetstream,

@@ -1,5 +1,6 @@
 //! Which messages a subscription or a key is for.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
@@ -8,7 +9,19 @@ use serde_json::value::RawValue;
 use crate::text::{check_length, check_name};
 use crate::{Content, Data, Error, Result};
 
+// A publish tries the filter of each waiting subscription, so these bound what one subscriber costs it.
 const MAX_TERMS: usize = 1000;
+const MAX_BYTES: usize = 64 << 10;
+const MAX_STARS: usize = 8;
+
+/// The members of a message's data, if that is a JSON object. Parsed once for a whole filter.
+type Members<'a> = OnceCell<Option<HashMap<String, &'a RawValue>>>;
+
+#[derive(Default)]
+struct Size {
+    terms: usize,
+    bytes: usize,
+}
 
 /// Text in which `*` stands for any run of characters. Matching takes linear time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,6 +40,14 @@ impl Pattern {
                 middle.split('*').try_fold(inner, |rest, piece| Some(rest.split_once(piece)?.1))
             })
             .is_some()
+    }
+
+    pub(crate) fn check(&self, what: &str) -> Result<()> {
+        check_name(what, &self.0, 255)?;
+        if self.0.matches('*').count() > MAX_STARS {
+            return Err(Error::invalid(format!("{what} may have at most {MAX_STARS} stars.")));
+        }
+        Ok(())
     }
 
     /// Whether `wide` matches all that `narrow` does; None matches everything. Read as text, a `*`
@@ -71,21 +92,26 @@ impl Filter {
     }
 
     pub fn matches(&self, content: &Content) -> bool {
+        self.holds(content, &Members::new())
+    }
+
+    fn holds<'a>(&self, content: &'a Content, members: &Members<'a>) -> bool {
         self.types.as_ref().is_none_or(|types| types.iter().any(|t| t.matches(&content.kind)))
             && self.attributes.iter().all(|(name, rule)| match content.attributes.get(name) {
                 Some(attribute) => attribute.values().iter().any(|v| rule.values.contains(v)),
                 None => rule.or_absent,
             })
-            && (self.fields.is_empty() || self.fields_match(content))
-            && (self.any_of.is_empty() || self.any_of.iter().any(|one| one.matches(content)))
-            && !self.none_of.iter().any(|one| one.matches(content))
+            && (self.fields.is_empty() || self.fields_hold(content, members))
+            && (self.any_of.is_empty() || self.any_of.iter().any(|one| one.holds(content, members)))
+            && !self.none_of.iter().any(|one| one.holds(content, members))
     }
 
-    fn fields_match(&self, content: &Content) -> bool {
-        let Data::Json(json) = content.data() else { return true };
-        let Ok(object) = serde_json::from_str::<HashMap<String, &RawValue>>(json) else {
-            return true;
+    fn fields_hold<'a>(&self, content: &'a Content, members: &Members<'a>) -> bool {
+        let parse = || match content.data() {
+            Data::Json(json) => serde_json::from_str(json).ok(),
+            Data::Text(_) | Data::Binary(_) => None,
         };
+        let Some(object) = members.get_or_init(parse) else { return true };
         self.fields.iter().all(|(name, values)| match object.get(name).map(|raw| raw.get()) {
             None | Some("null") => true,
             Some(raw) if raw.starts_with(['{', '[']) => true,
@@ -120,23 +146,28 @@ impl Filter {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        if self.checked_terms()? > MAX_TERMS {
-            return Err(Error::invalid("A filter may list at most 1,000 types and values in all."));
+        let mut size = Size::default();
+        self.check_parts(&mut size)?;
+        if size.terms > MAX_TERMS || size.bytes > MAX_BYTES {
+            return Err(Error::invalid(
+                "A filter may list at most 1,000 types and values, of 64 KiB in all.",
+            ));
         }
         Ok(())
     }
 
-    fn checked_terms(&self) -> Result<usize> {
+    fn check_parts(&self, size: &mut Size) -> Result<()> {
         let empty = |what: &str| {
             Error::invalid(format!("An empty list of {what} would match nothing. Leave it out."))
         };
-        let mut terms = self.any_of.len() + self.none_of.len();
+        size.terms += self.any_of.len() + self.none_of.len();
         if self.types.as_ref().is_some_and(Vec::is_empty) {
             return Err(empty("types"));
         }
         for pattern in self.types.iter().flatten() {
-            check_name("A filter's type", &pattern.0, 255)?;
-            terms += 1;
+            pattern.check("A filter's type")?;
+            size.terms += 1;
+            size.bytes += pattern.0.len();
         }
         let rules = self.attributes.iter().map(|(name, rule)| (name, &rule.values));
         for (name, values) in rules.chain(&self.fields) {
@@ -145,9 +176,10 @@ impl Filter {
                 return Err(empty("values"));
             }
             values.iter().try_for_each(|value| check_length("A filter's value", value, 1024))?;
-            terms += values.len();
+            size.terms += values.len();
+            size.bytes += name.len() + values.iter().map(String::len).sum::<usize>();
         }
-        self.any_of.iter().chain(&self.none_of).try_fold(terms, |terms, one| Ok(terms + one.checked_terms()?))
+        self.any_of.iter().chain(&self.none_of).try_for_each(|one| one.check_parts(size))
     }
 }
 

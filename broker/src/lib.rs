@@ -33,7 +33,7 @@ mod topic;
 mod upkeep;
 mod word;
 
-pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Rights, Role, rate_quota};
+pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
 pub use broker::{Broker, Gate, Options};
 pub use cluster::{Node, NodeOptions};
 pub use copy::{CopyProgress, copy_database};

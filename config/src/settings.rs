@@ -65,6 +65,10 @@ settings! {
     trusted_proxies: Vec<IpNet>, example "10.0.0.0/8";
     /// The most client connections open at once, sockets and event streams included.
     max_connections: usize, default 50000;
+    /// Topics in a project, beyond which only an admin key creates one.
+    max_topics_per_project: usize, default 100000;
+    /// Subscriptions of one owner, beyond which only an admin key adds one.
+    max_subscriptions_per_owner: usize, default 100000;
     /// The time between pings on sockets and event streams.
     ping_interval: Duration, default 30;
     /// How long a shutdown waits for requests and sends in flight.

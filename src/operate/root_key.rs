@@ -36,6 +36,7 @@ impl RootKey {
             database: data.database.clone(),
             master_key: data.master_key,
             tail_bytes: settings.tail_bytes,
+            quotas: node::quotas(&settings),
             // Nothing is subscribed or sent here, so no provider is set up.
             gate: Arc::new(Gatekeeper(Transports::new(&Settings::default())?.into())),
             node: None,

@@ -73,6 +73,7 @@ pub async fn run(args: Args) -> Result<()> {
         database: data.database.clone(),
         master_key: data.master_key,
         tail_bytes: settings.tail_bytes,
+        quotas: node::quotas(&settings),
         gate: Arc::new(Gatekeeper(transports.clone())),
         node: Some(node::options(&settings)),
         jetstream: node::jetstream(&settings),

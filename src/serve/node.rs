@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use belfry_broker::{JetStreamOptions, NodeOptions};
+use belfry_broker::{JetStreamOptions, NodeOptions, Quotas};
 use belfry_config::Settings;
 
 /// `settings.listen` must be the address that is bound.
@@ -26,4 +26,11 @@ pub fn jetstream(settings: &Settings) -> Option<JetStreamOptions> {
         replicas: settings.nats_replicas,
         ca_file: settings.nats_ca_file.clone(),
     })
+}
+
+pub fn quotas(settings: &Settings) -> Quotas {
+    Quotas {
+        topics_per_project: settings.max_topics_per_project,
+        subscriptions_per_owner: settings.max_subscriptions_per_owner,
+    }
 }

@@ -6,6 +6,8 @@ use belfry_broker::{Error, Result};
 use serde_json::{Map, Value, json};
 
 const MAX_FIELDS: usize = 100;
+/// More than any list that a form stands for may have.
+const MAX_ITEMS: usize = 10_000;
 
 pub(super) struct Form(HashMap<String, String>);
 
@@ -54,6 +56,9 @@ impl Form {
     fn read(&self, name: &str, kind: Kind) -> Result<Option<Value>> {
         let text = self.get(name);
         let words = || text.split(',').map(str::trim).filter(|word| !word.is_empty());
+        if matches!(kind, Kind::Words | Kind::Numbers | Kind::Pairs) && words().nth(MAX_ITEMS).is_some() {
+            return Err(Error::invalid(format!("`{name}` may list at most 10,000 items.")));
+        }
         let number = |word: &str| {
             let number = word.parse().map(Value::Number);
             number.map_err(|_| Error::invalid(format!("In `{name}`: “{word}” is not a number.")))

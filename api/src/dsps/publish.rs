@@ -8,13 +8,13 @@ use serde_json::{Value, json};
 use super::access::Visit;
 use super::error::Result;
 use super::webhooks;
-use crate::http::{json_text, parse_json};
+use crate::http::{json_text, raw_json};
 
 /// The content type is ignored: DSPS's own client sends JSON as a form.
 pub(super) async fn publish(visit: Visit, body: Body) -> Result<Json<Value>> {
     let (broker, policy) = (&visit.app.broker, visit.policy());
     let body = visit.app.read_body(body, MAX_DATA_BYTES).await?;
-    let mut content = Content::json(parse_json(&json_text(&body)?)?);
+    let mut content = Content::json(raw_json(&json_text(&body)?)?);
     content.publisher_id = Some(visit.id.clone());
     webhooks::provide(broker, &visit.channel, &policy).await?;
     let (messages, missing) = (vec![content], policy.create_topic());

@@ -4,10 +4,16 @@ use std::borrow::Cow;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
 
 use super::BodyError;
 
 const MAX_DEPTH: usize = 128;
+/// Parsed, a value of two bytes can take hundreds. This leaves room for a full batch of messages
+/// with 100 attributes each.
+const MAX_VALUES: usize = 120_000;
+/// The members of a message that stay as they were sent, and so cost no more than their bytes.
+const RAW_MEMBERS: [&[u8]; 2] = [b"data", b"metadata"];
 
 /// The text of a JSON body, no more than 128 levels deep. The parser's own limit does not cover
 /// values that it skips or keeps raw.
@@ -27,6 +33,23 @@ pub fn json_text(bytes: &[u8]) -> Result<Cow<'_, str>, BodyError> {
 
 /// Parses what [`json_text`] gave. An error names the field at fault.
 pub fn parse_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, BodyError> {
+    check_values(text.as_bytes(), None)?;
+    parse(text)
+}
+
+/// As [`parse_json`], where the objects at `depth` are messages whose data `T` keeps raw. The
+/// outermost value is at depth 1.
+pub fn parse_messages<'a, T: Deserialize<'a>>(text: &'a str, depth: usize) -> Result<T, BodyError> {
+    check_values(text.as_bytes(), Some(depth))?;
+    parse(text)
+}
+
+/// For a body that is a message's data.
+pub fn raw_json(text: &str) -> Result<&RawValue, BodyError> {
+    parse(text)
+}
+
+fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, BodyError> {
     // Tracking the path costs time, so it is done only once there is an error to explain.
     serde_json::from_str(text).map_err(|error| explain::<T>(text, &error))
 }
@@ -44,6 +67,52 @@ fn explain<'a, T: Deserialize<'a>>(text: &'a str, error: &serde_json::Error) -> 
         Some(path) => format!("At `{}`: {}.", cut(&path), cut(problem)),
         None => format!("In the body: {}.", cut(problem)),
     })
+}
+
+/// Each value but the outermost follows a comma or an opening bracket, so those are counted.
+fn check_values(json: &[u8], messages_at: Option<usize>) -> Result<(), BodyError> {
+    if json.len() < MAX_VALUES
+        || json.iter().filter(|byte| matches!(byte, b',' | b'[' | b'{')).count() < MAX_VALUES
+    {
+        return Ok(());
+    }
+    let (mut values, mut depth, mut at) = (1, 0_usize, 0);
+    let (mut last_string, mut in_raw) = (&json[..0], false);
+    while let Some(&byte) = json.get(at) {
+        at += 1;
+        let in_message = Some(depth) == messages_at;
+        match byte {
+            b'"' => {
+                last_string = string_at_start(&json[at..]);
+                at += last_string.len() + 1;
+            }
+            b':' if in_message => {
+                in_raw = RAW_MEMBERS.iter().any(|name| last_string.eq_ignore_ascii_case(name))
+            }
+            b',' | b'}' if in_message => in_raw = false,
+            _ => {}
+        }
+        match byte {
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        values += usize::from(!in_raw && matches!(byte, b',' | b'[' | b'{'));
+        if values > MAX_VALUES {
+            let rule = "A request may hold at most 120,000 JSON values besides its messages' data.";
+            return Err(BodyError::Invalid(rule.into()));
+        }
+    }
+    Ok(())
+}
+
+/// What comes before the first quote that is not escaped.
+fn string_at_start(json: &[u8]) -> &[u8] {
+    let mut end = 0;
+    while let Some(&byte) = json.get(end).filter(|byte| **byte != b'"') {
+        end += if byte == b'\\' { 2 } else { 1 };
+    }
+    &json[..end.min(json.len())]
 }
 
 fn is_too_deep(json: &[u8]) -> bool {
@@ -84,6 +153,27 @@ mod tests {
         assert!(json_text(nested(128).as_bytes()).is_ok());
         assert!(json_text(nested(129).as_bytes()).is_err());
         assert!(json_text(format!(r#""\"{}""#, "[".repeat(200)).as_bytes()).is_ok());
+    }
+
+    #[test]
+    fn values_are_counted_outside_strings_and_the_data_of_messages() {
+        let many = "0,".repeat(MAX_VALUES);
+        for (json, messages_at, fits) in [
+            (r#"["\"MANY"]"#, None, true),
+            (r#"["\\",MANY0]"#, None, false),
+            (r#"{"data":[MANY0]}"#, None, false),
+            (r#"{"data":[{"a":0},MANY0],"type":"a"}"#, Some(1), true),
+            (r#"{"data":{},"attributes":[MANY0]}"#, Some(1), false),
+            (r#"{"attributes":{"data":[MANY0]}}"#, Some(1), false),
+            (r#"[{"MetaData":[MANY0]}]"#, Some(2), true),
+            (r#"[{"data":0},MANY0]"#, Some(2), false),
+        ] {
+            assert_eq!(
+                check_values(json.replace("MANY", &many).as_bytes(), messages_at).is_ok(),
+                fits,
+                "{json}"
+            );
+        }
     }
 
     #[test]

@@ -16,7 +16,7 @@ pub(crate) use body::BodyBudget;
 pub use body::{BodyError, MAX_REQUEST_BYTES, Payload};
 pub use client::Client;
 pub(crate) use client::Peer;
-pub use json::{json_text, parse_json};
+pub use json::{json_text, parse_json, parse_messages, raw_json};
 pub(crate) use observe::observe;
 pub use observe::{Fault, RequestId};
 pub use outbox::Outbox;

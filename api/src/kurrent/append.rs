@@ -17,7 +17,7 @@ use super::error::{Refusal, Result};
 use super::event::{METADATA_KEY, as_structure};
 use super::request::{Request, stream_name};
 use super::streams::parked_group;
-use crate::http::{MAX_REQUEST_BYTES, json_text, parse_json};
+use crate::http::{MAX_REQUEST_BYTES, json_text, parse_messages, raw_json};
 
 const TYPES: &[&str] = &[
     "application/vnd.kurrent.events+json",
@@ -75,7 +75,7 @@ async fn write(request: &Request, stream: &str, id: Option<&str>, body: Body) ->
             return Ok((StatusCode::TEMPORARY_REDIRECT, [(LOCATION, location)]).into_response());
         };
         let content = match media {
-            "application/json" => Content::json(parse_json(&json_text(&body)?)?),
+            "application/json" => Content::json(raw_json(&json_text(&body)?)?),
             _ => Content::bytes(media, body.clone()),
         };
         vec![named(content, id, kind)?]
@@ -120,7 +120,7 @@ fn batch(json: &str) -> Result<Vec<Content>> {
         }
         Ok(content)
     };
-    parse_json::<Vec<NewEvent>>(json)?.into_iter().map(to_message).collect()
+    parse_messages::<Vec<NewEvent>>(json, 2)?.into_iter().map(to_message).collect()
 }
 
 /// A string is text, unless it holds a JSON object or array.

@@ -84,6 +84,7 @@ impl NewPortalLink {
         }
         let may_subscribe = self.topics.is_some();
         rights.topics = self.topics.map(patterns).or(rights.topics);
+        rights.check()?;
         Ok(Portal { owner: self.owner, rights, may_subscribe })
     }
 }

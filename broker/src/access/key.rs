@@ -52,12 +52,13 @@ impl Rights {
             && wide.rate_limit.is_none_or(|wide| self.rate_limit.is_some_and(|own| own <= wide))
     }
 
-    pub(crate) fn check(&self) -> Result<()> {
+    /// Refuses what is past a limit.
+    pub fn check(&self) -> Result<()> {
         if self.topics.as_ref().is_some_and(|topics| !(1..=100).contains(&topics.len())) {
             return Err(Error::invalid("`topics` must list 1 to 100 patterns. Leave it out for all."));
         }
         for pattern in self.topics.iter().flatten() {
-            check_name("A topic pattern", &pattern.0, 255)?;
+            pattern.check("A topic pattern")?;
         }
         if let Some(name) = &self.name {
             check_name("A key's name", name, 255)?;

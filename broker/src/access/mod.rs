@@ -4,6 +4,7 @@ mod caller;
 mod key;
 mod keys;
 mod projects;
+mod quotas;
 mod withheld;
 
 pub use caller::Caller;
@@ -12,3 +13,4 @@ pub(crate) use key::check_rate;
 pub use key::{Key, Rights, Role, rate_quota};
 pub use keys::NewKey;
 pub use projects::{DEFAULT_PROJECT, Project};
+pub use quotas::Quotas;

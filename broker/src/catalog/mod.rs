@@ -46,6 +46,8 @@ struct Maps {
     cursors: HashMap<SubscriptionId, Arc<Cursor>>,
     members: HashMap<TopicId, BTreeSet<SubscriptionId>>,
     identities: HashMap<Arc<str>, SubscriptionId>,
+    /// How many subscriptions there are, by project and owner.
+    owned: HashMap<(Arc<str>, String), usize>,
     /// When each subscription is next due a reminder, expiry or removal.
     agenda: BTreeSet<(Timestamp, SubscriptionId)>,
 }
@@ -53,6 +55,7 @@ struct Maps {
 impl Maps {
     fn index(&mut self, subscription: &Subscription) {
         self.members.entry(subscription.topic_id).or_default().insert(subscription.id);
+        *self.owned.entry((subscription.project.clone(), subscription.owner.clone())).or_default() += 1;
         self.identities.extend(subscription.identity.clone().map(|key| (key, subscription.id)));
         self.agenda.extend(subscription.next_milestone().map(|at| (at, subscription.id)));
     }
@@ -60,6 +63,10 @@ impl Maps {
     fn unindex(&mut self, subscription: &Subscription) {
         if let Some(members) = self.members.get_mut(&subscription.topic_id) {
             members.remove(&subscription.id);
+        }
+        let owner = (subscription.project.clone(), subscription.owner.clone());
+        if let Some(count @ 2..) = self.owned.remove(&owner) {
+            self.owned.insert(owner, count - 1);
         }
         if let Some(identity) = &subscription.identity
             && self.identities.get(identity) == Some(&subscription.id)
@@ -128,6 +135,10 @@ impl Catalog {
         ids.filter_map(|id| maps.topics.get(id).cloned()).collect()
     }
 
+    pub fn topic_count(&self, project: &str) -> usize {
+        self.maps.read().names.get(project).map_or(0, BTreeMap::len)
+    }
+
     pub fn all_topics(&self) -> Vec<Arc<Topic>> {
         self.maps.read().topics.values().cloned().collect()
     }
@@ -155,6 +166,10 @@ impl Catalog {
 
     pub fn count_of(&self, topic: TopicId) -> usize {
         self.maps.read().members.get(&topic).map_or(0, BTreeSet::len)
+    }
+
+    pub fn count_owned_by(&self, project: &str, owner: &str) -> usize {
+        self.maps.read().owned.get(&(Arc::from(project), owner.to_owned())).copied().unwrap_or(0)
     }
 
     /// The subscriptions of one topic, or of all in the project, in no order.

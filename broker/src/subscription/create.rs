@@ -191,7 +191,10 @@ impl Broker {
             None if new.quota.is_some_and(|quota| self.subscription_count(&topic) >= quota) => {
                 return Err(Code::QuotaExceeded.because("The topic has as many subscriptions as it may."));
             }
-            None => new.blank(&topic, key, endpoint.clone(), identity.as_deref()),
+            None => {
+                self.require_room_for_subscription(caller, &key.owner)?;
+                new.blank(&topic, key, endpoint.clone(), identity.as_deref())
+            }
         };
         edit.apply(&mut subscription, key, endpoint, &new.update).await?;
         if created {

@@ -152,6 +152,7 @@ impl Broker {
             Missing::CreateForAdmin if caller.is_admin() => TopicSettings::default(),
             Missing::CreateForAdmin | Missing::Refuse => return Err(Topic::not_found()),
         };
+        self.require_room_for_topic(caller)?;
         let create = self.write_topic(caller.project(), name, |settings, exists| {
             if !exists {
                 *settings = initial;

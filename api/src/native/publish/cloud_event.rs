@@ -15,7 +15,7 @@ use percent_encoding::percent_decode;
 use serde_json::value::RawValue;
 
 use super::message::each_of;
-use crate::http::parse_json;
+use crate::http::parse_messages;
 use crate::native::problem::Result;
 
 pub(super) enum Mode {
@@ -60,7 +60,7 @@ fn unquote(value: &[u8]) -> Vec<u8> {
 }
 
 pub(super) fn batch(events: Vec<&RawValue>) -> Result<Vec<Content>> {
-    each_of(&events, |text| structured(parse_json(text)?))
+    each_of(&events, |text| structured(parse_messages(text, 1)?))
 }
 
 pub(super) fn structured(mut members: BTreeMap<String, &RawValue>) -> Result<Content> {

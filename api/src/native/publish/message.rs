@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
-use crate::http::parse_json;
+use crate::http::parse_messages;
 use crate::native::problem::Problem;
 use crate::native::value::{Object, Seconds, Strings};
 
@@ -71,7 +71,7 @@ pub(super) struct Batch<'a> {
 
 impl Batch<'_> {
     pub fn into_contents(self) -> Result<Vec<Content>, Problem> {
-        each_of(&self.messages, |text| Ok(parse_json::<Object<NewMessage>>(text)?.0.into()))
+        each_of(&self.messages, |text| Ok(parse_messages::<Object<NewMessage>>(text, 1)?.0.into()))
     }
 }
 

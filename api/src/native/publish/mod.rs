@@ -22,7 +22,7 @@ use super::extract::{Auth, Path, Query, header, read_body};
 use super::problem::Result;
 use super::value::{Object, created_if};
 use crate::App;
-use crate::http::{MAX_REQUEST_BYTES, Payload, json_text, parse_json};
+use crate::http::{MAX_REQUEST_BYTES, Payload, json_text, parse_messages};
 
 const MAX_DATA_BYTES: usize = 1 << 20;
 const IDEMPOTENCY_KEY: &str = "idempotency-key";
@@ -80,8 +80,8 @@ async fn publish(
     let (parts, payload) = receive(&app, &caller, &topic, request, MAX_REQUEST_BYTES).await?;
     let content = match Mode::of(&parts.headers) {
         Some(Mode::Binary) => cloud_event::binary(&parts.headers, as_sent(&parts.headers, &payload)?)?,
-        Some(Mode::Structured) => cloud_event::structured(parse_json(&json_text(&payload)?)?)?,
-        _ => parse_json::<Object<NewMessage>>(&json_text(&payload)?)?.0.into(),
+        Some(Mode::Structured) => cloud_event::structured(parse_messages(&json_text(&payload)?, 1)?)?,
+        _ => parse_messages::<Object<NewMessage>>(&json_text(&payload)?, 1)?.0.into(),
     };
     append_one(&app, &caller, &topic, &parts.headers, content).await
 }
@@ -103,8 +103,8 @@ async fn publish_batch(
     let (parts, payload) = receive(&app, &caller, &topic, request, MAX_REQUEST_BYTES).await?;
     let text = json_text(&payload)?;
     let mut messages = match Mode::of(&parts.headers) {
-        Some(Mode::Batch) => cloud_event::batch(parse_json(&text)?)?,
-        _ => parse_json::<Object<Batch>>(&text)?.0.into_contents()?,
+        Some(Mode::Batch) => cloud_event::batch(parse_messages(&text, 2)?)?,
+        _ => parse_messages::<Object<Batch>>(&text, 3)?.0.into_contents()?,
     };
     if let Some(key) = header(&parts.headers, IDEMPOTENCY_KEY)?.filter(|key| !key.is_empty()) {
         for (index, content) in messages.iter_mut().enumerate() {

@@ -1,0 +1,33 @@
+//! How much a caller who is not an admin can add to the catalogue, which is held in memory.
+//!
+//! Counts are read without a lock, so concurrent calls can pass a quota by a few.
+
+use crate::{Broker, Caller, Code, Result};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Quotas {
+    pub topics_per_project: usize,
+    pub subscriptions_per_owner: usize,
+}
+
+impl Broker {
+    pub(crate) fn require_room_for_topic(&self, caller: &Caller) -> Result<()> {
+        let most = self.0.quotas.topics_per_project;
+        if !caller.is_admin() && self.0.catalog.topic_count(caller.project()) >= most {
+            return Err(Code::QuotaExceeded.because(format!(
+                "The project has {most} topics or more (`max_topics_per_project`). Only an admin key can add one."
+            )));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn require_room_for_subscription(&self, caller: &Caller, owner: &str) -> Result<()> {
+        let most = self.0.quotas.subscriptions_per_owner;
+        if !caller.is_admin() && self.0.catalog.count_owned_by(caller.project(), owner) >= most {
+            return Err(Code::QuotaExceeded.because(format!(
+                "An owner may have {most} subscriptions (`max_subscriptions_per_owner`). Delete one first."
+            )));
+        }
+        Ok(())
+    }
+}

@@ -5,6 +5,7 @@ the dependencies that the other stages have built.
 """
 
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -49,6 +50,9 @@ def test_the_release_archive(tmp_path):
     unpacked = tmp_path / archive.name.removesuffix(".tar.gz")
     for name in ("LICENSE-MIT", "docs/install.md", "deploy/belfry.service", "completions/belfry.bash"):
         assert (unpacked / name).stat().st_size > 0
+    for page in unpacked.rglob("*.md"):
+        for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}, which the archive lacks"
     try_out(unpacked, tmp_path)
 
 

@@ -65,6 +65,15 @@ need_binary() {
     export BELFRY_TEST_BINARY=$target/debug/belfry
 }
 
+# Runs a Python package under tests/, on the release binary unless its arguments name another.
+run_on_binary() {
+    if [[ ! " $* " =~ \ (--binary[\ =]|--help\ |-h\ ) ]]; then
+        cargo build --locked --release --workspace
+        set -- "$@" --binary "$target/release/belfry"
+    fi
+    PYTHONPATH=tests python -m "$@"
+}
+
 # PostgreSQL refuses to run as root.
 as_postgres() {
     if ((EUID == 0)); then (cd / && runuser -u postgres -- "$@"); else "$@"; fi

@@ -101,4 +101,4 @@ def test_bad_keys_and_guarded_addresses_are_refused(start_server, browser):
     assert "auth" in refusal(server, keys=keys | {"auth": "AAAA"})
     assert "keys" in refusal(server, keys=None)
     assert "keys" in refusal(server, transport="webhook")
-    assert "public address" in refusal(start_server(allow_networks=None))
+    assert "webpush_hosts" in refusal(start_server(allow_networks=None))

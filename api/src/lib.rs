@@ -15,6 +15,7 @@ mod metrics;
 mod native;
 mod ringcentral;
 mod server;
+mod session;
 mod smn;
 
 use std::sync::Arc;

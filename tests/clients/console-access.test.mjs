@@ -107,6 +107,23 @@ test("a portal link reaches one owner's subscriptions, and is no wider or longer
   assert.deepEqual([(await portal.get("subscriptions")).status, (await send(link.url)).status], [410, 410]);
 });
 
+test("a portal link cannot lift the filter of the key that made a subscription", async (t) => {
+  const server = await startServer(t);
+  await server.call("PUT", "/topics/news", {}, 201);
+  const acme = await server.key({ role: "subscribe", owner: "acme", filter: { attributes: { customer: "acme" } } });
+  const worker = { transport: "pull", name: "worker" };
+  const { id } = await as(server, acme, "/topics/news/subscriptions", worker);
+  const link = await server.call("POST", "/portal-links", { owner: "acme", topics: ["news"] }, 201);
+  const portal = await enter(server, link);
+  assert.equal((await portal.post("save-subscription", { id, description: "Mine" })).status, 303);
+  assert.equal((await portal.post("subscribe", { topic: "news", ...worker })).status, 303);
+
+  for (const customer of ["another", "acme"]) await server.publish("news", { data: customer, attributes: { customer } });
+  const { items } = await server.call("POST", `/subscriptions/${id}/pull`, {});
+  assert.deepEqual(items.map(({ message }) => message.data), ["acme"]);
+  await server.call("POST", "/portal-links", { owner: "belfry.dsps" }, 422);
+});
+
 test("an admin changes and deletes things, and manages another API's subscription", async (t) => {
   const server = await startServer(t);
   const admin = await signIn(server, ADMIN_KEY);

@@ -12,7 +12,6 @@ mod overview;
 mod pages;
 mod reference;
 mod render;
-mod session;
 mod show;
 mod subscriptions;
 
@@ -31,11 +30,10 @@ use serde_json::{Value, json};
 use self::api::{Api, Refusal, Result};
 use self::form::Form;
 use self::render::Page;
-use self::session::{Door, Session, Visitor};
-pub(crate) use self::session::{Portal, open_portal};
 use self::show::encode;
 use crate::App;
 use crate::http::Client;
+use crate::session::{self, Door, Session, Visitor};
 
 /// A message of the greatest size, with every byte percent-encoded.
 const MAX_FORM_BYTES: usize = 4 << 20;
@@ -121,7 +119,7 @@ impl Console {
                 }
             };
         };
-        *me = visitor.describe(app);
+        *me = render::describe(&visitor, app);
         let api = Api { app, native: &self.native, caller: &visitor.caller };
         if !posted {
             me["notice"] = actions::notice(query.get("done")).into();

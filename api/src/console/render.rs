@@ -5,13 +5,15 @@ use askama::Template;
 use axum::Extension;
 use axum::http::header::CONTENT_SECURITY_POLICY;
 use axum::response::{Html, IntoResponse, Response};
-use belfry_broker::{Code, random_token};
+use belfry_broker::{Code, DEFAULT_PROJECT, random_token};
 use serde_json::{Value, json};
 
 use super::api::Refusal;
 use super::assets::VERSION;
 use super::show::Show;
+use crate::App;
 use crate::native::Problem;
+use crate::session::{Door, Visitor};
 
 macro_rules! pages {
     ($($page:ident = $path:literal in $section:literal,)+) => {
@@ -73,6 +75,27 @@ impl Page {
                 .into_response(),
         }
     }
+}
+
+/// What every template knows as `me`.
+pub(super) fn describe(visitor: &Visitor, app: &App) -> Value {
+    let key = visitor.caller.key();
+    let sees_all = key.is_some_and(|key| {
+        key.project == DEFAULT_PROJECT && key.rights.topics.is_none() && key.rights.filter.is_empty()
+    });
+    json!({
+        "csrf": visitor.session.csrf,
+        "expires_at": visitor.session.expires_at.to_string(),
+        "project": visitor.caller.project(),
+        "name": key.map(|key| key.rights.name.as_ref().unwrap_or(&key.owner)),
+        "topics": key.map(|key| &key.rights.topics),
+        "portal": visitor.door == Door::Portal,
+        "admin": visitor.caller.is_admin(),
+        "root": visitor.caller.is_root(),
+        "may_subscribe": visitor.may_subscribe(),
+        "inbox": visitor.caller.is_admin() && sees_all && app.outbound.transports.inbox.is_some(),
+        "base": app.outbound.links.base(),
+    })
 }
 
 pub(super) fn refusal(me: &Value, Refusal { status, detail, fault }: Refusal) -> Response {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
-use belfry_broker::{Code, Error, Key, Rights, Role};
+use belfry_broker::{Error, Filter, Role};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -17,7 +17,7 @@ use super::filter::{NewFilter, patterns};
 use super::problem::Result;
 use super::value::{Object, Seconds, Time};
 use crate::App;
-use crate::console::{Portal, open_portal};
+use crate::session::{Portal, open_portal};
 
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(86_400);
@@ -48,47 +48,6 @@ struct PortalLink {
     expires_at: Time,
 }
 
-impl NewPortalLink {
-    /// What the link may do, if that is no more than `maker` may.
-    fn within(self, maker: &Key) -> Result<Portal, Error> {
-        let is_name = |text: &String| (1..=255).contains(&text.len()) && !text.contains(char::is_control);
-        let are_names = |all: &Vec<String>| (1..=100).contains(&all.len()) && all.iter().all(is_name);
-        if !is_name(&self.owner) || !self.topics.as_ref().is_none_or(are_names) {
-            return Err(Error::invalid(
-                "`owner`, and each of 1 to 100 `topics`, must be 1 to 255 bytes without control characters.",
-            ));
-        }
-        let held = &maker.rights;
-        let mut rights = Rights { role: Role::Subscribe, name: None, rate_limit: None, ..held.clone() };
-        if self.owner != maker.owner {
-            // Another owner's subscriptions may carry messages that this key's filter keeps from it.
-            if held.role != Role::Admin || !held.filter.is_empty() {
-                return Err(Code::Forbidden
-                    .because("A link for another owner takes an admin key that has no filter."));
-            }
-            rights.metadata = Default::default();
-        }
-        if self.topics.iter().flatten().any(|topic| !held.covers(topic)) {
-            return Err(Code::Forbidden.because("A link cannot have wider `topics` than its key."));
-        }
-        if let Some(Object(filter)) = self.filter {
-            if !held.filter.is_empty() {
-                return Err(
-                    Code::Forbidden.because("A key that has a filter passes it on. Leave `filter` out.")
-                );
-            }
-            rights.filter = filter.into();
-            if serde_json::to_vec(&rights.filter)?.len() > MAX_FILTER_BYTES {
-                return Err(Error::invalid("A link's `filter` may take at most 4 KiB."));
-            }
-        }
-        let may_subscribe = self.topics.is_some();
-        rights.topics = self.topics.map(patterns).or(rights.topics);
-        rights.check()?;
-        Ok(Portal { owner: self.owner, rights, may_subscribe })
-    }
-}
-
 /// Make a portal link
 ///
 /// Whoever opens it can manage this owner's subscriptions, and sees nothing else. It is no wider than
@@ -100,17 +59,18 @@ async fn create_portal_link(
     Auth(caller): Auth,
     Input(new): Input<NewPortalLink>,
 ) -> Result<(StatusCode, Json<PortalLink>)> {
-    let maker = caller.require(Role::Subscribe)?;
-    // A vouched caller, such as another link, has no key for this link to end with.
-    if maker.id.is_empty() {
-        return Err(Code::Forbidden.because("Only a key can make a portal link.").into());
-    }
+    caller.require(Role::Subscribe)?;
     let lifetime = new.expires_in.map_or(USUAL_LIFETIME, Into::into);
     if lifetime.is_zero() || lifetime > LONGEST_LIFETIME {
         return Err(Error::invalid("`expires_in` must be above 0 and at most a day.").into());
     }
-    let portal = new.within(maker)?;
-    let owner = portal.owner.clone();
+    let NewPortalLink { owner, topics, filter, .. } = new;
+    let (may_subscribe, filter) = (topics.is_some(), filter.map(|Object(filter)| Filter::from(filter)));
+    if serde_json::to_vec(&filter).map_err(Error::from)?.len() > MAX_FILTER_BYTES {
+        return Err(Error::invalid("A link's `filter` may take at most 4 KiB.").into());
+    }
+    let rights = caller.delegate(&owner, topics.map(patterns), filter)?;
+    let portal = Portal { owner: owner.clone(), rights, may_subscribe };
     let (url, end) = open_portal(&app, &caller, portal, lifetime).await?;
     Ok((StatusCode::CREATED, Json(PortalLink { url, owner, expires_at: Time(end) })))
 }

@@ -104,6 +104,11 @@ impl Key {
         &self.secret
     }
 
+    /// It stands for a credential that an API has checked by itself, and is not stored.
+    pub(crate) fn is_vouched(&self) -> bool {
+        self.id.is_empty()
+    }
+
     /// `<id>.<secret>`.
     pub fn token(&self) -> String {
         format!("{}.{}", self.id, self.secret)

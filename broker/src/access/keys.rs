@@ -41,10 +41,7 @@ impl Broker {
         }
         let id = random_token(ID_LENGTH);
         let owner = owner.unwrap_or_else(|| id.clone());
-        check_name("An owner", &owner, 255)?;
-        if owner.starts_with(OWN_TYPE_PREFIX) {
-            return Err(Error::invalid("Owners that start with `belfry.` are Belfry's own."));
-        }
+        check_owner(&owner)?;
         // A key may consume all that its owner has, which must be no way round its maker's filter.
         if !maker.filter.is_empty() {
             self.synchronize().await?;
@@ -146,6 +143,14 @@ impl Broker {
     }
 }
 
+pub(super) fn check_owner(owner: &str) -> Result<()> {
+    check_name("An owner", owner, 255)?;
+    if owner.starts_with(OWN_TYPE_PREFIX) {
+        return Err(Error::invalid("Owners that start with `belfry.` are Belfry's own."));
+    }
+    Ok(())
+}
+
 fn parse_root_token(token: &str) -> Result<(String, String)> {
     let plain = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_alphanumeric());
     match token.split_once('.') {
@@ -157,8 +162,7 @@ fn parse_root_token(token: &str) -> Result<(String, String)> {
 impl Edit<'_> {
     /// Holds off the deletion of a stored key, which would miss what it has not committed yet.
     pub(crate) async fn hold_key(&self, key: &Key) -> Result<()> {
-        let vouched = key.id.is_empty();
-        if vouched
+        if key.is_vouched()
             || key.rights.role == Role::Admin
             || Entity::find_by_id(&key.id).lock_shared().one(self.db()).await?.is_some()
         {

@@ -1,6 +1,7 @@
 //! Who is calling, and what they may do.
 
 mod caller;
+mod delegate;
 mod key;
 mod keys;
 mod projects;

@@ -309,7 +309,11 @@ impl Edit<'_> {
             subscription.life.renew(lease.or(idle_expiry), Timestamp::now());
         }
         if key.owner == subscription.owner {
-            subscription.key_filter = self.broker.key_filter(key, &subscription.topic);
+            let filter = self.broker.key_filter(key, &subscription.topic);
+            // A replacement key may widen it, but not a portal link, which often states no filter.
+            if !key.is_vouched() || filter.is_within(&subscription.key_filter) {
+                subscription.key_filter = filter;
+            }
         }
         if let Some(secret) = &update.signing_secret {
             if subscription.transport != Transport::Webhook {

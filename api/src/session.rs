@@ -1,24 +1,21 @@
-//! Who is visiting. A session is a sealed record, so any node serves it. It holds the key that
-//! opened it and shows that key again at each request, so it ends when the key does.
+//! Who is visiting the console or a portal. A session is a sealed record, so any node serves it. It
+//! holds the key that opened it and shows that key again at each request, so it ends when the key does.
 
 use std::time::Duration;
 
 use axum::http::HeaderMap;
 use axum::http::header::{COOKIE, HOST, ORIGIN};
-use belfry_broker::{
-    Caller, Code, DEFAULT_PROJECT, Result, Rights, Role, Timestamp, random_token, same_secret,
-};
+use belfry_broker::{Caller, Code, Result, Rights, Role, Timestamp, random_token, same_secret};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
 use crate::App;
 
-pub(super) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
+pub(crate) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const TOKEN_LENGTH: usize = 43;
 
 /// Each has its own cookie and records, so that trying a portal link signs no operator out.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Door {
+pub(crate) enum Door {
     Console,
     Portal,
 }
@@ -55,12 +52,12 @@ pub(crate) struct Portal {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Session {
+pub(crate) struct Session {
     key_id: String,
     key_secret: String,
     project: String,
     portal: Option<Portal>,
-    expires_at: Timestamp,
+    pub expires_at: Timestamp,
     pub csrf: String,
 }
 
@@ -99,10 +96,10 @@ pub(crate) async fn open_portal(
     Ok((format!("{}/portal/enter?token={token}", app.outbound.links.base()), end))
 }
 
-pub(super) struct Visitor {
+pub(crate) struct Visitor {
     pub caller: Caller,
     pub session: Session,
-    door: Door,
+    pub door: Door,
     token: String,
 }
 
@@ -129,27 +126,6 @@ impl Visitor {
         self.session.portal.as_ref().is_none_or(|portal| portal.may_subscribe)
     }
 
-    /// What every template knows as `me`.
-    pub fn describe(&self, app: &App) -> Value {
-        let key = self.caller.key();
-        let sees_all = key.is_some_and(|key| {
-            key.project == DEFAULT_PROJECT && key.rights.topics.is_none() && key.rights.filter.is_empty()
-        });
-        json!({
-            "csrf": self.session.csrf,
-            "expires_at": self.session.expires_at.to_string(),
-            "project": self.caller.project(),
-            "name": key.map(|key| key.rights.name.as_ref().unwrap_or(&key.owner)),
-            "topics": key.map(|key| &key.rights.topics),
-            "portal": self.door == Door::Portal,
-            "admin": self.caller.is_admin(),
-            "root": self.caller.is_root(),
-            "may_subscribe": self.may_subscribe(),
-            "inbox": self.caller.is_admin() && sees_all && app.outbound.transports.inbox.is_some(),
-            "base": app.outbound.links.base(),
-        })
-    }
-
     pub async fn sign_out(&self, app: &App) -> Result<()> {
         app.broker.delete_record(self.door.name(), &self.token).await
     }
@@ -167,7 +143,7 @@ impl Visitor {
 
 /// Guards the sign-in form, which has no session yet to hold a CSRF token. Browsers send
 /// `Sec-Fetch-Site` only over HTTPS and to loopback.
-pub(super) fn is_same_origin(headers: &HeaderMap, public_url: &str) -> bool {
+pub(crate) fn is_same_origin(headers: &HeaderMap, public_url: &str) -> bool {
     if let Some(site) = headers.get("sec-fetch-site") {
         return site == "same-origin";
     }

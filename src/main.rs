@@ -2,7 +2,6 @@
 
 mod client;
 mod commands;
-mod copy_database;
 mod exit;
 mod listen;
 mod operate;
@@ -18,7 +17,8 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::client::Server;
 use crate::commands::{dead_letters, keys, projects, publish, subscribe, subscriptions, tail, topics};
-use crate::operate::{backup, config, master_key, root_key};
+use crate::exit::Exit;
+use crate::operate::{backup, config, copy_database, master_key, root_key};
 use crate::output::Output;
 
 #[global_allocator]
@@ -65,7 +65,7 @@ enum Command {
     /// Put a backup in the place of the SQLite database
     Restore(backup::Restore),
     /// Move a stopped SQLite installation to PostgreSQL
-    CopyDatabase(copy_database::Args),
+    CopyDatabase(copy_database::CopyDatabase),
     /// Change the key that seals secrets at rest
     #[command(subcommand)]
     MasterKey(master_key::MasterKey),
@@ -98,7 +98,15 @@ struct RemoteGroup<T: Subcommand> {
 async fn main() -> ExitCode {
     // It fails only if a provider is installed already.
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
-    let Cli { command, json } = Cli::parse();
+    let Cli { command, json } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") => {
+            let text = error.to_string();
+            let cause = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
+            return exit::report(&Exit::Invalid.because(cause.trim_end()).into(), true);
+        }
+        Err(error) => error.exit(),
+    };
     match run(command, Output { json }).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => exit::report(&error, json),
@@ -120,7 +128,7 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Config(command) => command.run(output).await,
         Command::Backup(command) => command.run(output).await,
         Command::Restore(command) => command.run(output).await,
-        Command::CopyDatabase(args) => copy_database::run(args).await,
+        Command::CopyDatabase(command) => command.run(output).await,
         Command::MasterKey(command) => command.run(output).await,
         Command::RootKey(command) => command.run(output).await,
         Command::Completions { shell } => {

@@ -19,11 +19,20 @@ pub enum DeadLetters {
     /// List the messages that a subscription was given up on, and why
     List(Which),
     /// Send them again
-    Replay(Which),
+    Replay {
+        #[command(flatten)]
+        which: Which,
+        /// Only that of this position
+        #[arg(long)]
+        position: Option<u64>,
+    },
     /// Delete them
     Delete {
         #[command(flatten)]
         which: Which,
+        /// Only that of this position
+        #[arg(long)]
+        position: Option<u64>,
         #[command(flatten)]
         consent: Consent,
     },
@@ -40,16 +49,20 @@ pub struct Which {
 
 impl DeadLetters {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
-        let (Self::List(which) | Self::Replay(which) | Self::Delete { which, .. }) = &self;
+        let (which, position) = match &self {
+            Self::List(which) => (which, None),
+            Self::Replay { which, position } | Self::Delete { which, position, .. } => (which, *position),
+        };
         let path = ["subscriptions", &which.subscription, "dead-letters"];
-        let query = [("cause", which.cause.clone())];
+        let query =
+            [("cause", which.cause.clone()), ("position", position.map(|position| position.to_string()))];
         match &self {
             Self::List(_) => output.table(
                 &client.list(&path, &query, None).await?,
                 &["position", "message", "time", "attempts", "cause", "detail"],
                 "There are no such dead letters.",
             ),
-            Self::Replay(_) => {
+            Self::Replay { .. } => {
                 let request = client.request(Method::POST, &[&path[..], &["replay"]].concat(), &query)?;
                 let reply = client.send::<Value>(request).await?.body;
                 let count = counted(reply["count"].as_u64().unwrap_or(0), "dead letter");

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::{FilterArgs, stated};
+use super::{Consent, FilterArgs, stated};
 use crate::client::Client;
 use crate::output::{Output, text_of};
 
@@ -15,7 +15,11 @@ pub enum Keys {
     /// Make a key, and print it
     Create(Box<NewKey>),
     /// Delete a key
-    Delete { id: String },
+    Delete {
+        id: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
 }
 
 #[derive(clap::Args)]
@@ -56,9 +60,10 @@ impl Keys {
                 output.hint("Keep this key now: it is not shown again.");
                 output.result(&key, text_of(&key["token"]))
             }
-            Self::Delete { id } => {
+            Self::Delete { id, consent } => {
                 // A whole key names its id, and its secret must not end up in a URL.
                 let id = id.split('.').next().unwrap_or_default();
+                consent.require("This ends the key for good, and may suspend its owner's subscriptions.")?;
                 client.delete(&["keys", id], &[]).await?;
                 output.result(&json!({ "deleted": id }), format!("Deleted the key {id}."))
             }

@@ -5,7 +5,7 @@ use belfry_broker::{State, Transport};
 use serde_json::{Value, json};
 
 use super::values::place;
-use super::{Seconds, stated};
+use super::{Consent, Seconds, stated};
 use crate::client::{Client, Server};
 use crate::exit::Failure;
 use crate::output::{Columns, Output, text_of};
@@ -57,8 +57,12 @@ pub enum Subscriptions {
         #[arg(long, value_name = "DURATION")]
         overlap: Option<Seconds>,
     },
-    /// Delete it
-    Delete { id: String },
+    /// Delete it, with its backlog and dead letters
+    Delete {
+        id: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
     /// Subscribe the addresses, numbers and URLs in a CSV file
     Import(Import),
     /// Write subscriptions as CSV
@@ -120,7 +124,8 @@ impl Subscriptions {
                     "No attempt is recorded.",
                 );
             }
-            Self::Delete { id } => {
+            Self::Delete { id, consent } => {
+                consent.require("This deletes the subscription with its backlog and dead letters.")?;
                 server.client()?.delete(&["subscriptions", &id], &[]).await?;
                 (json!({ "deleted": id }), "Deleted.")
             }

@@ -68,11 +68,17 @@ impl Topics {
                 output.result(&reply.body, format!("{verb} the topic {topic}."))
             }
             Self::Show { topic } => output.record(&client.get(&["topics", &topic]).await?, &["name"]),
-            Self::Deliveries { topic, message } => output.table(
-                &client.list(&["topics", &topic, "messages", &message, "deliveries"], &[], None).await?,
-                &["subscription", "state"],
-                "The topic has no subscriptions.",
-            ),
+            Self::Deliveries { topic, message } => {
+                let path: [&str; 5] = ["topics", &topic, "messages", &message, "deliveries"];
+                let mut items = client.list(&path, &[], None).await?;
+                if !output.json {
+                    for item in &mut items {
+                        item["detail"] = item["dead_letter"]["detail"].clone();
+                    }
+                }
+                let columns = &["subscription", "name", "endpoint", "state", "detail"];
+                output.table(&items, columns, "The topic has no subscriptions.")
+            }
             Self::Delete { topic, consent } => {
                 consent.require(&format!("This deletes {topic} with its messages and subscriptions."))?;
                 client.delete(&["topics", &topic], &[]).await?;

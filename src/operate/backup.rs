@@ -10,9 +10,9 @@ use belfry_config::Settings;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use super::{Site, open_existing, present_master_key, stamp};
+use super::{Site, master_key_file, open_existing, present_master_key, stamp};
 use crate::exit::Exit;
-use crate::output::Output;
+use crate::output::{Output, remark};
 use crate::serve::data::{self, DATABASE_FILE, MASTER_KEY_FILE};
 
 #[derive(clap::Args)]
@@ -53,20 +53,33 @@ impl Backup {
         let unwritable = || format!("Cannot write {}", file.display());
         let draft = NamedTempFile::with_prefix_in(".belfry-backup-", &folder).with_context(unwritable)?;
         database.copy_to(draft.path()).await?;
+        // The server may have its key from a variable that this command lacks.
+        let has_key = match present_master_key(&settings) {
+            Ok(Some(key)) => database.check_master_key(&key).await.is_ok(),
+            Ok(None) | Err(_) => false,
+        };
         database.close().await?;
         draft.as_file().sync_all().with_context(unwritable)?;
         let bytes = draft.persist_noclobber(&file).with_context(unwritable)?.metadata()?.len();
         File::open(folder)?.sync_all().with_context(unwritable)?;
 
-        let key = match settings.master_key {
-            Some(_) => "the `master_key` setting".into(),
-            None => settings.data_dir.join(MASTER_KEY_FILE).display().to_string(),
-        };
+        let key_file = master_key_file(&settings).filter(|_| has_key);
         output.result(
-            &json!({ "file": file.to_string_lossy(), "bytes": bytes, "master_key": key }),
+            &json!({ "file": file.to_string_lossy(), "bytes": bytes, "master_key_file": key_file }),
             format!("Wrote {} ({bytes} bytes).", file.display()),
         )?;
-        output.hint(format!("The master key belongs with it: the backup cannot be restored without {key}. Keep a copy, in another place."));
+        if has_key {
+            let key = key_file.as_deref().unwrap_or("the `master_key` setting");
+            output.hint(format!(
+                "The master key belongs with it: the backup cannot be restored without {key}. \
+                 Keep a copy, in another place."
+            ));
+        } else {
+            remark(
+                "warning: this command found no master key that opens the backup, which cannot be \
+                 restored without one. Keep a copy of the key that the server runs with.",
+            );
+        }
         Ok(())
     }
 }
@@ -76,6 +89,7 @@ impl Restore {
         let settings = sqlite_settings(&self.site, "pg_restore --dbname=URL FILE")?;
         let folder = &settings.data_dir;
         let key = self.master_key(&settings)?;
+        self.refuse_live_file()?;
         let _lock = data::lock(folder)?;
         let target = folder.join(DATABASE_FILE);
         if target.exists() && !self.replace {
@@ -111,6 +125,22 @@ impl Restore {
         output.hint(
             "Whoever unsubscribed since the backup is subscribed again, and keys deleted since work again.",
         );
+        Ok(())
+    }
+
+    /// The file of a running or crashed server passes every check, yet lacks what is in its log.
+    fn refuse_live_file(&self) -> Result<()> {
+        let mut log = self.file.clone().into_os_string();
+        log.push("-wal");
+        if fs::metadata(&log).is_ok_and(|log| log.len() > 0) {
+            let detail = format!(
+                "{} is not a whole backup: its latest changes are in {}. \
+                 Make one of that folder, with `belfry backup FILE --data-dir FOLDER`.",
+                self.file.display(),
+                log.display(),
+            );
+            return Err(Exit::Invalid.because(detail).into());
+        }
         Ok(())
     }
 
@@ -168,8 +198,10 @@ fn set_aside(folder: &Path) -> io::Result<Option<PathBuf>> {
     }
     let kept = folder.join(format!("replaced-{}", stamp()));
     fs::create_dir(&kept)?;
+    data::give_to_folder_owner(&kept)?;
     if key.exists() {
         fs::copy(key, kept.join(MASTER_KEY_FILE))?;
+        data::give_to_folder_owner(&kept.join(MASTER_KEY_FILE))?;
         File::open(kept.join(MASTER_KEY_FILE))?.sync_all()?;
     }
     for name in present {

@@ -2,6 +2,7 @@
 
 pub mod backup;
 pub mod config;
+pub mod copy_database;
 pub mod master_key;
 pub mod root_key;
 
@@ -67,6 +68,11 @@ fn master_key(settings: &Settings) -> Result<[u8; 32]> {
     let detail =
         format!("There is no master key. Set BELFRY_MASTER_KEY, or put {MASTER_KEY_FILE} back in {folder}.");
     Ok(present_master_key(settings)?.ok_or_else(|| Exit::Denied.because(detail))?)
+}
+
+/// None if the key is in the settings.
+fn master_key_file(settings: &Settings) -> Option<String> {
+    settings.master_key.is_none().then(|| settings.data_dir.join(MASTER_KEY_FILE).display().to_string())
 }
 
 /// The time in UTC, for the name of a file: `20270105T100000.123Z`.

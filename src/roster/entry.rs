@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::endpoint::{Country, read_endpoint};
 use super::sheet::Row;
+use super::standing::Standing;
 use crate::commands::Seconds;
 
 /// The settings that a column can hold, under their names in the API.
@@ -21,9 +22,6 @@ pub const SETTINGS: [(&str, Kind); 11] = [
     ("ack_deadline", Kind::Duration),
     ("max_attempts", Kind::Number),
 ];
-/// Whoever a list shows in one of these states has left it, and is not asked again.
-const DEPARTED: [&str; 7] =
-    ["cancelled", "canceled", "unsubscribed", "optedout", "expired", "cleaned", "bounced"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -42,7 +40,9 @@ pub enum Column {
     Endpoint(Option<Transport>),
     /// Not `name`: that is a person's, and two people of one name would become one subscription.
     SubscriptionName,
+    /// A standing, or else a part of a postal address.
     State,
+    Status,
     Setting(&'static str, Kind),
     Other,
 }
@@ -54,7 +54,8 @@ impl Column {
             "topic" => Self::Topic,
             "transport" | "protocol" => Self::Transport,
             "subscriptionname" => Self::SubscriptionName,
-            "state" | "status" => Self::State,
+            "state" => Self::State,
+            "status" => Self::Status,
             "endpoint" => Self::Endpoint(None),
             "email" | "emailaddress" | "emailadresse" | "mail" => Self::Endpoint(Some(Transport::Email)),
             "phone" | "phonenumber" | "mobile" | "mobilenumber" | "mobilephone" | "cell" | "cellphone"
@@ -86,6 +87,7 @@ fn word_of(text: &str) -> String {
 pub struct Defaults<'a> {
     pub topic: Option<&'a str>,
     pub country: Option<Country>,
+    pub skip_confirmation: bool,
 }
 
 /// One subscription to make.
@@ -93,14 +95,13 @@ pub struct Defaults<'a> {
 pub struct Entry {
     pub line: usize,
     pub topic: String,
-    /// What the file says of its state, in lower case.
-    pub state: String,
+    pub standing: Standing,
     pub request: Value,
 }
 
 impl Entry {
     pub fn has_departed(&self) -> bool {
-        DEPARTED.contains(&self.state.as_str())
+        self.standing == Standing::Departed
     }
 }
 
@@ -125,7 +126,7 @@ fn read_row(
             header.len()
         ));
     }
-    let (mut topic, mut transport, mut state) = (defaults.topic, None, String::new());
+    let (mut topic, mut transport, mut standing) = (defaults.topic, None, Standing::Active);
     let (mut endpoints, mut settings) = (Vec::new(), Map::new());
     for ((heading, column), cell) in header.iter().zip(&row.cells).filter(|(_, cell)| !cell.is_empty()) {
         match *column {
@@ -139,14 +140,23 @@ fn read_row(
             }
             Column::Endpoint(implied) => endpoints.push((cell, implied)),
             Column::SubscriptionName => drop(settings.insert("name".into(), json!(cell))),
-            Column::State if !DEPARTED.contains(&state.as_str()) => state = word_of(cell),
+            Column::State | Column::Status => match Standing::of(&word_of(cell)) {
+                Some(stated) => standing = standing.max(stated),
+                None if *column == Column::Status && defaults.skip_confirmation => {
+                    return Err(format!(
+                        "`{cell}` under `{heading}` does not tell whether they have agreed. \
+                         Write active, pending or unsubscribed, or rename the column."
+                    ));
+                }
+                None => {}
+            },
             Column::Setting(name, kind) => {
                 let value = kind
                     .read(cell)
                     .map_err(|wanted| format!("`{cell}` under `{heading}` is not {wanted}."))?;
                 settings.insert(name.into(), value);
             }
-            Column::State | Column::Other => {}
+            Column::Other => {}
         }
     }
     let entry = |transport: Transport, endpoint: Option<String>| {
@@ -154,7 +164,7 @@ fn read_row(
         request.insert("transport".into(), transport.as_str().into());
         request.extend(endpoint.map(|endpoint| ("endpoint".into(), endpoint.into())));
         let topic = topic.ok_or("The row has no topic. Fill it in, or give --topic.")?.into();
-        Ok(Entry { line: row.line, topic, state: state.clone(), request: request.into() })
+        Ok(Entry { line: row.line, topic, standing, request: request.into() })
     };
     // A row that states its transport means only the endpoint of that kind.
     endpoints.retain(|(_, implied)| transport.is_none() || implied.is_none() || *implied == transport);

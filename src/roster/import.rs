@@ -15,6 +15,7 @@ use serde_json::{Value, json};
 use super::endpoint::Country;
 use super::entry::{Column, Defaults, Entry, entries_of, identity};
 use super::sheet::{Sheet, decode};
+use super::standing::Standing;
 use crate::client::{Client, Server};
 use crate::commands::read_input;
 use crate::commands::subscriptions::Selection;
@@ -123,7 +124,11 @@ impl Import {
     }
 
     fn entries(&self, sheet: &Sheet, report: &mut Report) -> Vec<Entry> {
-        let defaults = Defaults { topic: self.topic.as_deref(), country: self.country };
+        let defaults = Defaults {
+            topic: self.topic.as_deref(),
+            country: self.country,
+            skip_confirmation: self.skip_confirmation,
+        };
         let mut entries = Vec::new();
         for row in &sheet.rows {
             for entry in entries_of(row, &sheet.header, &defaults) {
@@ -179,15 +184,11 @@ impl Import {
 
     async fn create(&self, client: &Client, entry: &Entry) -> Result<bool, Failure> {
         let mut request = entry.request.clone();
-        // Whoever the file shows as pending has not agreed.
-        if self.skip_confirmation && entry.state != "pending" {
+        if self.skip_confirmation && entry.standing != Standing::Pending {
             request["skip_confirmation"] = true.into();
         }
         let reply = client.post(&["topics", &entry.topic, "subscriptions"], &request).await?;
-        if reply.created
-            && reply.body["state"] == "active"
-            && ["paused", "suspended"].contains(&entry.state.as_str())
-        {
+        if reply.created && reply.body["state"] == "active" && entry.standing == Standing::Paused {
             client.post(&["subscriptions", &text_of(&reply.body["id"]), "pause"], &json!({})).await?;
         }
         Ok(reply.created)

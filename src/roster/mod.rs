@@ -6,6 +6,7 @@ mod entry;
 mod export;
 mod import;
 mod sheet;
+mod standing;
 
 pub use endpoint::{Country, read_endpoint};
 pub use export::Export;

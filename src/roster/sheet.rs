@@ -136,7 +136,7 @@ fn check_header(header: &[(String, Column)], chosen: &[String]) -> Result<(), St
             continue;
         };
         match column {
-            Column::Other | Column::State => {}
+            Column::Other | Column::State | Column::Status => {}
             Column::Endpoint(_) if !chosen.is_empty() => {}
             Column::Endpoint(_) => {
                 return Err(format!(

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use belfry_broker::Database;
-use belfry_config::Settings;
+use belfry_config::{Settings, decode_text};
 
 use crate::exit::Exit;
 
@@ -30,6 +30,12 @@ impl Data {
         let lock = matches!(database, Database::Sqlite(_)).then(|| lock(folder)).transpose()?;
         let given_key = settings.master_key.as_ref().map(|key| *key.expose());
         let master_key = given_key.map_or_else(|| stored_master_key(folder), Ok)?;
+        // SQLite would make it readable by all. Its log files take its mode.
+        if let Database::Sqlite(file) = &database
+            && !file.try_exists()?
+        {
+            create_private(file).with_context(|| format!("cannot make {}", file.display()))?;
+        }
         Ok(Self { database, master_key, _lock: lock })
     }
 }
@@ -75,8 +81,12 @@ pub fn lock(folder: &Path) -> Result<File> {
 /// None if there is no such file.
 pub fn read_master_key(path: &Path) -> Result<Option<[u8; 32]>> {
     match fs::read(path) {
-        Ok(text) => (STANDARD.decode(text.trim_ascii()).ok().and_then(|key| key.try_into().ok()).map(Some))
-            .with_context(|| format!("{} is not a master key: 32 bytes in base64", path.display())),
+        Ok(bytes) => {
+            let decoded = decode_text(&bytes).ok().and_then(|text| STANDARD.decode(text.trim()).ok());
+            let key: Option<[u8; 32]> = decoded.and_then(|key| key.try_into().ok());
+            let detail = format!("{} is not a master key: 32 bytes in base64", path.display());
+            Ok(Some(key.ok_or_else(|| Exit::Invalid.because(detail))?))
+        }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(error).with_context(|| format!("cannot read the master key {}", path.display())),
     }
@@ -86,11 +96,13 @@ fn stored_master_key(folder: &Path) -> Result<[u8; 32]> {
     let path = folder.join(MASTER_KEY_FILE);
     match read_master_key(&path)? {
         Some(key) => Ok(key),
-        None if fs::metadata(folder.join(DATABASE_FILE)).is_ok_and(|file| file.len() > 0) => bail!(
-            "there is a database in {}, but no master key, and a new key could not open it. \
-             Put {MASTER_KEY_FILE} back, or set BELFRY_MASTER_KEY.",
-            folder.display()
-        ),
+        None if fs::metadata(folder.join(DATABASE_FILE)).is_ok_and(|file| file.len() > 0) => {
+            bail!(Exit::Denied.because(format!(
+                "there is a database in {}, but no master key, and a new key could not open it. \
+                 Put {MASTER_KEY_FILE} back, or set BELFRY_MASTER_KEY.",
+                folder.display()
+            )))
+        }
         None => {
             let key = rand::random();
             save_master_key(folder, &key).with_context(|| format!("cannot write {}", path.display()))?;

@@ -62,13 +62,15 @@ async fn a_failed_delivery_is_explained_and_replayed() {
     assert!(belfry(&server, &format!("subscriptions attempts {id}")).await.ok().contains("503"));
     let message = message["id"].as_str().unwrap();
     assert!(belfry(&server, &format!("dead-letters list {id}")).await.ok().contains(message));
-    assert!(belfry(&server, &format!("topics deliveries news {message}")).await.ok().contains("dead"));
+    let fate = belfry(&server, &format!("topics deliveries news {message}")).await.ok();
+    let letters = server.list(&sub.path("/dead-letters")).await;
+    assert!(fate.contains("dead") && fate.contains(letters[0]["detail"].as_str().unwrap()), "{fate}");
 
     hook.answer(|_| Answer::ok());
-    assert_eq!(
-        belfry(&server, &format!("dead-letters replay {id} --cause other")).await.ok(),
-        "Replaying 0 dead letters.\n"
-    );
+    for other in ["--cause other", "--position 1"] {
+        let said = belfry(&server, &format!("dead-letters replay {id} {other}")).await.ok();
+        assert_eq!(said, "Replaying 0 dead letters.\n");
+    }
     assert_eq!(
         belfry(&server, &format!("dead-letters replay {id}")).await.ok(),
         "Replaying 1 dead letter.\n"
@@ -111,7 +113,8 @@ async fn a_subscription_is_controlled_through_its_life() {
             && !test.signed_by(sub.field("signing_secret"))
     );
     assert!(run("show", "").await.ok().starts_with("id "));
-    run("delete", "").await.ok();
+    run("delete", "").await.fails(2, "--yes");
+    run("delete", " --yes").await.ok();
     run("show", "").await.fails(5, "no such subscription");
 }
 
@@ -125,7 +128,8 @@ async fn keys_are_made_used_and_deleted_and_exit_codes_tell_why_not() {
     belfry(&server, &format!("keys --key {key}")).await.fails(4, "error: ");
     let table = belfry(&server, "keys").await.ok();
     assert!(table.contains("shop") && !table.contains(key.split_once('.').unwrap().1));
-    belfry(&server, &format!("keys delete {key}")).await.ok();
+    belfry(&server, &format!("keys delete {key}")).await.fails(2, "--yes");
+    belfry(&server, &format!("keys delete {key} --yes")).await.ok();
     let refused = belfry(&server, &format!("publish orders.eu hello --key {key} --json")).await.fails(4, "");
     assert_eq!(serde_json::from_str::<Value>(&refused.err).unwrap()["code"], "unauthenticated");
     belfry(&server, "projects create blue").await.ok();
@@ -135,6 +139,8 @@ async fn keys_are_made_used_and_deleted_and_exit_codes_tell_why_not() {
         "blue"
     );
 
+    let misused = belfry(&server, "topics list --colour --json").await.fails(2, "--colour");
+    assert_eq!(serde_json::from_str::<Value>(&misused.err).unwrap()["exit"], 2);
     belfry(&server, "topics --key=").await.fails(4, "BELFRY_KEY");
     belfry(&server, "topics show ..").await.fails(2, "cannot be used");
     belfry(&server, "topics --url localhost:1").await.fails(2, "http://");

@@ -71,6 +71,21 @@ async fn bad_rows_are_named_by_line_and_a_repeat_asks_nobody_twice() {
 }
 
 #[tokio::test]
+async fn nobody_is_vouched_for_against_what_the_file_says() {
+    let (server, _sink, _twilio) = start_with_providers().await;
+    let file = b"email,status,state\n\
+        ada@example.org,Subscribed,CA\n\
+        bob@example.org,Pending,NY\n\
+        cy@example.org,Opt-out,TX\n\
+        di@example.org,Do not mail,WA\n";
+    import(&server, file, "--topic news --skip-confirmation").await.fails(7, "line 5: `Do not mail`");
+    for (state, endpoint) in [("active", "ada@example.org"), ("pending", "bob@example.org")] {
+        let listed = server.get(&format!("/subscriptions?state={state}")).await.items();
+        assert_eq!(column(&listed, "/endpoint"), json!([endpoint]));
+    }
+}
+
+#[tokio::test]
 async fn what_the_server_refuses_is_named_by_line_too() {
     let (server, hook) = (Server::start().await, Receiver::start().await);
     let file = format!("endpoint\nada@example.org\n{}\n", hook.url());

@@ -1,3 +1,5 @@
+use std::os::unix::fs::PermissionsExt;
+
 use super::*;
 
 const OTHER_KEY: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
@@ -11,6 +13,10 @@ async fn a_backup_of_a_running_server_restores_elsewhere_with_its_key() {
     let made = belfry(&source, "backup b.db").await;
     assert!(made.code == 0 && made.err.contains("The master key belongs with it"), "{made:?}");
     belfry(&source, "backup b.db").await.fails(6, "exists");
+    for name in ["belfry.db", "belfry.db-wal", "belfry.db-shm", "master.key", "../b.db"] {
+        let mode = fs::metadata(source.data_dir().join(name)).unwrap().permissions().mode();
+        assert_eq!(mode & 0o777, 0o600, "{name}");
+    }
     belfry(&source, "backup c.db --data-dir typo").await.fails(5, "no database");
     belfry(&source, "restore b.db --replace").await.fails(6, "another Belfry");
     source.publish("news", json!({"data": "after the backup"})).await;
@@ -27,6 +33,8 @@ async fn a_backup_of_a_running_server_restores_elsewhere_with_its_key() {
         fs::write(target.folder().join("broken.db"), broken).unwrap();
         belfry(&target, &format!("restore broken.db {with_key}")).await.fails(2, "not a whole backup");
     }
+    let live = source.data_dir().join("belfry.db");
+    belfry(&target, &format!("restore {} {with_key}", live.display())).await.fails(2, "belfry.db-wal");
     let restored = belfry(&target, &format!("{restore} {with_key} --json")).await.json();
     target.start_again().await;
     let through_token = sub.through(&target.with_token(sub.field("token")));
@@ -36,6 +44,26 @@ async fn a_backup_of_a_running_server_restores_elsewhere_with_its_key() {
     target.set("data_dir", restored["replaced"].as_str().unwrap());
     target.restart().await;
     assert_eq!(column(&target.list("/topics").await, "/name"), json!(["was-here"]));
+}
+
+#[tokio::test]
+async fn a_master_key_that_does_not_open_the_database_is_never_recommended() {
+    let mut server = Server::builder().sqlite().start().await;
+    server.stop().await;
+    let key = server.data_dir().join("master.key");
+    // As PowerShell would have copied it.
+    let text = format!("\u{feff}{}\r\n", fs::read_to_string(&key).unwrap().trim());
+    fs::write(&key, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+    assert!(belfry(&server, "backup a.db --json").await.json()["master_key_file"].is_string());
+
+    server.set("master_key", OTHER_KEY);
+    belfry(&server, "backup b.db").await.fails(0, "no master key that opens the backup");
+    belfry(&server, "copy-database --to postgres://127.0.0.1:1/x").await.fails(4, "not the one");
+    belfry(&server, "copy-database").await.fails(2, "--to");
+
+    server.unset("master_key");
+    fs::remove_file(key).unwrap();
+    assert_eq!(server.try_start().await.unwrap_err().code(), Some(4));
 }
 
 #[tokio::test]

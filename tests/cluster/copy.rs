@@ -7,7 +7,7 @@ use super::*;
 async fn copy(source: &Server, postgres: &Postgres) -> (bool, String) {
     let mut command = tokio::process::Command::from(source.command());
     let Output { status, stdout, stderr } =
-        command.args(["copy-database", "--to", &postgres.url()]).output().await.unwrap();
+        command.args(["copy-database", "--to", &postgres.url(), "--json"]).output().await.unwrap();
     (status.success(), String::from_utf8([stdout, stderr].concat()).unwrap())
 }
 
@@ -30,7 +30,8 @@ async fn a_stopped_installation_moves_to_postgresql_whole() {
     assert!(!copied && said.contains("another"), "a running server's folder is locked: {said}");
     old.stop().await;
     let (copied, said) = copy(&old, &postgres).await;
-    assert!(copied && said.contains("150  messages"), "{said}");
+    assert!(copied, "{said}");
+    assert_eq!(serde_json::from_str::<Value>(&said).unwrap()["rows"]["messages"], 150);
     let (copied, said) = copy(&old, &postgres).await;
     assert!(!copied && said.contains("in use"), "{said}");
 

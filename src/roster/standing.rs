@@ -1,0 +1,26 @@
+//! What a list says of someone's consent.
+
+/// Where two columns differ, the later of these counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Active,
+    Paused,
+    /// Has not agreed yet, so nobody can vouch for it.
+    Pending,
+    /// Has left the list, and is not asked again.
+    Departed,
+}
+
+impl Standing {
+    /// `word` is in lower case, without spaces or punctuation.
+    pub fn of(word: &str) -> Option<Self> {
+        Some(match word {
+            "active" | "subscribed" | "confirmed" | "optedin" | "optin" => Self::Active,
+            "paused" | "suspended" => Self::Paused,
+            "pending" | "unconfirmed" => Self::Pending,
+            "cancelled" | "canceled" | "unsubscribed" | "optedout" | "optout" | "expired" | "cleaned"
+            | "bounced" | "complained" | "suppressed" => Self::Departed,
+            _ => return None,
+        })
+    }
+}

@@ -21,5 +21,5 @@ pub(crate) use observe::observe;
 pub use observe::{Fault, RequestId};
 pub use outbox::Outbox;
 pub use query::query_value;
-pub use socket::{Socket, Upgrade};
+pub use socket::{Socket, Upgrade, discard_input};
 pub use status::{retry_after, status_of};

@@ -6,6 +6,7 @@ use axum::response::Response;
 use belfry_broker::{Error, Result};
 use hyper::upgrade::{OnUpgrade, Upgraded};
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
@@ -17,6 +18,13 @@ use crate::App;
 const READ_BUFFER_BYTES: usize = 1024;
 
 pub type Socket = WebSocketStream<Outbox<TokioIo<Upgraded>>>;
+
+/// Stops writing, and reads on until the client hangs up. Closing on the unread rest of a refused frame
+/// would reset the connection, and the client might never see why. Call it under a time limit.
+pub async fn discard_input(socket: &mut Socket) -> std::io::Result<()> {
+    socket.get_mut().shutdown().await?;
+    copy(socket.get_mut(), &mut sink()).await.map(drop)
+}
 
 /// A valid WebSocket handshake that has not been answered yet.
 pub struct Upgrade {

@@ -111,7 +111,13 @@ impl<'a> Request<'a> {
 
     async fn login_of(&self, client: &Caller, token: &str) -> Result<Option<Login>> {
         let owner = &key_of(client)?.owner;
-        Ok(Login::find(self.app, login_of(token)).await?.filter(|login| login.client == *owner))
+        let login = Login::find(self.app, login_of(token)).await?.filter(|login| login.client == *owner);
+        let Some(login) = login else { return Ok(None) };
+        // An owner of the same name in another project is someone else.
+        match login.caller(self.app).await {
+            Err(error) if error.code == Code::Unauthenticated => Ok(None),
+            user => Ok((user?.project() == client.project()).then_some(login)),
+        }
     }
 
     /// A client without a secret only names itself. It gains nothing: the rights are the user's.

@@ -1,6 +1,9 @@
 //! Accepting connections, and letting them go at a shutdown.
 
 mod connection;
+mod refusal;
+mod replies;
+mod spares;
 mod unread;
 
 use std::net::SocketAddr;
@@ -14,12 +17,14 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::Service;
 
 use self::connection::Connection;
+use self::replies::ReplyBudget;
+use self::spares::Spares;
 use crate::App;
 use crate::http::Peer;
 
@@ -27,7 +32,7 @@ use crate::http::Peer;
 /// is above the minute for which load balancers commonly reuse one.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(65);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
-/// Connections over the limit that are being told so. Any more are just closed.
+/// Connections over the limit that are being told so with care. Any more are told in haste.
 const REFUSALS: usize = 64;
 
 /// Serves until the broker drains, then until open requests and sockets have ended, for at most
@@ -38,6 +43,7 @@ pub async fn serve(listener: TcpListener, app: Arc<App>) {
         router: crate::router(app.clone()),
         seats: Arc::new(Semaphore::new(app.settings.max_connections.min(Semaphore::MAX_PERMITS))),
         refusals: Arc::new(Semaphore::new(REFUSALS)),
+        replies: ReplyBudget::new(app.settings.buffer_bytes),
         app: app.clone(),
     };
     server.accept_until(app.broker.draining(), &app.tasks, true).await;
@@ -58,6 +64,7 @@ struct Server {
     router: Router,
     seats: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
+    replies: Arc<ReplyBudget>,
     app: Arc<App>,
 }
 
@@ -67,15 +74,26 @@ impl Server {
         let closing = CancellationToken::new();
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+        // The buffer alone is no exact limit: one read can take it past its size.
+        http.max_header_size(MAX_BUFFER_BYTES);
         http.max_buf_size(MAX_BUFFER_BYTES).keep_alive(keep_alive);
         let accept = async {
+            let mut spares = Spares::default();
+            spares.refill();
             loop {
                 match self.listener.accept().await {
-                    Ok((stream, peer)) => self.admit(stream, peer, &http, tasks, closing.child_token()),
+                    Ok((stream, peer)) if spares.refill() => {
+                        self.admit(stream, peer, &http, tasks, closing.child_token());
+                    }
+                    Ok((stream, _)) => self.refuse(stream, tasks),
+                    // Most likely out of descriptors.
                     Err(error) => {
-                        // Most likely out of descriptors, which trying again at once will not mend.
-                        tracing::warn!(%error, "cannot accept a connection");
-                        tokio::time::sleep(Duration::from_millis(100)).await;
+                        if spares.are_complete() {
+                            tracing::warn!(%error, "cannot accept a connection");
+                        }
+                        if !spares.give_up_one() {
+                            tokio::time::sleep(Duration::from_millis(20)).await;
+                        }
                     }
                 }
             }
@@ -88,6 +106,14 @@ impl Server {
         tasks.close();
     }
 
+    fn refuse(&self, stream: TcpStream, tasks: &TaskTracker) {
+        self.app.metrics.refused_connections.inc();
+        match self.refusals.clone().try_acquire_owned() {
+            Ok(turn) => drop(tasks.spawn(refusal::refuse(stream, turn))),
+            Err(_) => refusal::refuse_at_once(stream),
+        }
+    }
+
     fn admit(
         &self,
         stream: TcpStream,
@@ -96,26 +122,26 @@ impl Server {
         tasks: &TaskTracker,
         closing: CancellationToken,
     ) {
-        let Ok(seat) = self.seats.clone().try_acquire_owned() else {
-            self.app.metrics.refused_connections.inc();
-            if let Ok(turn) = self.refusals.clone().try_acquire_owned() {
-                tasks.spawn(connection::refuse(stream, turn));
-            }
-            return;
-        };
+        let Ok(seat) = self.seats.clone().try_acquire_owned() else { return self.refuse(stream, tasks) };
         let patience = self.app.patience();
         let connection = Connection::new(stream, seat, self.app.metrics.connections.clone(), patience);
-        let router = self.router.clone();
+        let (router, cut) = (self.router.clone(), Arc::new(Notify::new()));
+        let budget = Arc::new((self.replies.clone(), cut.clone()));
         let service = service_fn(move |mut request: hyper::Request<Incoming>| {
             request.extensions_mut().insert(Peer(peer.ip()));
             let (request, ending) = unread::watch(request);
-            router.clone().call(request).map_ok(|reply| ending.mark(reply))
+            let budget = budget.clone();
+            router.clone().call(request).map_ok(move |reply| ending.mark(budget.0.admit(reply, &budget.1)))
         });
         let mut serving = http.serve_connection(TokioIo::new(connection), service).with_upgrades();
         tasks.spawn(async move {
-            let result = match closing.run_until_cancelled(&mut serving).await {
-                Some(result) => result,
-                None => {
+            let result = tokio::select! {
+                biased;
+                result = &mut serving => result,
+                () = cut.notified() => {
+                    return tracing::info!("cut off a client that was slow to take a large reply");
+                }
+                () = closing.cancelled() => {
                     std::pin::Pin::new(&mut serving).graceful_shutdown();
                     (&mut serving).await
                 }

@@ -142,6 +142,7 @@ pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
 
 /// The subscription of a URN. If the path names a topic, it must be of that one.
 pub(super) async fn find(call: &Call, urn: &str) -> Result<Arc<Subscription>> {
+    call.caller.require(Role::Subscribe)?;
     let SubscriptionUrn { topic, id } = SubscriptionUrn::parse(urn)?;
     let in_path = call.segment("topic").map(|_| call.topic_name()).transpose()?;
     let subscription = call.app.broker.subscription(&call.caller, id).await?;

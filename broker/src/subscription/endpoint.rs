@@ -4,7 +4,7 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::seal::digest;
-use crate::text::check_name;
+use crate::text::{check_length, check_name};
 use crate::word::words;
 use crate::{Error, Result};
 
@@ -97,12 +97,10 @@ fn email(text: &str) -> Result<String> {
         let allowed = |c: char| c.is_alphanumeric() || "!#$%&'*+-/=?^_`{|}~".contains(c);
         !part.is_empty() && part.chars().all(allowed)
     };
-    let valid = text.len() <= 254
-        && text.rsplit_once('@').is_some_and(|(mailbox, domain)| {
-            mailbox.len() <= 64
-                && mailbox.split('.').all(atom)
-                && idna::domain_to_ascii_strict(domain).is_ok()
-        });
+    check_length("An email address", text, 254)?;
+    let valid = text.rsplit_once('@').is_some_and(|(mailbox, domain)| {
+        mailbox.len() <= 64 && mailbox.split('.').all(atom) && idna::domain_to_ascii_strict(domain).is_ok()
+    });
     if !valid {
         return Err(Error::invalid("The endpoint is not an email address, such as ada@example.org."));
     }

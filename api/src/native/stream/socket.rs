@@ -15,11 +15,12 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::reader::{End, Reader};
 use crate::App;
-use crate::http::{Socket, Upgrade};
+use crate::http::{Socket, Upgrade, discard_input};
 use crate::native::problem::Result;
 use crate::native::value::Object;
 
@@ -156,7 +157,10 @@ impl Session {
                 Err(_) => break,
             }
         }
-        _ = self.socket.get_mut().shutdown().await;
+        _ = match CloseCode::from(code) {
+            CloseCode::Size => discard_input(&mut self.socket).await,
+            _ => self.socket.get_mut().shutdown().await,
+        };
     }
 }
 

@@ -9,6 +9,7 @@ use crate::native::value::Seconds;
 /// A member that is left out stays as it is.
 #[derive(Clone, Deserialize, Serialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[schema(as = StorageBatch)]
 pub(super) struct Batch {
     /// The most messages in a file. 1,000 by default.
     size: Option<usize>,

@@ -12,7 +12,7 @@ use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use super::frame::error_frame;
-use crate::http::Socket;
+use crate::http::{Socket, discard_input};
 use crate::ringcentral::error::Failure;
 
 const FAREWELL_WAIT: Duration = Duration::from_secs(2);
@@ -21,12 +21,16 @@ pub(super) enum Ending {
     /// The client has left, or stopped answering.
     Gone,
     Draining,
+    FrameTooLarge,
     Failed(Failure),
 }
 
 impl From<tungstenite::Error> for Ending {
-    fn from(_: tungstenite::Error) -> Self {
-        Self::Gone
+    fn from(error: tungstenite::Error) -> Self {
+        match error {
+            tungstenite::Error::Capacity(_) => Self::FrameTooLarge,
+            _ => Self::Gone,
+        }
     }
 }
 
@@ -58,7 +62,16 @@ impl Ending {
     pub async fn tell(self, socket: &mut Socket) {
         let farewell = async {
             let code = match self {
-                Self::Gone => return socket.close(None).await,
+                Self::Gone => {
+                    // It fails if the client has closed first. The flush then sends the answer to that.
+                    _ = socket.close(None).await;
+                    return socket.flush().await;
+                }
+                Self::FrameTooLarge => {
+                    let reason = "A frame may have at most 256 KiB.".into();
+                    socket.close(Some(CloseFrame { code: CloseCode::Size, reason })).await?;
+                    return Ok(discard_input(socket).await?);
+                }
                 Self::Draining => CloseCode::Away,
                 Self::Failed(failure) => {
                     socket.feed(error_frame(Value::Null, &failure)).await?;

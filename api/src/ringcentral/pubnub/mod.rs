@@ -94,7 +94,7 @@ async fn poll(app: &App, key: &str, channels: &str, callback: &str, after: &str)
 fn check_callback(callback: &str) -> Result<()> {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_$.".contains(&byte);
     if callback.len() > 128 || !callback.bytes().all(plain) {
-        return Err(Error::invalid("The callback must be 0 or the name of a function."));
+        return Err(Error::invalid("The callback must be 0 or the name of a function, of up to 128 bytes."));
     }
     Ok(())
 }

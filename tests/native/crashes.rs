@@ -125,3 +125,16 @@ async fn the_drain_timeout_ends_the_wait_and_the_send_is_repeated() {
     sub.drained().await;
     assert_eq!(hook.positions(), [0, 0]);
 }
+
+#[tokio::test]
+async fn an_ack_after_a_crash_does_not_turn_an_expired_message_into_a_delivered_one() {
+    let mut server = Server::start().await;
+    let tab = server.subscribe("orders", json!({"transport": "websocket", "name": "tab"})).await;
+    let brief = server.publish("orders", json!({"data": 0, "ttl": 0.05})).await;
+    server.publish("orders", json!({"data": 1})).await;
+    reaches_fate(&server, &brief, &tab, "expired").await;
+    assert_eq!(tab.socket("").await.next().await["position"], 1);
+    server.crash_and_restart().await;
+    tab.through(&server).post("/ack", json!({"position": 1})).await.expect(200);
+    assert_eq!(fate(&server, &brief, &tab).await, "expired");
+}

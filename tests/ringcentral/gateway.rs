@@ -115,6 +115,24 @@ async fn a_recovery_brings_the_newest_hundred_also_after_a_crash_and_a_refresh()
 }
 
 #[tokio::test]
+async fn what_a_recovery_leaves_out_is_lost_even_if_the_old_connection_was_sent_it() {
+    let (mut server, user) = start().await;
+    let url = ticket(&user).await;
+    let (mut first, details) = connect(&server, &url).await;
+    subscribe(&mut first).await;
+    let oldest = emit(&server, MESSAGES, json!("oldest")).await;
+    emit_many(&server, 0..100).await;
+    first.take(101).await;
+
+    let (mut second, _) = recover(&server, &url, &details).await;
+    assert_eq!(second.next().await[1]["body"], 0);
+    server.crash_and_restart().await;
+    let fates =
+        server.list(&format!("/topics/ringcentral/messages/{}/deliveries", text(&oldest["id"]))).await;
+    assert_eq!(column(&fates, "/state"), json!(["lost"]));
+}
+
+#[tokio::test]
 async fn a_failed_recovery_says_why_and_leaves_the_connection_open() {
     let server = Server::builder().set("ringcentral_recovery_timeout", 0.2).start().await;
     let user = log_in(&server, ADMIN_KEY).await;

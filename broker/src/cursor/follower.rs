@@ -94,6 +94,8 @@ pub struct Follower {
     seeks: u64,
     /// Whether a seek has moved it since it connected.
     sought: bool,
+    /// Whether its consumer has said that it lacks all from where this began, acknowledged or not.
+    recovering: bool,
     reminded_of: Option<Timestamp>,
     tested_at: Option<Timestamp>,
 }
@@ -225,6 +227,7 @@ impl Follower {
             watch: None,
             seeks: 0,
             sought: false,
+            recovering: false,
             reminded_of: None,
             tested_at: None,
         }
@@ -257,8 +260,9 @@ impl Follower {
     }
 
     /// Moves on so that only the newest `most` messages of the backlog are still to come. The older
-    /// ones are recorded as lost.
+    /// ones are recorded as lost, even if an earlier connection was sent them.
     pub async fn keep_newest(&mut self, most: usize) -> Result<()> {
+        self.recovering = true;
         let (from, head) = (self.position, self.feed.head());
         let (mut newest, mut dropped) = (std::collections::VecDeque::new(), None);
         while self.position < head {
@@ -272,6 +276,9 @@ impl Follower {
         }
         (self.position, self.watch) = (dropped.map_or(from, |last| last + 1), None);
         self.record_missed(Outcome::Lost, from..self.position);
+        if self.position > from {
+            self.save_missed().await?;
+        }
         Ok(())
     }
 
@@ -360,6 +367,9 @@ impl Follower {
                 return Ok(None);
             }
             let stretch = self.feed.read(self.position, page, cutoff).await?;
+            if self.record_unsendable(&stretch, now) {
+                self.save_missed().await?;
+            }
             if let Some(event) = self.advance(stretch, most, now) {
                 return Ok(Some(event));
             }
@@ -397,7 +407,6 @@ impl Follower {
     fn advance(&mut self, stretch: Stretch, most: usize, now: Timestamp) -> Option<Event> {
         if stretch.start > self.position {
             let from = std::mem::replace(&mut self.position, stretch.start);
-            self.record_missed(Outcome::Lost, from..stretch.start);
             return Some(Event::Gap { from, to: stretch.start - 1 });
         }
         let mut wanted = Vec::with_capacity(most.min(stretch.messages.len()));
@@ -406,16 +415,34 @@ impl Follower {
                 break;
             }
             self.position += 1;
-            if !self.selector.matches(&message.content) {
-                continue;
-            }
-            if message.is_expired(now) {
-                self.record_missed(Outcome::Expired, message.position..self.position);
-            } else {
+            if self.selector.matches(&message.content) && !message.is_expired(now) {
                 wanted.push(message);
             }
         }
         (!wanted.is_empty()).then_some(Event::Messages(wanted))
+    }
+
+    /// Records what retention or a TTL has taken from a stretch, and says whether there is any.
+    fn record_unsendable(&self, stretch: &Stretch, now: Timestamp) -> bool {
+        let mut any = stretch.start > self.position;
+        if any {
+            self.record_missed(Outcome::Lost, self.position..stretch.start);
+        }
+        for message in &stretch.messages {
+            if message.is_expired(now) && self.selector.matches(&message.content) {
+                self.record_missed(Outcome::Expired, message.position..message.position + 1);
+                any = true;
+            }
+        }
+        any
+    }
+
+    /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
+    async fn save_missed(&self) -> Result<()> {
+        match &self.cursor {
+            Some(cursor) => Box::pin(cursor.tidy()).await,
+            None => Ok(()),
+        }
     }
 
     /// Keeps a later cumulative ack from counting as delivered what was never sent.
@@ -423,8 +450,9 @@ impl Follower {
         let Some(cursor) = &self.cursor else { return };
         let mut ledger = cursor.ledger.lock();
         let next = ledger.progress.cursor();
-        if positions.end > next {
-            ledger.journal.settle(outcome, positions.start.max(next)..positions.end);
+        let from = if self.recovering { positions.start } else { positions.start.max(next) };
+        if from < positions.end {
+            ledger.journal.settle(outcome, from..positions.end);
             if positions.start <= next {
                 ledger.progress.pass(positions.end);
             }

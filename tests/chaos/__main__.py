@@ -1,0 +1,81 @@
+import argparse
+import asyncio
+import os
+import time
+from base64 import b64encode
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from . import harness
+from .api import forever
+from .audit import Audit
+from .cast import Cast
+from .database_link import DatabaseLink
+from .ledger import Ledger
+from .peers import Peers
+from .report import listing, print_tallies
+from .storm import Storm
+from .traffic import WORKERS, Traffic
+from .weather import Climate
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser("scripts/chaos", allow_abbrev=False)
+    parser.add_argument("--seed", type=int, default=1, help="fixes the messages and the faults' schedule (1)")
+    parser.add_argument("--kills", type=int, default=200, help="times that the server gets SIGKILL (200)")
+    parser.add_argument("--deliveries", type=int, default=1_000_000, help="at least this many (1000000)")
+    parser.add_argument("--database", choices=["sqlite", "postgres"], default="sqlite", help="(sqlite)")
+    parser.add_argument("--binary", type=Path, required=True, help="(the release binary, which is built)")
+    options = parser.parse_args()
+    if options.kills < 0 or options.deliveries < 10_000:
+        parser.error("it takes 0 or more kills, and 10000 or more deliveries for every subscription to get some")
+    return options
+
+
+async def collect_files(peers: Peers) -> None:
+    while True:
+        await asyncio.sleep(0.5)
+        peers.archive.collect()
+
+
+async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
+    print(f"Chaos on {options.database}, seed {options.seed}", flush=True)
+    ledger, climate, began = Ledger(), Climate(options.seed), time.monotonic()
+    cast, traffic, audit = Cast(peers, ledger, climate), Traffic(peers.api, ledger, options.seed), Audit(peers, ledger)
+    link = DatabaseLink(os.environ["BELFRY_TEST_POSTGRES_URL"]) if options.database == "postgres" else None
+    storm = Storm(peers, ledger, traffic, link, options.seed)
+    with ExitStack() as listeners:
+        if link:
+            listeners.enter_context(closing(await link.listen()))
+            peers.server.settings |= {"database_url": link.url, "master_key": b64encode(os.urandom(32)).decode()}
+        await peers.server.start()
+        steps = await cast.subscribe()
+        async with asyncio.TaskGroup() as group:
+            jobs = [collect_files(peers), *map(forever, steps), *(traffic.work() for _ in range(WORKERS))]
+            tasks = [group.create_task(job) for job in jobs]
+            climate.stormy = True
+            await storm.run(options.kills, options.deliveries)
+            climate.stormy = False
+            in_storm, calmed = ledger.deliveries(), time.monotonic()
+            states = await audit.run()
+            for task in tasks:
+                task.cancel()
+    tallies = ledger.close(states)
+
+    print(f"Took {calmed - began:.0f} s, and {time.monotonic() - calmed:.0f} s to drain and audit")
+    print(f"Kills: {options.kills}")
+    if link:
+        print(f"Database link: {listing({how.value: count for how, count in link.breaks.items()})}")
+    print(f"Accepted: {len(ledger.accepted):,} messages ({listing(traffic.accepted)})")
+    unaccepted = len(ledger.stored.keys() - ledger.accepted)
+    print(f"Publishes without an answer: {traffic.unanswered:,}; messages stored by those given up: {unaccepted:,}")
+    print(f"Server errors: {listing({f'status {s}:': count for s, count in peers.api.server_errors.items()})}")
+    print(f"Deliveries before the faults stopped: {in_storm:,}, to {len(ledger.inboxes)} subscriptions")
+    print(f"Dead letters replayed: {storm.replayed:,} during the faults, {audit.replayed:,} after")
+    print_tallies(tallies, climate.faults)
+    return ledger.problems
+
+
+if __name__ == "__main__":
+    given = parse_options()
+    harness.run("chaos", given.binary, lambda peers: check(peers, given))

@@ -1,0 +1,71 @@
+"""After the storm: waits for what is still to come, and asks the API about all that has not."""
+
+import asyncio
+import time
+
+from .api import PATIENCE, insist
+from .cast import TOPICS
+from .ledger import Ledger, States
+from .messages import members
+from .peers import Peers
+
+UNDER_WAY = {"waiting", "retrying"}
+QUIET_SECONDS = 0.3
+# Each pass can make new dead letters only if the machine is too slow to answer a send in time.
+MOST_REPLAYS = 5
+
+
+class Audit:
+    def __init__(self, peers: Peers, ledger: Ledger) -> None:
+        self._peers, self._api, self._ledger = peers, peers.api, ledger
+        self.replayed = 0
+
+    async def run(self) -> States:
+        await self._read_logs()
+        for _ in range(MOST_REPLAYS):
+            states = await self._settle()
+            if not await self._replay():
+                break
+        else:
+            states = await self._settle()
+        for message, inboxes in self._ledger.missing().items():
+            dead = [inbox for inbox in inboxes if states.get(message.number, {}).get(inbox.id) == "dead"]
+            self._ledger.problems += [f"a replay did not bring message {message.number} to {i.name}" for i in dead]
+        return states
+
+    async def _read_logs(self) -> None:
+        for topic in TOPICS:
+            async for page in self._api.pages(f"/topics/{topic}/messages"):
+                for message_id, payload in zip(members(page, "id"), members(page, "data"), strict=True):
+                    self._ledger.found_in_log(topic, message_id, payload)
+
+    async def _settle(self) -> States:
+        """Gives up on what is said to be under way only when nothing new has come for a long time."""
+        count, progressed = -1, time.monotonic()
+        while True:
+            self._peers.archive.collect()
+            if count != self._ledger.deliveries():
+                count, progressed = self._ledger.deliveries(), time.monotonic()
+            elif (states := await self._ask(patient=time.monotonic() - progressed < PATIENCE)) is not None:
+                # A file may have been written while the API was being asked.
+                self._peers.archive.collect()
+                return states
+            await asyncio.sleep(QUIET_SECONDS)
+
+    async def _ask(self, patient: bool) -> States | None:
+        states = {}
+        for message, inboxes in reversed(self._ledger.missing().items()):
+            if message_id := self._ledger.stored.get(message):
+                items = await self._api.items(f"/topics/{message.topic}/messages/{message_id}/deliveries")
+                state = states[message.number] = {item["subscription"]: item["state"] for item in items}
+                if patient and any(state.get(inbox.id) in UNDER_WAY for inbox in inboxes):
+                    return None
+        return states
+
+    async def _replay(self) -> int:
+        count = 0
+        for inbox in self._ledger.inboxes:
+            reply = await insist(self._api.native, "POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
+            count += reply["count"]
+        self.replayed += count
+        return count

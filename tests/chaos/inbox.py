@@ -1,0 +1,32 @@
+"""The receiving end of one subscription."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from .messages import Message
+from .weather import Weather
+
+
+@dataclass(eq=False)
+class Inbox:
+    name: str
+    topic: str
+    transport: str
+    weather: Weather
+    record: Callable[["Inbox", str], None]
+    only_type: str | None = None
+    # The subscription's, in the native API.
+    id: str = ""
+    # RingCentral's gateway brings only the newest 100 after a break, and records the rest as lost.
+    keeps_only_newest: bool = False
+
+    def wants(self, topic: str, kind: str) -> bool:
+        return topic == self.topic and self.only_type in (None, kind)
+
+    def is_owed(self, message: Message) -> bool:
+        return self.wants(message.topic, message.type)
+
+    def take(self, payloads: Iterable[str]) -> None:
+        """Only for what the receiver goes on to acknowledge: what it refuses or ignores has not arrived."""
+        for payload in payloads:
+            self.record(self, payload)

@@ -157,40 +157,6 @@ async fn cloudevents_are_taken_structured_and_binary_and_deduplicated_by_source_
 }
 
 #[tokio::test]
-async fn each_limit_takes_its_last_value_and_refuses_the_next() {
-    let server = Server::start().await;
-    let raw = |size| {
-        server
-            .call("POST", &format!("{MESSAGES}/raw"))
-            .header("content-type", "text/plain")
-            .body(vec![b'x'; size])
-    };
-    raw(MIB).await.expect(201);
-    raw(MIB + 1).await.problem(413);
-    server.post(MESSAGES, json!({"data": "x".repeat(MIB + 1)})).await.problem(413);
-
-    let attributes = |count| (0..count).map(|n| (format!("k{n}"), "v")).collect::<BTreeMap<_, _>>();
-    server.publish("orders", json!({"data": 1, "attributes": attributes(100)})).await;
-    server.post(MESSAGES, json!({"data": 1, "attributes": attributes(101)})).await.problem(422);
-
-    let nested = |depth| format!(r#"{{"data":{}{}}}"#, "[".repeat(depth), "]".repeat(depth));
-    server.call("POST", MESSAGES).body(nested(127)).await.expect(201);
-    server.call("POST", MESSAGES).body(nested(129)).await.problem(422);
-    server.call("POST", MESSAGES).body(nested(100_000)).await.problem(422);
-
-    let batch = |count| {
-        server.post(&format!("{MESSAGES}/batch"), json!({"messages": vec![json!({"data": 1}); count]}))
-    };
-    batch(1000).await.expect(201);
-    assert!(batch(1001).await.problem(413).contains("1,000"));
-    let padded = |size: usize| format!(r#"{{"messages":[{{"data":1}}]}}{}"#, " ".repeat(size - 25));
-    server.call("POST", &format!("{MESSAGES}/batch")).body(padded(16 * MIB)).await.expect(201);
-    server.call("POST", &format!("{MESSAGES}/batch")).body(padded(16 * MIB + 1)).await.problem(413);
-
-    assert_eq!(server.publish("orders", json!({"data": 1})).await["position"], 1004);
-}
-
-#[tokio::test]
 async fn a_bad_message_is_refused_with_its_cause() {
     let server = Server::start().await;
     for (message, cause) in [
@@ -218,14 +184,4 @@ async fn a_refusal_that_leaves_the_body_unread_says_that_the_connection_ends() {
     }
     let small = server.without_token().post(MESSAGES, json!({"data": 1})).await;
     assert_eq!((small.status, small.header("connection")), (401, None));
-}
-
-#[tokio::test]
-async fn raw_json_is_held_to_the_limit_on_depth() {
-    let server = Server::start().await;
-    for (depth, status) in [(128, 201), (129, 422)] {
-        let publish =
-            server.call("POST", "/topics/orders/messages/raw").header("content-type", "application/json");
-        assert_eq!(publish.body("[".repeat(depth) + &"]".repeat(depth)).await.status, status);
-    }
 }

@@ -1,0 +1,1 @@
+"""Every route of every API, against every kind of caller."""

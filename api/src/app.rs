@@ -30,13 +30,13 @@ impl App {
     pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings, dsps: Dsps) -> Arc<Self> {
         Arc::new(Self {
             metrics: Metrics::new(&outbound),
+            bodies: BodyBudget::new(settings.buffer_bytes),
             broker,
             outbound,
             settings,
             dsps,
             tasks: TaskTracker::new(),
             throttle: Throttle::default(),
-            bodies: BodyBudget::default(),
         })
     }
 

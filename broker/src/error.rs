@@ -129,6 +129,10 @@ impl Error {
         Self::unavailable("The server is stopping. Try again.")
     }
 
+    pub(crate) fn overloaded() -> Self {
+        Self::unavailable("Publishes are coming faster than they can be stored. Try again.")
+    }
+
     pub(crate) fn database_silent() -> Self {
         Self::unavailable("The database does not answer. Try again.")
     }

@@ -8,6 +8,7 @@ mod access;
 mod bell;
 mod broker;
 mod catalog;
+mod clock;
 mod cluster;
 mod copy;
 mod cursor;

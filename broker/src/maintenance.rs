@@ -5,15 +5,20 @@
 use std::path::Path;
 
 use belfry_entity::data_key::{Column, Entity, Model};
+use sea_orm::sqlx::ConnectOptions;
+use sea_orm::sqlx::sqlite::SqliteConnectOptions;
 use sea_orm::{
-    ColumnTrait, ConnectionTrait, DatabaseConnection, DbBackend, EntityTrait, IntoActiveModel, QueryFilter,
-    Statement,
+    ColumnTrait, ConnectionTrait, DatabaseConnection, DbBackend, DbErr, EntityTrait, IntoActiveModel,
+    QueryFilter, RuntimeErr, Statement,
 };
 
 use crate::broker::{DATA_KEY_CONTEXT, unwrap_data_key};
 use crate::seal::Sealer;
 use crate::store::Target;
 use crate::{Code, Database, Error, Result};
+
+/// Reading every page of a larger database would make each start slow.
+const CHECKED_AT_START_BYTES: u64 = 256 << 20;
 
 pub struct Maintenance(DatabaseConnection);
 
@@ -33,6 +38,53 @@ impl Maintenance {
             .await
             .map_err(|cause| Code::Unavailable.because("The database cannot be opened.").caused_by(cause))?;
         Ok(Self(connection))
+    }
+
+    /// Fails if a server must not start on this database with this key. It changes nothing: not
+    /// the schema, and not even by moving a SQLite file's write-ahead log into it.
+    pub async fn examine(database: &Database, key: &[u8; 32]) -> Result<()> {
+        let (it, checked) = match database {
+            Database::Postgres(_) => (Self::open(database).await?, Ok(())),
+            Database::Sqlite(file) => {
+                let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
+                let mut log = file.as_os_str().to_owned();
+                log.push("-wal");
+                let logged = size(log.as_ref());
+                // Unless it is called immutable, even a reader would leave a log behind.
+                let options =
+                    SqliteConnectOptions::new().filename(file).read_only(true).immutable(logged == 0);
+                let it = Self(Target::Sqlite(options.disable_statement_logging()).pool(1));
+                let checked = it.check_file(size(file) + logged <= CHECKED_AT_START_BYTES).await;
+                (it, checked)
+            }
+        };
+        let verdict = async {
+            checked?;
+            if it.is_set_up().await? {
+                it.check_master_key(key).await?;
+            }
+            Ok(())
+        };
+        let verdict: Result<()> = verdict.await;
+        verdict.and(it.close().await)
+    }
+
+    /// The fault is an invalid value if the SQLite file is damaged, or is another program's.
+    async fn check_file(&self, every_page: bool) -> Result<()> {
+        const OWNER: &str = "SELECT CASE WHEN count(*) = 0 OR sum(name = 'seaql_migrations') THEN 'ok' \
+                             ELSE 'its tables are another program''s' END FROM sqlite_schema";
+        for check in [OWNER].into_iter().chain(every_page.then_some("PRAGMA quick_check(1)")) {
+            let verdict = match self.0.query_one_raw(Statement::from_string(DbBackend::Sqlite, check)).await {
+                Ok(row) => row.ok_or_else(|| Error::damaged("page"))?.try_get_by_index::<String>(0)?,
+                Err(cause) => damage(&cause).ok_or_else(|| {
+                    Code::Unavailable.because("The database cannot be opened.").caused_by(cause)
+                })?,
+            };
+            if verdict != "ok" {
+                return Err(Error::invalid(verdict.lines().last().unwrap_or_default()));
+            }
+        }
+        Ok(())
     }
 
     pub async fn close(self) -> Result<()> {
@@ -99,6 +151,19 @@ impl Maintenance {
     async fn wrappings(&self) -> Result<Vec<Model>> {
         Ok(Entity::find().all(&self.0).await?)
     }
+}
+
+/// SQLite's own words, if they mean that the file is damaged or is no database.
+fn damage(error: &DbErr) -> Option<String> {
+    const CORRUPT: i32 = 11;
+    const NOT_A_DATABASE: i32 = 26;
+    let (DbErr::Conn(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error))) = error
+    else {
+        return None;
+    };
+    let error = error.as_database_error()?;
+    let code = error.code()?.parse::<i32>().ok()? & 0xff;
+    matches!(code, CORRUPT | NOT_A_DATABASE).then(|| error.message().to_owned())
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use belfry_entity::attempt;
 use belfry_entity::notice::{Column, Entity, Model};
 use sea_orm::sea_query::{Expr, LockBehavior, LockType, OnConflict};
 use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
@@ -14,7 +15,7 @@ use crate::edit::Edit;
 use crate::history::insert_attempts;
 use crate::record::Tally;
 use crate::store::Transaction;
-use crate::time::{HOUR, MINUTE};
+use crate::time::{HOUR, MINUTE, micros};
 use crate::word::words;
 use crate::{
     Attempt, Broker, Code, Error, Link, MessageId, Result, State, Subscription, SubscriptionId, Timestamp,
@@ -106,9 +107,10 @@ impl Edit<'_> {
 
 impl Broker {
     pub(crate) async fn check_may_ask(&self, subscription: &Subscription) -> Result<()> {
-        for (key, limit, _) in allowances(subscription) {
+        for (key, limit, window) in allowances(subscription) {
             if let Some(tally) = self.record::<Tally>(ASKED_SPACE, &key).await?
                 && tally.spent >= limit
+                && tally.has_begun(window)
             {
                 return Err(Code::RateLimited
                     .because("This endpoint has been asked to confirm too often. Try again later.")
@@ -147,6 +149,30 @@ impl Broker {
             }
             // Either way, look again.
             tokio::time::timeout(wait, self.0.notices.notified()).await.ok();
+        }
+    }
+
+    /// Brings every notice forward, after the clock has gone back by `step`.
+    pub(crate) async fn rewind_notices(&self, step: Duration) -> Result<()> {
+        let transaction = self.0.store.begin().await?;
+        let earlier = sea_orm::ExprTrait::sub(Expr::col(Column::DueAt), micros(step));
+        Entity::update_many().col_expr(Column::DueAt, earlier).exec(&*transaction).await?;
+        transaction.commit().await?;
+        self.0.notices.notify_one();
+        Ok(())
+    }
+
+    /// The clock has gone back while no server ran if a notice was made, or tried, in the future.
+    pub(crate) async fn rewind_notices_at_start(&self) -> Result<()> {
+        let db = &self.0.store.read;
+        let Some(made) = Entity::find().order_by_desc(Column::CreatedAt).one(db).await? else {
+            return Ok(());
+        };
+        let tried = attempt::Entity::find().order_by_desc(attempt::Column::CreatedAt).one(db).await?;
+        let latest = made.created_at.max(tried.map_or(0, |row| row.created_at));
+        match Timestamp::from_micros(latest).since(Timestamp::now()) {
+            step if step > MINUTE => self.rewind_notices(step).await,
+            _ => Ok(()),
         }
     }
 

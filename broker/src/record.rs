@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::seal::digest;
 use crate::store::Transaction;
+use crate::time::MINUTE;
 use crate::{Broker, Result, Timestamp};
 
 /// What has been spent of an allowance, in a window that opened at its first use.
@@ -131,8 +132,14 @@ impl Broker {
 type Spending = (Option<(Tally, Timestamp)>, Option<Timestamp>);
 
 impl Tally {
+    /// False if the clock has gone back to before its window, beyond how far nodes' clocks differ.
+    pub fn has_begun(&self, window: Duration) -> bool {
+        self.until <= Timestamp::now() + window + MINUTE
+    }
+
     pub fn spend(amount: u64, limit: u64, window: Duration) -> impl FnOnce(Option<Self>) -> Spending {
         move |tally| {
+            let tally = tally.filter(|tally| tally.has_begun(window));
             let Self { spent, until } = tally.unwrap_or(Self { spent: 0, until: Timestamp::now() + window });
             match spent.saturating_add(amount) {
                 spent if spent > limit => (None, Some(until)),

@@ -24,7 +24,13 @@ impl Timestamp {
     pub const EPOCH: Self = Self(0);
     pub const NEVER: Self = Self(i64::MAX);
 
+    /// By Belfry's clock, which does not follow a step of the system's at once.
     pub fn now() -> Self {
+        crate::clock::now()
+    }
+
+    /// By the system's clock: for times that a peer compares with its own, as in signatures.
+    pub fn system() -> Self {
         Self::EPOCH + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
     }
 

@@ -69,10 +69,14 @@ settings! {
     max_topics_per_project: usize, default 100000;
     /// Subscriptions of one owner, beyond which only an admin key adds one.
     max_subscriptions_per_owner: usize, default 100000;
+    /// The memory, in bytes, for large request bodies, and as much again for large replies.
+    buffer_bytes: usize, default 268435456;
     /// The time between pings on sockets and event streams.
     ping_interval: Duration, default 30;
     /// How long a shutdown waits for requests and sends in flight.
     drain_timeout: Duration, default 20;
+    /// How long a step of the system's clock must last before Belfry follows it.
+    clock_step_delay: Duration, default 600;
 
     /// The folder of the SQLite file and the generated master key.
     data_dir: PathBuf, default "belfry-data";

@@ -23,6 +23,9 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     if let Some((key, _)) = zeroes.into_iter().find(|(_, zero)| *zero) {
         return Err((key, "must be more than 0"));
     }
+    if settings.buffer_bytes < 16 << 20 {
+        return Err(("buffer_bytes", "must be at least 16777216, the size of the largest request"));
+    }
     if !(1..=1024).contains(&settings.smtp_connections) {
         return Err(("smtp_connections", "must be from 1 to 1024"));
     }

@@ -60,7 +60,7 @@ async fn receive(
 ) -> Response {
     let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let (id, signature) = (header("webhook-id"), header("webhook-signature"));
-    let (sent, now) = (header("webhook-timestamp").parse().unwrap_or(0), Timestamp::now().unix_seconds());
+    let (sent, now) = (header("webhook-timestamp").parse().unwrap_or(0), Timestamp::system().unix_seconds());
     if let Err(error) = verify(&[secret.key()], id, sent, body.as_bytes(), signature, now) {
         remark(format!(
             "Refused a request: {}.",

@@ -116,9 +116,15 @@ async fn try_database(settings: &Settings, database: &Database) -> Result<String
     if matches!(database, Database::Sqlite(file) if !file.try_exists()?) {
         return Ok(NEW.into());
     }
+    let is_file = matches!(database, Database::Sqlite(_));
     let database = Maintenance::open(database).await?;
     let keys = match database.is_set_up().await? {
-        true => database.check_master_key(&master_key(settings)?).await?,
+        true => {
+            if is_file {
+                database.check_integrity().await?;
+            }
+            database.check_master_key(&master_key(settings)?).await?
+        }
         false => 0,
     };
     database.close().await?;

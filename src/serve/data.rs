@@ -28,14 +28,11 @@ impl Data {
     pub fn open(settings: &Settings) -> Result<Self> {
         let (database, folder) = (database(settings)?, &settings.data_dir);
         let lock = matches!(database, Database::Sqlite(_)).then(|| lock(folder)).transpose()?;
+        if let Database::Sqlite(file) = &database {
+            super::admission::refuse_remains(file)?;
+        }
         let given_key = settings.master_key.as_ref().map(|key| *key.expose());
         let master_key = given_key.map_or_else(|| stored_master_key(folder), Ok)?;
-        // SQLite would make it readable by all. Its log files take its mode.
-        if let Database::Sqlite(file) = &database
-            && !file.try_exists()?
-        {
-            create_private(file).with_context(|| format!("cannot make {}", file.display()))?;
-        }
         Ok(Self { database, master_key, _lock: lock })
     }
 }
@@ -96,7 +93,7 @@ fn stored_master_key(folder: &Path) -> Result<[u8; 32]> {
     let path = folder.join(MASTER_KEY_FILE);
     match read_master_key(&path)? {
         Some(key) => Ok(key),
-        None if fs::metadata(folder.join(DATABASE_FILE)).is_ok_and(|file| file.len() > 0) => {
+        None if folder.join(DATABASE_FILE).exists() => {
             bail!(Exit::Denied.because(format!(
                 "there is a database in {}, but no master key, and a new key could not open it. \
                  Put {MASTER_KEY_FILE} back, or set BELFRY_MASTER_KEY.",

@@ -1,5 +1,6 @@
 //! `belfry serve`: starting the parts in order, and stopping them in reverse.
 
+mod admission;
 pub mod data;
 pub mod logging;
 pub mod node;
@@ -27,6 +28,8 @@ use self::signals::StopSignals;
 
 /// The kernel lowers this to its own limit.
 const LISTEN_BACKLOG: u32 = 8192;
+/// For the database, the runtime, and connections that are being refused.
+const OWN_DESCRIPTORS: u64 = 128;
 
 #[derive(clap::Args)]
 #[command(after_help = "Every setting is also a key in belfry.toml and a BELFRY_* variable.")]
@@ -61,6 +64,7 @@ pub async fn run(args: Args) -> Result<()> {
     let Args { dev, config, listen, public_url, data_dir, database_url, role, log_format } = args;
     let overrides = Overrides { listen, public_url, data_dir, database_url, log_format, role, dev };
     let Loaded { mut settings, warnings } = belfry_config::load(config.as_deref(), overrides)?;
+    signals::survive_file_size_limit().context("cannot listen for signals")?;
     let set_log_level = logging::start(&settings)?;
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     raise_descriptor_limit(&mut settings);
@@ -68,6 +72,7 @@ pub async fn run(args: Args) -> Result<()> {
     let templates = Templates::load(settings.templates_dir.as_deref(), belfry_api::PAGE_TEMPLATES)?;
     let data = Data::open(&settings)?;
     let listener = bind(&mut settings)?;
+    admission::prepare(&data).await?;
     let transports = Arc::new(Transports::new(&settings)?);
     let broker = Broker::open(Options {
         database: data.database.clone(),
@@ -79,6 +84,7 @@ pub async fn run(args: Args) -> Result<()> {
         jetstream: node::jetstream(&settings),
     })
     .await?;
+    broker.watch_clock(settings.clock_step_delay);
     let served = serve(listener, &broker, transports.clone(), templates, settings, set_log_level).await;
     transports.shutdown().await;
     let closed = broker.close().await.context("cannot close the database");
@@ -157,15 +163,19 @@ fn bind(settings: &mut Settings) -> Result<TcpListener> {
     Ok(listener)
 }
 
-/// Clients get at most three quarters of the descriptors: the database and sends need theirs.
+/// Shares out the descriptors, so that neither clients nor sends can take those of the other.
 fn raise_descriptor_limit(settings: &mut Settings) {
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) => {
-            let room = usize::try_from(limit / 4 * 3).unwrap_or(usize::MAX);
-            if room < settings.max_connections {
-                tracing::info!("the limit of {limit} open files lowers max_connections to {room}");
-                settings.max_connections = room;
-            }
+            let shared = usize::try_from(limit.saturating_sub(OWN_DESCRIPTORS).max(4)).unwrap_or(usize::MAX);
+            let lower = |name: &str, setting: &mut usize, room: usize| {
+                if room < *setting {
+                    tracing::info!("the limit of {limit} open files lowers {name} to {room}");
+                    *setting = room;
+                }
+            };
+            lower("max_connections", &mut settings.max_connections, shared / 4 * 3);
+            lower("max_in_flight", &mut settings.max_in_flight, shared - settings.max_connections);
         }
         Err(error) => tracing::warn!(%error, "cannot raise the limit on open files"),
     }

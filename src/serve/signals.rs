@@ -1,9 +1,16 @@
-//! The signals that ask the server to stop.
+//! The signals that ask the server to stop, and one that must not end it.
 
 use std::io;
 
 #[cfg(unix)]
 use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// From here on, a write past the limit on a file's size fails as it does on a full disk.
+pub fn survive_file_size_limit() -> io::Result<()> {
+    #[cfg(unix)]
+    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+    Ok(())
+}
 
 #[cfg(unix)]
 pub struct StopSignals([Signal; 2]);

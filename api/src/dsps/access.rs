@@ -87,7 +87,7 @@ async fn check_token(app: &App, policy: &Policy<'_>, token: Option<&str>) -> Res
         Code::Unauthenticated.because("The token is not valid for this channel.")
     };
     let token = token.and_then(Token::parse).ok_or_else(|| refuse("no key or JWT"))?;
-    policy.admit(&token, Timestamp::now()).map_err(refuse)?;
+    policy.admit(&token, Timestamp::system()).map_err(refuse)?;
     match token.id() {
         Some(id) if app.broker.record::<Timestamp>(REVOKED, &id).await?.is_some() => Err(refuse("revoked")),
         _ => Ok(()),

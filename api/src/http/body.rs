@@ -17,7 +17,6 @@ const READ_TIMEOUT: Duration = Duration::from_secs(60);
 /// Bodies up to this size are bounded by the number of connections alone, so that large ones
 /// cannot crowd them out.
 const SMALL_BYTES: usize = 16 << 10;
-const BUDGET_BYTES: usize = 256 << 20;
 
 /// Why a body cannot be used. Its text is for the caller.
 #[derive(Debug, thiserror::Error)]
@@ -61,12 +60,6 @@ impl BodyError {
 
 pub(crate) struct BodyBudget(Arc<Semaphore>);
 
-impl Default for BodyBudget {
-    fn default() -> Self {
-        Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
-    }
-}
-
 /// A body as it was sent. It counts against the budget until it is dropped, so keep it while the
 /// request is worked on.
 pub struct Payload {
@@ -96,6 +89,10 @@ impl App {
 }
 
 impl BodyBudget {
+    pub fn new(bytes: usize) -> Self {
+        Self(Arc::new(Semaphore::new(bytes.min(Semaphore::MAX_PERMITS))))
+    }
+
     async fn read(&self, mut body: Body, limit: usize) -> Result<Payload, BodyError> {
         let (mut joined, mut room) = (Vec::new(), None);
         while let Some(frame) = body.frame().await {
@@ -132,7 +129,7 @@ mod tests {
 
     #[tokio::test]
     async fn large_bodies_share_a_budget_and_small_ones_do_not() {
-        let budget = BodyBudget(Arc::new(Semaphore::new(100_000)));
+        let budget = BodyBudget::new(100_000);
         let read = |size| budget.read(Body::from(vec![0; size]), MAX_REQUEST_BYTES);
         let held = read(100_000).await.unwrap();
         assert!(matches!(read(50_000).await, Err(BodyError::Busy)));

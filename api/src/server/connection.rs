@@ -12,8 +12,8 @@ use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Sleep, sleep, timeout};
 
-const LINGER: Duration = Duration::from_secs(5);
-const LINGER_SILENCE: Duration = Duration::from_millis(250);
+pub(super) const LINGER: Duration = Duration::from_secs(5);
+pub(super) const LINGER_SILENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Connection {
     stream: TcpStream,
@@ -53,24 +53,9 @@ impl Drop for Connection {
     }
 }
 
-/// Answers 503 to a connection that is over the limit.
-pub(super) async fn refuse(mut stream: TcpStream, _turn: OwnedSemaphorePermit) {
-    const BODY: &str = r#"{"title":"Service Unavailable","status":503,"code":"unavailable","detail":"The server has as many connections as it allows. Try again."}"#;
-    let reply = format!(
-        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/problem+json\r\nretry-after: 1\r\n\
-         connection: close\r\ncontent-length: {}\r\n\r\n{BODY}",
-        BODY.len()
-    );
-    // Clients take a reply that comes before their request for a broken connection.
-    _ = timeout(LINGER_SILENCE, stream.readable()).await;
-    if let Ok(Ok(())) = timeout(LINGER, stream.write_all(reply.as_bytes())).await {
-        linger(&mut stream).await;
-    }
-}
-
 /// Closing with input unread resets the connection, and a client that is still sending a refused
 /// body would never see why. So this reads on for a while.
-async fn linger(stream: &mut TcpStream) {
+pub(super) async fn linger(stream: &mut TcpStream) {
     // It fails only if the peer has gone, which the first read finds out too.
     _ = stream.shutdown().await;
     let mut discarded = vec![0; 8192];

@@ -105,7 +105,7 @@ impl FromRequest<Arc<App>> for Call {
             }
             None => {
                 let counted = |error| app.throttled(client, error);
-                let claim = Claim::of(&parts.headers, Timestamp::now()).map_err(counted)?;
+                let claim = Claim::of(&parts.headers, Timestamp::system()).map_err(counted)?;
                 let body = app.read_body(body, MAX_BODY_BYTES).await?;
                 let text = claim.text_to_sign(&parts, &body).map_err(counted)?;
                 let caller =

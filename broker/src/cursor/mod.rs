@@ -129,6 +129,14 @@ impl Cursor {
         self.bell.ring();
     }
 
+    pub(crate) fn rewind(&self, step: std::time::Duration) {
+        let progress = &mut self.ledger.lock().progress;
+        progress.rewind(step);
+        if progress.open().len() > 0 {
+            self.bell.ring();
+        }
+    }
+
     pub(crate) fn expect_replays(&self) {
         self.ledger.lock().replays += 1;
         self.bell.ring();

@@ -182,7 +182,7 @@ impl Cursor {
                 }
                 self.save_now(&mut ledger)
             };
-            if saved.await? == Saved::Yes {
+            if saved.await.inspect_err(|_| self.take_back(&hand))? == Saved::Yes {
                 let taken = hand.taken.into_iter();
                 return Ok(taken
                     .map(|t| Leased { message: t.message, attempt: t.attempt, receipt: t.receipt })
@@ -190,6 +190,16 @@ impl Cursor {
             }
         }
         Err(contended())
+    }
+
+    /// No consumer has seen these messages, so their attempt does not count.
+    fn take_back(&self, hand: &Hand) {
+        let progress = &mut self.ledger.lock().progress;
+        for taken in &hand.taken {
+            if progress.held(taken.receipt, Timestamp::EPOCH).is_some() {
+                progress.put_back(taken.receipt.position);
+            }
+        }
     }
 
     async fn settle(self: &Arc<Self>, requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {

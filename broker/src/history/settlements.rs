@@ -149,7 +149,19 @@ impl Broker {
         published_at: Timestamp,
     ) -> Result<Vec<Settlement>> {
         // The margin allows for a row that was already open, and for clocks that differ.
-        let earliest = published_at - 60 * MINUTE;
+        match self.settlements_since(id, position, published_at - 60 * MINUTE).await? {
+            // After a step back of the clock, a message is settled before it was published.
+            none if none.is_empty() => self.settlements_since(id, position, Timestamp::EPOCH).await,
+            found => Ok(found),
+        }
+    }
+
+    async fn settlements_since(
+        &self,
+        id: SubscriptionId,
+        position: u64,
+        earliest: Timestamp,
+    ) -> Result<Vec<Settlement>> {
         let rows = Entity::find()
             .filter(Column::SubscriptionId.eq(id.hex()))
             .filter(Column::OpenedAt.gte(earliest.micros()))

@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) use absent::AbsentLog;
 pub(crate) use feed::{Feed, FeedServices, Stretch};
@@ -27,7 +28,8 @@ pub(crate) use router::Watch;
 pub(crate) use sql::SqlLog;
 pub(crate) use tail::TailBudget;
 
-use crate::{Content, MessageId, Result, Timestamp, TopicId};
+use crate::store::QUEUE_WAIT;
+use crate::{Content, Error, MessageId, Result, Timestamp, TopicId};
 
 /// What a batch expects of the log that it is appended to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,9 +78,29 @@ pub(crate) struct Batch {
     pub entries: Vec<Entry>,
     pub expect: Expect,
     pub repeat: Repeat,
+    /// It goes with the batch, which stays queued even if its publisher hangs up.
+    room: Option<SemaphorePermit<'static>>,
 }
 
+/// Batches up to this size are bounded by the length of the queues alone.
+const SMALL_BATCH_BYTES: usize = 16 << 10;
+const UNWRITTEN_BYTES: usize = 64 << 20;
+/// Room for the larger batches that are on their way to any log.
+static UNWRITTEN: Semaphore = Semaphore::const_new(UNWRITTEN_BYTES);
+
 impl Batch {
+    /// Fails if the logs are too far behind to take it.
+    pub async fn admit(entries: Vec<Entry>, expect: Expect, repeat: Repeat) -> Result<Self> {
+        let mut batch = Self { entries, expect, repeat, room: None };
+        let bytes = batch.bytes();
+        if bytes > SMALL_BATCH_BYTES {
+            let room = UNWRITTEN.acquire_many(bytes.min(UNWRITTEN_BYTES) as u32);
+            let room = Box::pin(tokio::time::timeout(QUEUE_WAIT, room)).await;
+            batch.room = Some(room.ok().and_then(Result::ok).ok_or_else(Error::overloaded)?);
+        }
+        Ok(batch)
+    }
+
     pub fn bytes(&self) -> usize {
         self.entries.iter().map(|entry| entry.body.len()).sum()
     }

@@ -96,7 +96,7 @@ mod tests {
             content.publisher_id = Some(id.to_string());
             Entry { content, body: Vec::new() }
         };
-        Batch { entries: messages.iter().map(entry).collect(), expect, repeat: Repeat::MustMatch }
+        Batch { entries: messages.iter().map(entry).collect(), expect, repeat: Repeat::MustMatch, room: None }
     }
 
     fn tip() -> Tip {

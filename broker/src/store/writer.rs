@@ -5,7 +5,8 @@
 use std::sync::Arc;
 
 use sea_orm::{
-    DatabaseConnection, DatabaseTransaction, SqliteTransactionMode, TransactionOptions, TransactionTrait,
+    ConnectionTrait, DatabaseConnection, DatabaseTransaction, SqliteTransactionMode, TransactionOptions,
+    TransactionTrait,
 };
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
@@ -188,6 +189,12 @@ async fn lend(
             waiting.push(report);
             Ok(savepoint.commit().await?)
         }
-        Err(_) => Ok(savepoint.rollback().await?),
+        Err(_) => {
+            savepoint.rollback().await?;
+            // A full disk makes SQLite undo the whole group. The driver then reports success for
+            // this rollback and for the commit, but releasing its savepoint fails.
+            transaction.execute_unprepared("RELEASE _sqlx_savepoint_1").await?;
+            Ok(())
+        }
     }
 }

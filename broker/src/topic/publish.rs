@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::sync::Semaphore;
+
 use crate::filter::Selector;
 use crate::log::{Batch, Entry, PAGE_MESSAGES};
 use crate::{
@@ -13,6 +15,8 @@ const MAX_BATCH: usize = 1000;
 /// One direct read stops at this much data, or at this many messages that its key may not see.
 const READ_BYTES: usize = 8 << 20;
 const READ_SCAN: u64 = 10_000;
+/// Direct reads take turns, or any number of them would each hold a half-gathered reply.
+static READS: Semaphore = Semaphore::const_new(8);
 
 /// Messages to append: all of them or none.
 #[derive(Debug, Default)]
@@ -60,6 +64,7 @@ impl Broker {
         let selector = Selector::of(&[&caller.require(Role::Admin)?.rights.filter]);
         let feed = self.topic(caller, topic).await?.feed.clone();
         self.see_latest(&feed).await?;
+        let _turn = READS.acquire().await.map_err(|_| Error::stopping())?;
         let cutoff = feed.cutoff(Timestamp::now());
         let (mut messages, mut bytes, mut scanned) = (Vec::new(), 0, 0);
         while from < feed.head() && messages.len() < most && bytes < READ_BYTES && scanned < READ_SCAN {
@@ -117,7 +122,8 @@ impl Topic {
             content.detach();
             Ok(Entry { body: self.feed.encode(&content)?, content })
         });
-        self.feed.append(Batch { entries: entries.collect::<Result<_>>()?, expect, repeat }).await
+        let entries = entries.collect::<Result<_>>()?;
+        self.feed.append(Batch::admit(entries, expect, repeat).await?).await
     }
 }
 

@@ -61,8 +61,8 @@ impl Wire for Native {
 }
 
 fn signed(to: &Addressee, id: MessageId, body: Bytes) -> Result<HttpRequest, Unfit> {
-    let (id, now) = (id.to_string(), Timestamp::now());
-    let keys = to.subscription.secrets.signing_keys(now);
+    let (id, now) = (id.to_string(), Timestamp::system());
+    let keys = to.subscription.secrets.signing_keys(Timestamp::now());
     let signature = standard_webhooks::sign(&keys, &id, now.unix_seconds(), &body);
     let mut request = to.post(body)?;
     request.headers.insert(ID, header(id)?);

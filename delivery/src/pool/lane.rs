@@ -9,6 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use super::pace::{Allowance, Pace, Signal};
@@ -40,6 +41,8 @@ struct Lane {
     memory: Memory,
     /// Messages that wait for their batch to fill.
     batch: Vec<Taken>,
+    /// Its part of the budget for such batches.
+    filling: Option<OwnedSemaphorePermit>,
     resting_until: Option<Instant>,
 }
 
@@ -56,7 +59,8 @@ enum Plan {
 pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
     let memory = cursor.recall().unwrap_or_default();
     let (stopping, bell) = (shared.stopping.child_token(), cursor.clone());
-    let mut lane = Lane { shared, cursor, route: None, memory, batch: Vec::new(), resting_until: None };
+    let mut lane =
+        Lane { shared, cursor, route: None, memory, batch: Vec::new(), filling: None, resting_until: None };
     let mut sending = FuturesUnordered::new();
     let mut taking: Option<Taking> = None;
     let mut stopped = std::pin::pin!(stopping.cancelled());
@@ -190,11 +194,18 @@ impl Lane {
         Plan::Take(self.take(route, if singly { Allowance::Sends(1) } else { allowance }, true))
     }
 
-    /// How many more messages the batch takes, if the subscription has batches.
-    fn batch_room(&self, subscription: &Subscription) -> Option<usize> {
+    /// How many more messages the batch takes, if the subscription has batches. One that the budget has
+    /// no room for goes out as it is.
+    fn batch_room(&mut self, subscription: &Subscription) -> Option<usize> {
         let bytes: usize = self.batch.iter().map(|taken| taken.message.size()).sum();
+        self.filling = None;
+        if (1..BATCH_BYTES).contains(&bytes) {
+            self.filling = self.shared.filling.clone().try_acquire_many_owned(bytes as u32).ok();
+        }
         match subscription.batching() {
-            Some(batching) if bytes < BATCH_BYTES => Some(batching.size.saturating_sub(self.batch.len())),
+            Some(batching) if bytes == 0 || self.filling.is_some() => {
+                Some(batching.size.saturating_sub(self.batch.len()))
+            }
             None if self.batch.is_empty() => None,
             _ => Some(0),
         }
@@ -206,7 +217,9 @@ impl Lane {
         let topic = wait.and_then(|_| self.shared.outbound.broker.topic_of(subscription));
         let kept = [topic.and_then(|topic| topic.settings.retention), subscription.settings.retention];
         let wait = wait.map(|wait| kept.into_iter().flatten().fold(wait, |wait, kept| wait.min(kept / 2)));
-        let due = |Taken { message, .. }: &Taken| match wait {
+        // After a step back of the clock, publish times are ahead of it, and say nothing of the wait.
+        let ahead = Timestamp::now() + Duration::from_secs(1);
+        let due = |Taken { message, .. }: &Taken| match wait.filter(|_| message.published_at <= ahead) {
             Some(wait) => message.published_at + message.content.ttl.map_or(wait, |ttl| wait.min(ttl / 2)),
             None => Timestamp::EPOCH,
         };

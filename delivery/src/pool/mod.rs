@@ -13,6 +13,7 @@ mod send;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
@@ -25,6 +26,8 @@ const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
 struct Shared {
     outbound: Arc<Outbound>,
     limits: Limits,
+    /// The bytes of all batches that wait to fill.
+    filling: Arc<Semaphore>,
     /// No new send starts once this is cancelled.
     stopping: CancellationToken,
 }
@@ -37,7 +40,8 @@ pub struct Pool {
 impl Pool {
     pub fn start(outbound: Arc<Outbound>) -> Self {
         let limits = Limits::new(outbound.settings.max_in_flight, outbound.settings.max_in_flight_per_host);
-        let shared = Arc::new(Shared { outbound, limits, stopping: CancellationToken::new() });
+        let filling = Arc::new(Semaphore::new(outbound.settings.buffer_bytes.min(Semaphore::MAX_PERMITS)));
+        let shared = Arc::new(Shared { outbound, limits, filling, stopping: CancellationToken::new() });
         Self { task: tokio::spawn(dispatch(shared.clone())), shared }
     }
 

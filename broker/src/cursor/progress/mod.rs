@@ -10,6 +10,7 @@ mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::time::Duration;
 
 use crate::{Receipt, Timestamp};
 
@@ -160,6 +161,17 @@ impl Progress {
     pub fn hold(&mut self, position: u64, hold: Hold) {
         if let Some(open) = self.remove(position) {
             self.insert(position, Open { hold, ..open });
+        }
+    }
+
+    /// Keeps every wait as long as it was, after the clock has gone back by `step`.
+    pub fn rewind(&mut self, step: Duration) {
+        for (position, open) in self.open().collect::<Vec<_>>() {
+            match open.hold {
+                Hold::Sending => {}
+                Hold::Leased(until) => self.hold(position, Hold::Leased(until - step)),
+                Hold::Waiting(due) => self.hold(position, Hold::Waiting(due - step)),
+            }
         }
     }
 

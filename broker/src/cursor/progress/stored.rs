@@ -5,6 +5,7 @@ use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
 use super::{Hold, Open, Progress};
+use crate::time::MINUTE;
 use crate::{Result, SubscriptionId, Timestamp};
 
 /// First position, length, due time, attempts, the lease's serial (0 while waiting), replayed.
@@ -20,6 +21,8 @@ struct Stored {
     dead_count: u64,
     leases: u64,
     failing_since: Option<Timestamp>,
+    /// By the clock that the runs are due by.
+    saved_at: Timestamp,
 }
 
 impl Progress {
@@ -37,13 +40,14 @@ impl Progress {
             }
         }
         let Self { serial, seeks, dead_count, leases, failing_since, .. } = *self;
-        let state =
-            serde_json::to_string(&Stored { runs, serial, seeks, dead_count, leases, failing_since })?;
+        let saved_at = Timestamp::now();
+        let stored = Stored { runs, serial, seeks, dead_count, leases, failing_since, saved_at };
+        let state = serde_json::to_string(&stored)?;
         Ok(Model { subscription_id: subscription.hex(), version, cursor: self.cursor as i64, state })
     }
 
     pub fn from_row(row: &Model) -> Result<Self> {
-        let Stored { runs, serial, seeks, dead_count, leases, failing_since } =
+        let Stored { runs, serial, seeks, dead_count, leases, failing_since, saved_at } =
             serde_json::from_str(&row.state)?;
         let mut progress =
             Self { serial, seeks, dead_count, leases, failing_since, ..Self::at(row.cursor as u64) };
@@ -52,6 +56,11 @@ impl Progress {
             for position in first..first.saturating_add(length).min(progress.cursor) {
                 progress.insert(position, Open { hold, attempts, serial, replayed });
             }
+        }
+        // The clock has gone back since, by more than those of two nodes may differ.
+        let step = saved_at.since(Timestamp::now());
+        if step > MINUTE {
+            progress.rewind(step);
         }
         Ok(progress)
     }

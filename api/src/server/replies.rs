@@ -1,0 +1,99 @@
+//! One memory budget for the large replies that clients have yet to take.
+//!
+//! When it is spent, the clients that have been slowest are cut off, so they cost the others nothing.
+//! If none has been slow, the new reply is refused.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::body::{Body, HttpBody};
+use axum::response::Response;
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::refusal::too_many_replies;
+
+/// Replies up to this size are bounded by the number of connections alone.
+const SMALL_BYTES: u64 = 128 << 10;
+/// How long a client may take over a reply before it can be cut off for another's sake.
+const GRACE: Duration = Duration::from_secs(2);
+
+pub(super) struct ReplyBudget {
+    most: u64,
+    held: Mutex<Held>,
+}
+
+#[derive(Default)]
+struct Held {
+    bytes: u64,
+    /// By their numbers, so the oldest is first.
+    replies: BTreeMap<u64, Unsent>,
+    count: u64,
+}
+
+struct Unsent {
+    bytes: u64,
+    since: Instant,
+    /// Ends its connection.
+    cut: Arc<Notify>,
+}
+
+/// A reply's part of the budget.
+struct Share(Arc<ReplyBudget>, u64);
+
+/// The connection drops these once they are written, which is later than it drops their body.
+struct Counted {
+    bytes: Bytes,
+    _share: Arc<Share>,
+}
+
+impl ReplyBudget {
+    pub fn new(most: usize) -> Arc<Self> {
+        Arc::new(Self { most: most as u64, held: Mutex::default() })
+    }
+
+    /// The reply, counted until it has been sent, or a 503 in its place.
+    pub fn admit(self: &Arc<Self>, reply: Response, cut: &Arc<Notify>) -> Response {
+        let bytes = reply.body().size_hint().lower();
+        if bytes <= SMALL_BYTES {
+            return reply;
+        }
+        let Some(share) = self.make_room(bytes, cut).map(Arc::new) else {
+            let request_id = reply.headers().get("x-request-id").and_then(|id| id.to_str().ok());
+            tracing::warn!(request_id, bytes, "buffer_bytes has no room for a reply; answering 503");
+            return too_many_replies();
+        };
+        let count = move |bytes| Bytes::from_owner(Counted { bytes, _share: share.clone() });
+        reply.map(|body| Body::new(body.map_frame(move |frame| frame.map_data(&count))))
+    }
+
+    fn make_room(self: &Arc<Self>, bytes: u64, cut: &Arc<Notify>) -> Option<Share> {
+        let held = &mut *self.held.lock();
+        while held.bytes > 0 && held.bytes + bytes > self.most {
+            let slowest =
+                held.replies.first_entry().filter(|oldest| oldest.get().since.elapsed() >= GRACE)?;
+            let slowest = slowest.remove();
+            held.bytes -= slowest.bytes;
+            slowest.cut.notify_one();
+        }
+        (held.bytes, held.count) = (held.bytes + bytes, held.count + 1);
+        held.replies.insert(held.count, Unsent { bytes, since: Instant::now(), cut: cut.clone() });
+        Some(Share(self.clone(), held.count))
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        let held = &mut *self.0.held.lock();
+        held.bytes -= held.replies.remove(&self.1).map_or(0, |reply| reply.bytes);
+    }
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}

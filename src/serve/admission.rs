@@ -1,0 +1,59 @@
+//! Making sure that the database is fit to start on, before anything is written to it.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use belfry_broker::{Code, Database, Maintenance};
+use tempfile::NamedTempFile;
+
+use super::data::{self, Data};
+use crate::exit::{Exit, Failure};
+
+/// Checks the database and the master key, or makes a SQLite file where there has been none.
+pub async fn prepare(data: &Data) -> Result<()> {
+    let Database::Sqlite(file) = &data.database else {
+        return Ok(Maintenance::examine(&data.database, &data.master_key).await?);
+    };
+    if !file.try_exists()? {
+        return create(file).await.with_context(|| format!("cannot make {}", file.display()));
+    }
+    match Maintenance::examine(&data.database, &data.master_key).await {
+        Err(error) if error.code == Code::InvalidValue => bail!(damaged(file, &error.detail)),
+        verdict => Ok(verdict?),
+    }
+}
+
+/// SQLite would take an emptied or missing file for a new database, and delete its log.
+pub fn refuse_remains(file: &Path) -> Result<()> {
+    const SMALLEST_PAGE: u64 = 512;
+    match fs::metadata(file) {
+        Ok(found) if found.len() < SMALLEST_PAGE => bail!(damaged(file, "it is empty, or all but empty")),
+        Err(_) if file.with_extension("db-wal").exists() => {
+            bail!(damaged(file, "it is missing, but its write-ahead log is there"))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn damaged(file: &Path, how: &str) -> Failure {
+    Exit::Invalid.because(format!(
+        "the database {} is damaged: {how}. It has been left as it is. Bring back a backup with \
+         `belfry restore FILE --replace`, or move it and its -wal file away to start with nothing.",
+        file.display()
+    ))
+}
+
+/// It gets its name only once it has a header, so an empty file always means damage. Only its owner
+/// can read it, and SQLite gives its log files the same mode.
+async fn create(file: &Path) -> Result<()> {
+    let folder = file.parent().context("it has no folder")?;
+    let draft = NamedTempFile::with_prefix_in(".belfry-new-", folder)?;
+    Maintenance::open(&Database::Sqlite(draft.path().into())).await?.close().await?;
+    data::give_to_folder_owner(draft.path())?;
+    draft.persist_noclobber(file)?.sync_all()?;
+    #[cfg(unix)]
+    File::open(folder)?.sync_all()?;
+    tracing::info!("made a new database, {}", file.display());
+    Ok(())
+}

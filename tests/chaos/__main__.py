@@ -65,7 +65,8 @@ async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     print(f"Took {calmed - began:.0f} s, and {time.monotonic() - calmed:.0f} s to drain and audit")
     print(f"Kills: {options.kills}")
     if link:
-        print(f"Database link: {listing({how.value: count for how, count in link.breaks.items()})}")
+        breaks = listing({how.value: count for how, count in link.breaks.items()})
+        print(f"Database link: {breaks}; commits left unanswered: {link.unanswered_commits}")
     print(f"Accepted: {len(ledger.accepted):,} messages ({listing(traffic.accepted)})")
     unaccepted = len(ledger.stored.keys() - ledger.accepted)
     print(f"Publishes without an answer: {traffic.unanswered:,}; messages stored by those given up: {unaccepted:,}")

@@ -21,6 +21,8 @@ SMN_TOPIC = "/v2/default/notifications/topics/urn:smn:local:default:"
 
 # Only a failing run waits this long for anything.
 PATIENCE = 90
+# PubNub's take up to 280 s.
+LONGEST_POLL = 300
 RETRY_PAUSE = 0.05
 
 T = TypeVar("T")
@@ -51,10 +53,13 @@ class Api:
         data = body if body is None or isinstance(body, str) else json.dumps(body)
         headers = {"Content-Type": "application/json", **headers}
         try:
-            async with self.session.request(
+            request = self.session.request(
                 method, self.url + path, data=data and data.encode(), headers=headers, allow_redirects=False
-            ) as reply:
+            )
+            async with asyncio.timeout(LONGEST_POLL), request as reply:
                 text = (await reply.read()).decode()
+        except TimeoutError:
+            raise Failure(f"{method} {path} hung") from None
         except aiohttp.ClientConnectorError as error:
             raise Unreachable from error
         except (aiohttp.ClientError, ConnectionError) as error:

@@ -26,6 +26,7 @@ class DatabaseLink:
         self._deaf = self._cut = False
         self.url = ""
         self.breaks: Counter[Break] = Counter()
+        self.unanswered_commits = 0
 
     async def listen(self) -> asyncio.Server:
         listener = await asyncio.start_server(self._serve, "127.0.0.1", 0)
@@ -55,7 +56,9 @@ class DatabaseLink:
 
         def pass_request(data: bytes) -> bool:
             nonlocal committing
-            committing |= self._deaf and b"COMMIT" in data
+            if self._deaf and b"COMMIT" in data:
+                committing = True
+                self.unanswered_commits += 1
             return True
 
         # The run's end cancels this, which asyncio would report as a fault.

@@ -6,6 +6,7 @@ from random import Random
 
 from .api import Unanswered
 from .database_link import Break, DatabaseLink
+from .inbox import Inbox
 from .ledger import Ledger
 from .peers import Peers
 from .traffic import Traffic
@@ -56,7 +57,8 @@ class Storm:
         for step in range(1, STEADY_STEPS + 1):
             traffic.release(start + (goal - start) * STEADY_SHARE * step / STEADY_STEPS)
             await asyncio.sleep(pause)
-        await self._replay_some()
+        if random.random() < 0.2:
+            await asyncio.gather(*map(self._replay, self._ledger.inboxes))
         if broken and self._link:
             traffic.release((traffic.planned + goal) / 2)
             await asyncio.sleep(random.uniform(0, 0.01))
@@ -69,9 +71,8 @@ class Storm:
         traffic.release(goal)
         await asyncio.sleep(min(random.expovariate(1 / 0.05), 0.5))
 
-    async def _replay_some(self) -> None:
+    async def _replay(self, inbox: Inbox) -> None:
         """So that replays are caught by kills too. The audit replays whatever this misses."""
-        inbox = self._random.choice(self._ledger.inboxes)
         try:
             reply = await self._peers.api.native("POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
         except Unanswered:

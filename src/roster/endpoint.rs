@@ -78,7 +78,12 @@ fn is_ruined(text: &str) -> bool {
         .is_some_and(|(whole, fraction)| whole.len() > 6 && ["0", "00"].contains(&fraction));
     let is_quantity = number.parse::<f64>().is_ok()
         && (number.contains(['e', 'E']) || number.starts_with('-') || has_zero_fraction);
-    is_quantity || text.starts_with('#')
+    // `4.41235E+11`, shown in full again after its last digits were lost.
+    let is_rounded = text.len() >= 12
+        && text.bytes().all(|b| b.is_ascii_digit())
+        && !text.starts_with('0')
+        && text.trim_end_matches('0').len() <= 6;
+    is_quantity || is_rounded || text.starts_with('#')
 }
 
 fn international(text: &str, country: Option<Country>) -> Result<String, String> {
@@ -144,6 +149,7 @@ mod tests {
             ("07700 900123", "UK", "+447700900123"),
             ("7400123456", "GB", "+447400123456"),
             ("447400123456", "GB", "+447400123456"),
+            ("+441235000000", "GB", "+441235000000"),
             ("06 698 1234", "IT", "+39066981234"),
             ("(+49) 0151/23456789", "GB", "+4915123456789"),
             ("＋８１ ９０－１２３４－５６７８", "", "+819012345678"),
@@ -162,6 +168,7 @@ mod tests {
             ("4.41E+11", "GB", "spreadsheet"),
             ("4,41235e+11", "GB", "spreadsheet"),
             ("+14155550100.0", "", "spreadsheet"),
+            ("441235000000", "GB", "spreadsheet"),
             ("-1069", "US", "spreadsheet"),
             ("#NAME?", "US", "spreadsheet"),
             ("415 555 0100", "", "--country"),

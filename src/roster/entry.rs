@@ -209,12 +209,17 @@ impl Kind {
 
 /// The number with a point for a decimal comma. Either mark before three digits could group thousands.
 fn with_point(cell: &str) -> Result<String, &'static str> {
-    match cell.split_once(['.', ',']) {
-        Some((whole, rest)) if whole != "0" && rest.chars().take_while(char::is_ascii_digit).count() == 3 => {
-            Err("clear: write thousands without a separator, and a fraction with other than three decimals")
-        }
-        _ => Ok(cell.replace(',', ".")),
+    let could_group = |(whole, rest): (&str, &str)| {
+        whole != "0"
+            && rest.chars().take_while(char::is_ascii_digit).count() == 3
+            && !rest.contains(['e', 'E'])
+    };
+    if cell.split_once(['.', ',']).is_some_and(could_group) {
+        return Err(
+            "clear: write thousands without a separator, and a fraction with other than three decimals",
+        );
     }
+    Ok(cell.replace(',', "."))
 }
 
 /// What makes two subscriptions of a topic the same one, from a request or from a reply.
@@ -234,7 +239,7 @@ mod tests {
     #[test]
     fn numbers_take_either_decimal_mark_unless_it_could_group_thousands() {
         for (cell, number) in
-            [("0,5", json!(0.5)), ("0.125", json!(0.125)), ("3.0", json!(3)), ("1E+01", json!(10))]
+            [("0,5", json!(0.5)), ("0.125", json!(0.125)), ("3.0", json!(3)), ("1.500E+03", json!(1500))]
         {
             assert_eq!(Kind::Number.read(cell), Ok(number));
         }

@@ -165,6 +165,31 @@ async fn a_folder_outside_the_project_and_a_bad_batch_are_refused() {
 }
 
 #[tokio::test]
+async fn a_write_that_times_out_leaves_no_partial_file() {
+    let server = Server::start().await;
+    let settings = json!({
+        "transport": "storage", "endpoint": "a", "batch": {"size": 1}, "timeout": 0.001, "retry_delays": []
+    });
+    server.subscribe("t", settings).await;
+    server.publish("t", json!({"data": "x".repeat(1_000_000)})).await;
+    let root = server.data_dir().join("storage");
+    eventually("the file", async || cuts(&root.join("default")) == [[0]]).await;
+    assert!(files(&root.join(".partial")).is_empty());
+}
+
+#[tokio::test]
+async fn a_nul_in_a_stores_refusal_does_not_keep_a_dead_letter_from_being_saved() {
+    let store = Receiver::answering(|_| Answer::status(400).body("no\0room")).await;
+    let url = format!("s3://id:secret@bucket?endpoint={}", store.url());
+    let server = Server::builder().set("storage_url", url).start().await;
+    let settings = json!({"transport": "storage", "endpoint": "a", "batch": {"size": 1}, "retry_delays": []});
+    let sub = server.subscribe("t", settings).await;
+    server.publish("t", json!({"data": 1})).await;
+    let letter = sub.wait_list("/dead-letters", 1).await[0].to_string();
+    assert!(letter.contains("no room"), "{letter}");
+}
+
+#[tokio::test]
 async fn a_storage_url_that_cannot_work_stops_the_start() {
     let mut server = Server::builder().set("storage_url", "ftp://user:hunter2@127.0.0.1/").build().await;
     assert!(server.try_start().await.is_err());

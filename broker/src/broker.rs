@@ -92,7 +92,7 @@ impl Broker {
         let (cluster, lone_node) = match (options.node, &options.database) {
             (None, _) => (None, None),
             (Some(node), Database::Postgres(_)) => {
-                (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(4)))), None)
+                (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(3)))), None)
             }
             (Some(node), Database::Sqlite(_)) => (None, Some(Node::lone(id, node))),
         };

@@ -43,6 +43,8 @@ pub async fn copy_database(
     let source = Connections::open(&Database::Sqlite(sqlite.into()), &name).await?.read;
     let target = Connections::open(&Database::Postgres(postgres_url.into()), &name).await?.read;
     let transaction = target.begin().await?;
+    // Counting a large source leaves this side idle for long.
+    transaction.execute_unprepared("SET LOCAL idle_in_transaction_session_timeout = 0").await?;
     let tables = "SELECT name FROM sqlite_master WHERE type = 'table' \
                   AND name NOT LIKE 'sqlite_%' AND name <> 'seaql_migrations' ORDER BY name";
     let mut counts = Vec::new();

@@ -3,24 +3,31 @@
 use sea_orm::DatabaseTransaction;
 
 use crate::catalog::Change;
-use crate::store::Transaction;
-use crate::{Broker, Code, Result};
+use crate::store::{Timed, Transaction};
+use crate::{Broker, Code, Result, Start};
 
 pub(crate) struct Edit<'a> {
     pub broker: &'a Broker,
     pub transaction: Transaction,
+    /// A start that was looked up before the transaction began, and its position.
+    pub found_start: Option<(Start, u64)>,
     changes: Vec<Change>,
 }
 
 impl Broker {
     /// See [`crate::store::Store::begin`] for what not to do while this is held.
     pub(crate) async fn edit(&self) -> Result<Edit<'_>> {
-        Ok(Edit { broker: self, transaction: self.0.store.begin().await?, changes: Vec::new() })
+        Ok(Edit {
+            broker: self,
+            transaction: self.0.store.begin().await?,
+            found_start: None,
+            changes: Vec::new(),
+        })
     }
 }
 
 impl Edit<'_> {
-    pub fn db(&self) -> &DatabaseTransaction {
+    pub fn db(&self) -> &Timed<DatabaseTransaction> {
         &self.transaction
     }
 
@@ -41,7 +48,10 @@ impl Edit<'_> {
         // A task of its own, so that a caller who hangs up cannot leave the copy stale.
         let task = self.broker.0.tasks.spawn(async move {
             if let Err(error) = transaction.commit().await {
-                // The commit may have happened all the same.
+                // The commit may have happened all the same, or be about to.
+                if let Some(cluster) = &broker.0.cluster {
+                    cluster.read_own_changes_too();
+                }
                 broker.0.catalog.defer(changes);
                 return Err(error);
             }

@@ -5,10 +5,12 @@
 mod console;
 mod copy;
 mod faults;
+mod link;
 mod load;
 mod logs;
 mod nodes;
 mod servers;
+mod silence;
 
 use servers::{Nats, Postgres};
 

@@ -103,7 +103,7 @@ async fn put_topic(
     Path(name): Path<TopicName>,
     Input(request): OptionalInput<TopicRequest>,
 ) -> Result<(StatusCode, Json<TopicView>)> {
-    let put = app.broker.put_topic(&caller, &name, |settings, _| {
+    let put = app.broker.put_topic_on(&caller, &name, request.log, |settings, _| {
         request.apply(settings);
         Ok(())
     });

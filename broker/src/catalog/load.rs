@@ -188,8 +188,9 @@ impl Broker {
             None => {
                 let (log, bounds) = match (bounds, settings.log) {
                     (Some(bounds), LogKind::Sql) => (self.log_of(LogKind::Sql)?, bounds),
-                    // A running node must get past it whether or not it can reach NATS. Bounds follow.
-                    (None, LogKind::JetStream) if self.0.cluster.is_some() => {
+                    // A running node must get past it whether or not it can reach NATS. Alone, it has
+                    // just made the empty log itself; in a cluster the bounds follow.
+                    (None, LogKind::JetStream) => {
                         (self.0.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog)), Bounds::default())
                     }
                     (_, kind) => {

@@ -3,7 +3,7 @@
 //! An edit adds a row that names what it changed. A reader asks for the rows whose transactions its
 //! last snapshot could not see, so none is missed whatever order they commit in.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use belfry_entity::log_head;
@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::{Cluster, Shared, sql};
 use crate::catalog::Change;
-use crate::store::Transaction;
+use crate::store::{Timed, Transaction};
 use crate::time::MINUTE;
 use crate::upkeep::survive;
 use crate::{Broker, Error, LogKind, Result, Timestamp, TopicId};
@@ -41,6 +41,7 @@ pub(super) struct Reader {
     done: AtomicU64,
     finished: Notify,
     pub hinted: Notify,
+    own_too: AtomicBool,
 }
 
 /// Wakes those who wait for a read, however it ends. It must be dropped after the lock.
@@ -53,7 +54,7 @@ impl Drop for Finishing<'_> {
 }
 
 impl Reader {
-    pub async fn start(&self, pool: &DatabaseConnection) -> Result<()> {
+    pub async fn start(&self, pool: &Timed<DatabaseConnection>) -> Result<()> {
         let row = pool.query_one_raw(sql("SELECT pg_current_snapshot()::text AS snapshot", [])).await?;
         let snapshot = row.ok_or_else(|| Error::damaged("snapshot"))?.try_get("", "snapshot")?;
         *self.seen.lock().await = (snapshot, Timestamp::now());
@@ -74,6 +75,12 @@ impl Cluster {
         Ok(())
     }
 
+    /// For a node that has lost track of a commit. PostgreSQL goes on with one whose client has gone,
+    /// for however long its standby takes, so this is never undone.
+    pub(crate) fn read_own_changes_too(&self) {
+        self.changes.own_too.store(true, SeqCst);
+    }
+
     /// Applies every change that was committed before this call.
     pub(crate) async fn read_changes(&self, broker: &Broker) -> Result<()> {
         let reader = &self.changes;
@@ -90,7 +97,8 @@ impl Cluster {
             }
         };
         let (number, now) = (reader.begun.fetch_add(1, SeqCst) + 1, Timestamp::now());
-        let query = self.pool.query_one_raw(sql(UNSEEN, [seen.0.clone().into(), self.id.clone().into()]));
+        let except = if reader.own_too.load(SeqCst) { "" } else { self.id.as_str() };
+        let query = self.pool.query_one_raw(sql(UNSEEN, [seen.0.clone().into(), except.into()]));
         let row =
             tokio::time::timeout(QUERY_TIMEOUT, query).await.map_err(|_| Error::database_silent())??;
         let row = row.ok_or_else(|| Error::damaged("snapshot"))?;

@@ -6,18 +6,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use parking_lot::Mutex;
-use sea_orm::sqlx::postgres::PgListener;
+use sea_orm::sqlx::postgres::{PgListener, PgPoolOptions};
+use sea_orm::sqlx::{self, Executor};
 use sea_orm::{ConnectionTrait, DbErr, RuntimeErr};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::{Cluster, Shared, sql};
+use crate::store::within;
 use crate::upkeep::survive;
 use crate::{Bounds, Broker, Result, SubscriptionId, TopicId};
 
 const CHANNEL: &str = "belfry";
 const PAUSE_BETWEEN: Duration = Duration::from_millis(1);
+/// A listener that has heard nothing for this long asks whether its server is still there, and
+/// waits as long for the answer.
+const QUIET: Duration = Duration::from_secs(3);
 /// Keeps a payload under PostgreSQL's 8,000 bytes.
 const ITEMS_A_RUMOUR: usize = 80;
 
@@ -97,20 +103,30 @@ pub(super) async fn speak(broker: Broker, cluster: Shared) {
 
 pub(super) async fn listen(broker: Broker, cluster: Shared) {
     loop {
-        let heard = hear(&broker, &cluster).await;
-        let heard = heard.map_err(|cause| DbErr::Conn(RuntimeErr::SqlxError(cause.into())).into());
-        survive("listening to other nodes", heard).await;
+        survive("listening to other nodes", hear(&broker, &cluster).await).await;
     }
 }
 
+fn lost(cause: sqlx::Error) -> DbErr {
+    DbErr::Conn(RuntimeErr::SqlxError(cause.into()))
+}
+
 /// Returns when the connection is lost.
-async fn hear(broker: &Broker, cluster: &Cluster) -> Result<(), sea_orm::sqlx::Error> {
-    let mut listener = PgListener::connect_with(cluster.pool.get_postgres_connection_pool()).await?;
+async fn hear(broker: &Broker, cluster: &Cluster) -> Result<()> {
+    // A pool of its own, since a listener that is dropped keeps a silent connection's place.
+    let options = cluster.pool.connection.get_postgres_connection_pool().connect_options();
+    let pool = PgPoolOptions::new().max_connections(1).connect_lazy_with((*options).clone());
+    let mut listener = PgListener::connect_with(&pool).await.map_err(lost)?;
     listener.eager_reconnect(false);
-    listener.listen(CHANNEL).await?;
+    within(QUIET, listener.listen(CHANNEL).map_err(lost)).await?;
     // Long polls may have missed something while nobody listened.
     broker.0.catalog.cursors().iter().for_each(|cursor| cursor.wake_consumers());
-    while let Some(notification) = listener.try_recv().await? {
+    loop {
+        let Ok(heard) = tokio::time::timeout(QUIET, listener.try_recv()).await else {
+            within(QUIET, listener.execute("SELECT 1").map_err(lost)).await?;
+            continue;
+        };
+        let Some(notification) = heard.map_err(lost)? else { return Ok(()) };
         let Ok(rumour) = serde_json::from_str::<Rumour>(notification.payload()) else { continue };
         if rumour.from == cluster.id {
             continue;
@@ -131,5 +147,4 @@ async fn hear(broker: &Broker, cluster: &Cluster) -> Result<(), sea_orm::sqlx::E
             cursor.wake_consumers();
         }
     }
-    Ok(())
 }

@@ -19,6 +19,7 @@ use tokio::sync::Notify;
 pub(crate) use gossip::Gossip;
 pub(crate) use tenure::{Shard, Tenure};
 
+use crate::store::Timed;
 use crate::upkeep::spawn;
 use crate::{Broker, Caller, Code, Result, Timestamp};
 
@@ -55,7 +56,7 @@ pub(crate) struct Cluster {
     options: NodeOptions,
     started_at: Timestamp,
     /// Connections of its own, so that a busy pool cannot cost the node its lease.
-    pool: DatabaseConnection,
+    pool: Timed<DatabaseConnection>,
     changes: changes::Reader,
     /// Rung when nodes or shards may have changed.
     reconsider: Notify,
@@ -64,7 +65,7 @@ pub(crate) struct Cluster {
 impl Cluster {
     pub fn new(id: String, options: NodeOptions, pool: DatabaseConnection) -> Self {
         let (changes, reconsider) = Default::default();
-        Self { id, options, started_at: Timestamp::now(), pool, changes, reconsider }
+        Self { id, options, started_at: Timestamp::now(), pool: Timed::pool(pool), changes, reconsider }
     }
 }
 
@@ -90,7 +91,7 @@ impl Broker {
         if let Err(error) = membership::leave(cluster).await {
             tracing::warn!(%error, "could not leave the cluster; the others take over when the lease ends");
         }
-        Ok(cluster.pool.close_by_ref().await?)
+        Ok(cluster.pool.run(cluster.pool.connection.close_by_ref()).await?)
     }
 
     /// The nodes that hold a lease, oldest first; on SQLite, this one. Takes the root key.

@@ -1,16 +1,18 @@
 //! The database: a pool for reads, and transactions for writes.
 
 mod connect;
+mod timed;
 mod transaction;
 mod writer;
 
 use std::time::Duration;
 
-use sea_orm::{DatabaseConnection, DbBackend};
-use tokio::sync::mpsc;
+use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend};
+use tokio::sync::mpsc::{self, error::TrySendError};
 
 pub(crate) use connect::{Connections, Target, connection_name};
 pub use connect::{Database, database_queries};
+pub(crate) use timed::{Timed, within};
 pub(crate) use transaction::Transaction;
 pub(crate) use writer::{Job, Writer};
 
@@ -20,24 +22,27 @@ use crate::{Error, Result};
 pub(crate) const ROWS_A_STATEMENT: usize = 500;
 /// The same for rows that hold a message, each of which may be several MiB.
 pub(crate) const BODIES_A_STATEMENT: usize = 16;
-/// A write that PostgreSQL has not answered in this time is given up: the connection may be dead
+/// What PostgreSQL has not answered in this time is given up: the connection may be dead
 /// without having been closed. It is longer than a frozen node can hold a lock.
 const SILENCE: Duration = Duration::from_secs(30);
 const WRITER_QUEUE: usize = 4096;
+/// How long a publish waits for room in a queue before it is told to try again.
+pub(crate) const QUEUE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) struct Store {
     /// Never used for writes, so a task that holds a transaction can still read.
-    pub read: DatabaseConnection,
+    pub read: Timed<DatabaseConnection>,
     /// On PostgreSQL, where transactions need not pass through the writer.
-    direct: Option<DatabaseConnection>,
+    direct: Option<Timed<DatabaseConnection>>,
     writer: mpsc::Sender<Job>,
 }
 
 impl Store {
     pub fn new(connections: Connections) -> (Self, Writer) {
         let (writer, jobs) = mpsc::channel(WRITER_QUEUE);
-        let store = Self { read: connections.read, direct: connections.direct, writer };
+        let store =
+            Self { read: Timed::pool(connections.read), direct: connections.direct.map(Timed::pool), writer };
         (store, Writer::new(connections.writer, jobs))
     }
 
@@ -63,14 +68,22 @@ impl Store {
         tokio::time::timeout(SILENCE, write).await.map_err(|_| Error::database_silent())?
     }
 
+    /// Under overload publishes are shed, while the writes that work off the backlog wait their turn.
     pub async fn submit(&self, job: Job) -> Result<()> {
-        self.writer.send(job).await.map_err(|_| Error::stopping())
+        let sent = match self.writer.try_send(job) {
+            Ok(()) => return Ok(()),
+            Err(TrySendError::Full(job @ Job::Append(_))) => {
+                let wait = Box::pin(tokio::time::timeout(QUEUE_WAIT, self.writer.send(job)));
+                wait.await.map_err(|_| Error::overloaded())?
+            }
+            Err(refused) => self.writer.send(refused.into_inner()).await,
+        };
+        sent.map_err(|_| Error::stopping())
     }
 
     pub async fn close(&self) -> Result<()> {
-        self.read.close_by_ref().await?;
-        if let Some(direct) = &self.direct {
-            direct.close_by_ref().await?;
+        for pool in [&self.read].into_iter().chain(&self.direct) {
+            pool.run(pool.connection.close_by_ref()).await?;
         }
         Ok(())
     }

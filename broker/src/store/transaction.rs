@@ -8,65 +8,68 @@ use sea_orm::{
 };
 use tokio::sync::oneshot;
 
-use super::{Job, Store};
-use crate::{Error, Result};
+use super::{Job, SILENCE, Store, Timed, within};
+use crate::{Code, Error, Result};
 
 /// Dropping it rolls it back.
-pub(crate) enum Transaction {
-    Direct(DatabaseTransaction),
-    Borrowed(Loan),
+pub(crate) struct Transaction {
+    // Declared first, as in a loan.
+    statements: Timed<DatabaseTransaction>,
+    /// Present if it is borrowed.
+    keep: Option<Keep>,
 }
+
+/// Takes the sender on which the group's commit is reported. Dropped, it means "roll back".
+type Keep = oneshot::Sender<oneshot::Sender<Result<()>>>;
 
 pub(crate) struct Loan {
     // Declared first, so it is dropped before the writer hears that the loan has ended.
     pub(super) savepoint: Arc<DatabaseTransaction>,
-    /// Takes the sender on which the group's commit is reported. Dropped, it means "roll back".
-    pub(super) keep: oneshot::Sender<oneshot::Sender<Result<()>>>,
+    pub(super) keep: Keep,
 }
 
 impl Transaction {
-    pub(super) async fn direct(pool: &DatabaseConnection) -> Result<Self> {
-        Ok(Self::Direct(pool.begin().await?))
+    pub(super) async fn direct(pool: &Timed<DatabaseConnection>) -> Result<Self> {
+        let own = pool.run(pool.connection.begin()).await?;
+        Ok(Self { statements: Timed::transaction(own.into()), keep: None })
     }
 
     pub(super) async fn borrowed(store: &Store) -> Result<Self> {
         let (lend, loan) = oneshot::channel();
         store.submit(Job::Lend(lend)).await?;
-        Ok(Self::Borrowed(loan.await.map_err(|_| Error::stopping())??))
+        let Loan { savepoint, keep } = loan.await.map_err(|_| Error::stopping())??;
+        Ok(Self { statements: Timed::transaction(savepoint), keep: Some(keep) })
     }
 
     /// Excludes every other transaction that locks the same name, until this one ends. It guards
     /// rows that may not exist yet.
     pub async fn lock(&self, name: &str) -> Result<()> {
-        if let Self::Direct(transaction) = self {
+        if self.keep.is_none() {
             let sql = "SELECT pg_advisory_xact_lock(hashtextextended($1, 0))";
             let lock = Statement::from_sql_and_values(DbBackend::Postgres, sql, [name.into()]);
-            transaction.execute_raw(lock).await?;
+            self.execute_raw(lock).await?;
         }
         Ok(())
     }
 
-    /// Returns once the writes are on disk.
+    /// Returns once the writes are on disk. After a failure they may be, or may yet come to be.
     pub async fn commit(self) -> Result<()> {
-        match self {
-            Self::Direct(transaction) => Ok(transaction.commit().await?),
-            Self::Borrowed(Loan { savepoint, keep }) => {
-                drop(savepoint);
-                let (report, outcome) = oneshot::channel();
-                keep.send(report).map_err(|_| Error::stopping())?;
-                outcome.await.map_err(|_| Error::stopping())?
-            }
-        }
+        let Some(keep) = self.keep else {
+            let own = Arc::into_inner(self.statements.connection)
+                .ok_or_else(|| Code::Internal.because("A transaction is still in use at its commit."))?;
+            return Ok(within(SILENCE, own.commit()).await?);
+        };
+        drop(self.statements);
+        let (report, outcome) = oneshot::channel();
+        keep.send(report).map_err(|_| Error::stopping())?;
+        outcome.await.map_err(|_| Error::stopping())?
     }
 }
 
 impl Deref for Transaction {
-    type Target = DatabaseTransaction;
+    type Target = Timed<DatabaseTransaction>;
 
-    fn deref(&self) -> &DatabaseTransaction {
-        match self {
-            Self::Direct(transaction) => transaction,
-            Self::Borrowed(loan) => &loan.savepoint,
-        }
+    fn deref(&self) -> &Self::Target {
+        &self.statements
     }
 }

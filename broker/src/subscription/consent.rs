@@ -101,7 +101,8 @@ impl Broker {
         if !wanted(link) {
             return Err(link_not_found());
         }
-        let edit = self.edit().await?;
+        let start = subscription.life.start.filter(|_| matches!(link, Link::Confirm { .. }));
+        let edit = self.edit_starting(subscription.topic_id, start).await?;
         let subscription = edit.find(subscription.id).await?.ok_or_else(link_not_found)?;
         subscription.honour(token)?;
         Ok((edit, subscription))

@@ -70,6 +70,11 @@ impl<'a> Update<'a> {
             settings: Box::new(settings),
         }
     }
+
+    /// Whether it leaves the endpoint nothing to confirm.
+    fn confirms(&self, transport: Transport) -> bool {
+        self.skip_confirmation || self.endpoint_agreed || !transport.needs_confirmation()
+    }
 }
 
 pub struct NewSubscription<'a> {
@@ -178,7 +183,11 @@ impl Broker {
         let fingerprint = endpoint.as_ref().map(|endpoint| endpoint.fingerprint(new.transport));
         let identity = new.identity.digest(new.format.name, &topic.project, Some(topic.id), fingerprint);
 
-        let mut edit = self.edit().await?;
+        let known = identity.as_deref().and_then(|identity| self.0.catalog.cursor_by_identity(identity));
+        let known = known.map(|cursor| cursor.subscription()).filter(|known| known.state() != State::Expired);
+        let start = known.map_or(Some(new.start), |known| known.life.start);
+        let mut edit =
+            self.edit_starting(topic.id, start.filter(|_| new.update.confirms(new.transport))).await?;
         edit.hold_key(key).await?;
         // Holds off the topic's deletion, which would miss a subscription that is not committed yet.
         let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(edit.db()).await?;
@@ -213,9 +222,11 @@ impl Broker {
         id: SubscriptionId,
         update: Update<'_>,
     ) -> Result<Arc<Subscription>> {
-        let transport = self.authorize(caller, id, Need::Manage).await?.subscription().transport;
+        let known = self.authorize(caller, id, Need::Manage).await?.subscription();
+        let transport = known.transport;
         let endpoint = self.admit(caller, transport, &update).await?;
-        let mut edit = self.edit().await?;
+        let start = known.life.start.filter(|_| update.confirms(transport));
+        let mut edit = self.edit_starting(known.topic_id, start).await?;
         let mut subscription = edit.get(id).await?;
         subscription.life.require_unexpired(Timestamp::now())?;
         if let (Some(endpoint), None, Some(own)) = (&endpoint, &subscription.name, &subscription.identity) {

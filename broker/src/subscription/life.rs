@@ -55,7 +55,7 @@ pub(crate) struct Life {
     /// The present endpoint has agreed, or an admin has vouched for it.
     confirmed: bool,
     /// Where to put the cursor once confirmed. None once it has been put there.
-    start: Option<Start>,
+    pub start: Option<Start>,
     pub start_position: Option<u64>,
     pub expires_at: Option<Timestamp>,
     /// The reminder for this `expires_at` has been raised.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::rows::resolve;
+use super::start::resolve;
 use crate::access::Need;
 use crate::catalog::Change;
 use crate::time::{DAY, check_positive};
@@ -173,7 +173,8 @@ impl Broker {
         let subscription = cursor.subscription();
         subscription.require_state(&[State::Active, State::Paused, State::Suspended])?;
         self.see_latest(&cursor.feed).await?;
-        let (position, head) = (resolve(to, &cursor.feed, &subscription).await?, cursor.feed.head());
+        let cutoff = subscription.cutoff(&cursor.feed, Timestamp::now());
+        let (position, head) = (resolve(to, &cursor.feed, cutoff).await?, cursor.feed.head());
         if position > head {
             return Err(Error::invalid(format!("`position` is beyond the topic's end, which is {head}.")));
         }

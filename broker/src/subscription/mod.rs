@@ -11,6 +11,7 @@ mod push_keys;
 mod rows;
 mod secrets;
 mod settings;
+mod start;
 
 use std::sync::Arc;
 

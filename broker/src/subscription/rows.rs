@@ -12,11 +12,10 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::Change;
 use crate::cursor::Progress;
 use crate::edit::Edit;
-use crate::log::Feed;
 use crate::seal::Sealer;
 use crate::{
-    Error, Filter, Metadata, PushKeys, Result, Secrets, Settings, Start, Subscription, SubscriptionId,
-    Timestamp, Topic, TopicId,
+    Error, Filter, Metadata, PushKeys, Result, Secrets, Settings, Subscription, SubscriptionId, Timestamp,
+    Topic, TopicId,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -125,7 +124,7 @@ impl Edit<'_> {
         Subscription::from_row(row, &topic, &self.broker.0.sealer).map(Some)
     }
 
-    async fn topic(&self, id: TopicId) -> Result<std::sync::Arc<Topic>> {
+    pub(super) async fn topic(&self, id: TopicId) -> Result<std::sync::Arc<Topic>> {
         self.broker.look_up(|catalog| catalog.topic_by_id(id)).await?.ok_or_else(Topic::not_found)
     }
 
@@ -164,15 +163,6 @@ impl Edit<'_> {
         self.announce(subscription).await
     }
 
-    /// The position to start from, if the subscription is to start now.
-    async fn place(&self, subscription: &mut Subscription) -> Result<Option<u64>> {
-        let Some(start) = subscription.life.take_start() else { return Ok(None) };
-        let feed = self.topic(subscription.topic_id).await?.feed.clone();
-        self.broker.see_latest(&feed).await?;
-        subscription.life.start_position = Some(resolve(start, &feed, subscription).await?);
-        Ok(subscription.life.start_position)
-    }
-
     /// Its history is left to age out, since removing it could take long.
     pub async fn delete(&mut self, id: SubscriptionId) -> Result<()> {
         Entity::delete_by_id(id.hex()).exec(self.db()).await?;
@@ -183,19 +173,5 @@ impl Edit<'_> {
             .await?;
         self.changed(Change::Subscription(id));
         Ok(())
-    }
-}
-
-pub(super) async fn resolve(
-    start: Start,
-    feed: &std::sync::Arc<Feed>,
-    subscription: &Subscription,
-) -> Result<u64> {
-    let cutoff = subscription.cutoff(feed, Timestamp::now());
-    match start {
-        Start::Now => Ok(feed.head()),
-        Start::Position(position) => Ok(position),
-        Start::Earliest => feed.position_at(cutoff).await,
-        Start::Time(time) => feed.position_at(time.max(cutoff)).await,
     }
 }

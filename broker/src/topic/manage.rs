@@ -36,13 +36,45 @@ impl Broker {
         change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
     ) -> Result<(Arc<Topic>, bool)> {
         caller.require_on(Role::Admin, name)?;
-        self.write_topic(caller.project(), name, change).await
+        self.write_topic(caller.project(), name, None, change).await
     }
 
-    pub(crate) async fn write_topic(
+    /// As [`Self::put_topic`], for a `change` that chooses the log. A stream is made before the
+    /// transaction, so that a slow NATS holds up no other write.
+    pub async fn put_topic_on(
+        &self,
+        caller: &Caller,
+        name: &TopicName,
+        log: Option<LogKind>,
+        change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
+    ) -> Result<(Arc<Topic>, bool)> {
+        caller.require_on(Role::Admin, name)?;
+        let project = caller.project();
+        if log != Some(LogKind::JetStream)
+            || self.look_up(|catalog| catalog.topic(project, name)).await?.is_some()
+        {
+            return self.write_topic(project, name, None, change).await;
+        }
+        let (log, id) = (self.log_of(LogKind::JetStream)?, TopicId::random());
+        log.create(id).await?;
+        let outcome = self.write_topic(project, name, Some(id), change).await;
+        let unused = match &outcome {
+            Ok((_, new)) => !new,
+            // After a fault the commit may have happened all the same.
+            Err(error) => !matches!(error.code, Code::Unavailable | Code::Internal),
+        };
+        if unused && let Err(error) = log.destroy(id).await {
+            tracing::warn!(%error, "an empty stream is left behind");
+        }
+        outcome
+    }
+
+    /// A new topic takes the id `prepared`, whose log exists already.
+    async fn write_topic(
         &self,
         project: &str,
         name: &str,
+        prepared: Option<TopicId>,
         change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
     ) -> Result<(Arc<Topic>, bool)> {
         let mut edit = self.edit().await?;
@@ -63,7 +95,7 @@ impl Broker {
         let log = self.log_of(settings.log)?;
 
         let (now, json) = (Timestamp::now().micros(), serde_json::to_string(&settings)?);
-        let id = existing.as_ref().map_or_else(TopicId::random, |row| TopicId(row.id));
+        let id = existing.as_ref().map(|row| TopicId(row.id)).or(prepared).unwrap_or_else(TopicId::random);
         match existing {
             Some(_) if before.as_ref() == Some(&settings) => {}
             Some(row) => {
@@ -75,7 +107,9 @@ impl Broker {
                     .await?;
             }
             None => {
-                log.create(id).await?;
+                if prepared.is_none() {
+                    log.create(id).await?;
+                }
                 let (project, name) = (project.into(), name.into());
                 let row = topic::Model {
                     id: id.0,
@@ -153,7 +187,7 @@ impl Broker {
             Missing::CreateForAdmin | Missing::Refuse => return Err(Topic::not_found()),
         };
         self.require_room_for_topic(caller)?;
-        let create = self.write_topic(caller.project(), name, |settings, exists| {
+        let create = self.write_topic(caller.project(), name, None, |settings, exists| {
             if !exists {
                 *settings = initial;
             }

@@ -17,29 +17,34 @@ const INTERVAL: Duration = Duration::from_mins(5);
 pub(super) async fn run(broker: Broker) {
     loop {
         survive("purging", purge(&broker).await).await;
+        survive("removing deleted topics' logs", remove_abandoned(&broker).await).await;
         // Either way, purge again.
         tokio::time::timeout(INTERVAL, broker.0.abandoned.notified()).await.ok();
     }
 }
 
-async fn purge(broker: &Broker) -> Result<()> {
+/// One that NATS cannot remove now keeps its row for the next round, and holds up no other.
+async fn remove_abandoned(broker: &Broker) -> Result<()> {
     let abandoned = log_head::Entity::find().filter(log_head::Column::Abandoned.eq(true));
+    let mut outcome = Ok(());
     for log in abandoned.all(&broker.0.store.read).await? {
-        for storage in [&broker.0.sql_log].into_iter().chain(&broker.0.jetstream) {
-            storage.destroy(TopicId(log.topic_id)).await?;
-        }
-        let of_topic = held_message::Column::TopicId.eq(log.topic_id);
-        delete_below::<held_message::Entity>(
-            broker,
-            held_message::Column::Position,
-            i64::MAX,
-            Some(of_topic),
-        )
-        .await?;
-        let transaction = broker.0.store.begin().await?;
-        log_head::Entity::delete_by_id(log.topic_id).exec(&*transaction).await?;
-        transaction.commit().await?;
+        outcome = outcome.and(remove_log(broker, TopicId(log.topic_id)).await);
     }
+    outcome
+}
+
+async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
+    let of_topic = Some(held_message::Column::TopicId.eq(topic.0));
+    delete_below::<held_message::Entity>(broker, held_message::Column::Position, i64::MAX, of_topic).await?;
+    for storage in [&broker.0.sql_log].into_iter().chain(&broker.0.jetstream) {
+        storage.destroy(topic).await?;
+    }
+    let transaction = broker.0.store.begin().await?;
+    log_head::Entity::delete_by_id(topic.0).exec(&*transaction).await?;
+    transaction.commit().await
+}
+
+async fn purge(broker: &Broker) -> Result<()> {
     let (now, old) = (Timestamp::now().micros(), (Timestamp::now() - KEPT_FOR).micros());
     delete_below::<change::Entity>(
         broker,
@@ -54,26 +59,31 @@ async fn purge(broker: &Broker) -> Result<()> {
     delete_below::<settlement::Entity>(broker, settlement::Column::ClosedAt, old, None).await?;
     // One that waits for replay has been given another 14 days with its message.
     let (created, older) = (dead_letter::Column::CreatedAt, (Timestamp::now() - 2 * KEPT_FOR).micros());
-    delete_below::<dead_letter::Entity>(broker, created, old, Some(dead_letter::Column::Replaying.eq(false)))
-        .await?;
-    delete_below::<dead_letter::Entity>(broker, created, older, None).await
+    let at_rest = Some(dead_letter::Column::Replaying.eq(false));
+    let count = delete_below::<dead_letter::Entity>(broker, created, old, at_rest).await?
+        + delete_below::<dead_letter::Entity>(broker, created, older, None).await?;
+    if count > 0 {
+        tracing::warn!(count, "removed dead letters that were not replayed in time");
+    }
+    Ok(())
 }
 
-/// Deletes the rows whose indexed `column` is below `limit`, the lowest first.
+/// Deletes the rows whose indexed `column` is below `limit`, the lowest first, and counts them.
 async fn delete_below<E: EntityTrait>(
     broker: &Broker,
     column: E::Column,
     limit: i64,
     also: Option<Expr>,
-) -> Result<()> {
+) -> Result<u64> {
+    let mut count = 0;
     let within = |bound: Expr| Condition::all().add(bound).add_option(also.clone());
     loop {
         let lowest =
             E::find().select_only().column(column).filter(within(column.lt(limit))).order_by_asc(column);
         let lowest: Vec<i64> = lowest.limit(TRIM_BATCH).into_tuple().all(&broker.0.store.read).await?;
-        let Some(last) = lowest.last() else { return Ok(()) };
+        let Some(last) = lowest.last() else { return Ok(count) };
         let transaction = broker.0.store.begin().await?;
-        E::delete_many().filter(within(column.lte(*last))).exec(&*transaction).await?;
+        count += E::delete_many().filter(within(column.lte(*last))).exec(&*transaction).await?.rows_affected;
         transaction.commit().await?;
     }
 }

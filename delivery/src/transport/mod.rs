@@ -5,6 +5,7 @@ pub mod email;
 mod inbox;
 mod push_services;
 mod report;
+mod resolver;
 pub mod sms;
 mod storage;
 #[cfg(test)]
@@ -79,6 +80,7 @@ impl Transports {
         if let Some(sms) = &self.sms {
             sms.shutdown().await;
         }
+        self.storage.shutdown().await;
     }
 }
 

@@ -54,6 +54,8 @@ impl Trust {
             .tls_backend_preconfigured(self.tls.clone())
             .redirect(reqwest::redirect::Policy::none())
             .no_proxy()
+            // A request that gets another connection first leaves its own to finish unwatched.
+            .connect_timeout(Duration::from_secs(30))
             .pool_idle_timeout(Duration::from_secs(30))
             .user_agent(concat!("Belfry/", env!("CARGO_PKG_VERSION")));
         adjust(builder).build().map_err(unusable)

@@ -123,7 +123,7 @@ async fn write(
         find_repeats(nats, feed, group, &mut tip).await?;
         let now = Timestamp::now();
         let staged = Staged(group.iter().map(|append| tip.place(&append.batch, now)).collect());
-        if tip.head == head || send(nats, group, &staged, head..tip.head).await? {
+        if tip.head == head || nats.ask(send(nats, group, &staged, head..tip.head)).await? {
             return Ok((staged, (tip.head, tip.last_published_at)));
         }
         if Instant::now() >= deadline {

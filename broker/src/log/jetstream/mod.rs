@@ -11,13 +11,16 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_nats::connection::State;
 use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::stream::{Config, StorageType, Stream};
 use async_nats::jetstream::{Context, ErrorCode};
 use async_nats::{Client, ConnectOptions, ServerAddr};
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
 use super::{Batch, Bounds, Feed, Log, Published, Record};
@@ -27,6 +30,10 @@ use crate::{Code, Error, Result, Timestamp, TopicId};
 /// NATS advises against more. It holds any message but one near both of its own limits at once.
 const LEAST_MAX_PAYLOAD: usize = 8 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// After three of these without a word the client connects again. Its own default takes minutes.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+/// The server drops a client for which more than 64 MB wait, and a page is 2 to 10 MiB.
+const PAGES_AT_ONCE: usize = 6;
 
 #[derive(Clone)]
 pub struct JetStreamOptions {
@@ -49,6 +56,7 @@ pub(crate) struct JetStreamLog {
 struct Nats {
     client: Client,
     context: Context,
+    pages: Arc<Semaphore>,
 }
 
 fn stream_name(topic: TopicId) -> String {
@@ -93,13 +101,22 @@ fn behind() -> Error {
 }
 
 impl Nats {
+    /// Every call goes through here. The client's own time limit starts only once a call is in its
+    /// queue, which stands still while it has no connection.
+    async fn ask<T>(&self, call: impl Future<Output = Result<T>>) -> Result<T> {
+        if self.client.connection_state() != State::Connected {
+            return Err(Error::unavailable("NATS cannot be reached. Try again."));
+        }
+        tokio::time::timeout(TIMEOUT, call).await.map_err(failed)?
+    }
+
     async fn stream(&self, topic: TopicId) -> Result<Stream<()>> {
         self.context.get_stream_no_info(stream_name(topic)).await.map_err(failed)
     }
 
     /// As the stream's leader sees them.
     async fn bounds(&self, topic: TopicId) -> Result<Bounds> {
-        let info = self.stream(topic).await?.get_info().await.map_err(failed)?;
+        let info = self.ask(self.stream(topic).await?.get_info().map_err(failed)).await?;
         // Without a leader, any replica answers with what it happens to have.
         if info.cluster.is_some_and(|cluster| cluster.leader.is_none()) {
             return Err(Error::unavailable("The topic's stream has no leader. Try again."));
@@ -112,7 +129,8 @@ impl JetStreamLog {
     /// Connects, and refuses a server that cannot keep the log's promises.
     pub async fn connect(options: &JetStreamOptions, tasks: TaskTracker) -> Result<Self> {
         let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let mut connect = ConnectOptions::new().name("belfry").request_timeout(Some(TIMEOUT));
+        let mut connect =
+            ConnectOptions::new().name("belfry").request_timeout(Some(TIMEOUT)).ping_interval(PING_INTERVAL);
         if let Some(url) = options.urls.first().filter(|url| !url.username().is_empty()) {
             connect = match url.password() {
                 Some(password) => connect.user_and_password(decoded(url.username()), decoded(password)),
@@ -139,7 +157,8 @@ impl JetStreamLog {
         } else {
             let replicas = options.replicas.unwrap_or(if server.cluster.is_some() { 3 } else { 1 });
             let context = async_nats::jetstream::new(client.clone());
-            return Ok(Self { nats: Nats { client, context }, replicas, queues: Mutex::default(), tasks });
+            let nats = Nats { client, context, pages: Semaphore::new(PAGES_AT_ONCE).into() };
+            return Ok(Self { nats, replicas, queues: Mutex::default(), tasks });
         };
         Err(Error::invalid(format!("The NATS server {unfit}.")))
     }
@@ -159,12 +178,12 @@ impl Log for JetStreamLog {
             deny_delete: true,
             ..Config::default()
         };
-        self.nats.context.create_stream(config).await.map(drop).map_err(failed)
+        self.nats.ask(self.nats.context.create_stream(config).map_err(failed)).await.map(drop)
     }
 
     async fn destroy(&self, topic: TopicId) -> Result<()> {
         self.queues.lock().remove(&topic);
-        match self.nats.context.delete_stream(stream_name(topic)).await {
+        match self.nats.ask(self.nats.context.delete_stream(stream_name(topic)).map(Ok)).await? {
             Err(error) => match error.kind() {
                 GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => {
                     Ok(())
@@ -191,7 +210,8 @@ impl Log for JetStreamLog {
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()> {
         // To the server, sequence 0 or 1 means everything.
         if position > 0 {
-            self.nats.stream(topic).await?.purge().sequence(position + 1).await.map_err(failed)?;
+            let stream = self.nats.stream(topic).await?;
+            self.nats.ask(async { stream.purge().sequence(position + 1).await.map_err(failed) }).await?;
         }
         Ok(())
     }

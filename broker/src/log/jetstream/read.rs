@@ -3,7 +3,7 @@
 use async_nats::header::NATS_SEQUENCE;
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{LastRawMessageErrorKind, RawMessageError};
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use serde_json::json;
 
 use super::{Nats, TIMEOUT, behind, decode, failed, stream_name, subject, subject_of};
@@ -12,7 +12,9 @@ use crate::{Result, TopicId};
 
 impl Nats {
     pub(super) async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>> {
-        let records = self.read_replica(topic, from, most).await?;
+        let turn = self.pages.acquire().await.map_err(failed)?;
+        let records = self.ask(self.read_replica(topic, from, most)).await?;
+        drop(turn);
         if records.first().is_some_and(|record| record.position == from) {
             return Ok(records);
         }
@@ -60,16 +62,12 @@ impl Nats {
     }
 
     pub(super) async fn record_at(&self, topic: TopicId, position: u64) -> Result<Option<Record>> {
-        found(self.stream(topic).await?.get_raw_message(position + 1).await)
+        self.ask(self.stream(topic).await?.get_raw_message(position + 1).map(found)).await
     }
 
     pub(super) async fn record_by_id(&self, topic: TopicId, publisher_id: &str) -> Result<Option<Record>> {
-        found(
-            self.stream(topic)
-                .await?
-                .get_last_raw_message_by_subject(&subject_of(topic, Some(publisher_id)))
-                .await,
-        )
+        let subject = subject_of(topic, Some(publisher_id));
+        self.ask(self.stream(topic).await?.get_last_raw_message_by_subject(&subject).map(found)).await
     }
 }
 

@@ -29,6 +29,8 @@ use crate::transport::{Report, SetupError, Trust, host_of, login_of, report::roo
 
 /// Past this, a firewall may have dropped the connection without a word.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
+/// A kept connection that is slower than this to answer gives way to a new one.
+const RESET_TIMEOUT: Duration = Duration::from_secs(2);
 const QUIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Relay {
@@ -124,7 +126,9 @@ impl Relay {
         loop {
             let (mut connection, since) = self.idle.lock().pop()?;
             // RSET clears a refused transaction, and shows that the server is still there.
-            if since.elapsed() < IDLE_LIMIT && connection.command(Rset).await.is_ok() {
+            if since.elapsed() < IDLE_LIMIT
+                && timeout(RESET_TIMEOUT, connection.command(Rset)).await.ok()?.is_ok()
+            {
                 return Some(connection);
             }
         }

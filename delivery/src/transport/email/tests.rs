@@ -7,13 +7,16 @@ use crate::transport::{
     testing::{PATIENCE, Peer, read_through},
 };
 
-/// Refuses `nobody@` and every login, and never answers for `stall@`.
+/// Refuses `nobody@` and every login, and never answers for `stall@`, nor after a mail to `last@`.
 async fn mail_server() -> Peer {
     Peer::start(|mut stream, seen| async move {
         stream.write_all(b"220 test\r\n").await.ok()?;
+        let mut last = false;
         loop {
             let line = read_through(&mut stream, "\r\n").await?;
+            last |= line.contains("last@");
             let reply = match &line[..4] {
+                "RSET" if last => "",
                 "EHLO" => "250-test\r\n250 AUTH PLAIN\r\n",
                 "AUTH" => "535 5.7.8 Bad credentials\r\n",
                 "RCPT" if line.contains("nobody@") => "550 5.1.1 No such user\r\n",
@@ -75,6 +78,15 @@ async fn a_connection_that_timed_out_is_not_used_again() {
     let timeout = Duration::from_millis(500);
     let stalled = sender.send(Email { timeout, ..email("stall@example.com") }).await;
     assert_eq!(stalled.error.unwrap(), "timed out after 0.5 s");
+    assert!(sender.send(email("a@example.com")).await.is_delivered());
+    assert_eq!(server.seen.lock().connections, 2);
+}
+
+#[tokio::test]
+async fn a_kept_connection_that_has_gone_silent_costs_no_attempt() {
+    let server = mail_server().await;
+    let sender = sender(format!("smtp://{}", server.address));
+    assert!(sender.send(email("last@example.com")).await.is_delivered());
     assert!(sender.send(email("a@example.com")).await.is_delivered());
     assert_eq!(server.seen.lock().connections, 2);
 }

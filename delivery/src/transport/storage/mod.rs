@@ -4,6 +4,7 @@
 mod place;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use belfry_config::Settings;
@@ -13,6 +14,8 @@ use object_store::client::{HttpClient, HttpConnector};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{ClientOptions, ObjectStoreExt, RetryConfig};
+use tokio::sync::Semaphore;
+use tokio_util::task::TaskTracker;
 
 use self::place::{Bucket, Login, Place};
 use super::report::root_cause;
@@ -22,6 +25,9 @@ use super::{Report, SetupError, Trust};
 const PARTIAL: &str = ".partial";
 /// A partial file of this age is no other node's work in progress.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+/// Each takes one of the runtime's blocking threads, which a hung disk must not use up.
+const LOCAL_WRITES_AT_ONCE: usize = 32;
+const LAST_WRITES_WAIT: Duration = Duration::from_secs(2);
 /// File systems take 255 bytes a name, and S3 1,024 a key, which must hold more than the folder.
 const MAX_SEGMENT_BYTES: usize = 255;
 const MAX_FOLDER_BYTES: usize = 400;
@@ -39,7 +45,7 @@ pub struct StorageSender {
 }
 
 enum Store {
-    Local(LocalFileSystem),
+    Local { store: LocalFileSystem, turns: Arc<Semaphore>, writes: TaskTracker },
     S3(AmazonS3),
 }
 
@@ -71,7 +77,8 @@ impl StorageSender {
             tracing::warn!(%error, "cannot tidy the folder {PARTIAL} in storage");
         }
         let store = LocalFileSystem::new_with_prefix(existing).map_err(unusable)?.with_fsync(true);
-        Ok(Self { store: Store::Local(store), prefix })
+        let (turns, writes) = (Semaphore::new(LOCAL_WRITES_AT_ONCE).into(), TaskTracker::new());
+        Ok(Self { store: Store::Local { store, turns, writes }, prefix })
     }
 
     fn s3(
@@ -117,30 +124,54 @@ impl StorageSender {
         // Storage is the operator's own, so no failure of it is the subscriber's fault.
         match tokio::time::timeout(timeout, self.put(&path, body)).await {
             Ok(Ok(())) => Report::delivered(),
-            Ok(Err(error)) => Report::operator_fault(format!("storage failed: {}", cause_of(&error))),
+            Ok(Err(error)) => Report::operator_fault(format!("storage failed: {}", cause_of(&*error))),
             Err(_) => Report { operator_fault: true, ..Report::timed_out(timeout) },
         }
     }
 
-    async fn put(&self, path: &Path, body: Bytes) -> object_store::Result<()> {
-        match &self.store {
-            Store::S3(store) => store.put(path, body.into()).await.map(drop),
-            // By itself the store would stage the file beside its place, where a crash leaves half
-            // of it for readers to find.
-            Store::Local(store) => {
-                let partial =
-                    Path::parse(format!("{}/{PARTIAL}/{:032x}", self.prefix, rand::random::<u128>()))?;
-                store.put(&partial, body.into()).await?;
-                let moved = store.rename(&partial, path).await;
-                if moved.is_err()
-                    && let Err(error) = store.delete(&partial).await
-                {
-                    tracing::warn!(%error, "a partial file stays in storage until a later start");
-                }
-                moved
+    pub(super) async fn shutdown(&self) {
+        if let Store::Local { writes, .. } = &self.store {
+            writes.close();
+            if tokio::time::timeout(LAST_WRITES_WAIT, writes.wait()).await.is_err() {
+                tracing::warn!("a partial file stays in storage until a later start");
             }
         }
     }
+
+    async fn put(&self, path: &Path, body: Bytes) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
+        match &self.store {
+            Store::S3(store) => Ok(store.put(path, body.into()).await.map(drop)?),
+            Store::Local { store, turns, writes } => {
+                let partial =
+                    Path::parse(format!("{}/{PARTIAL}/{:032x}", self.prefix, rand::random::<u128>()))?;
+                let (turn, store, path) = (turns.clone().acquire_owned().await?, store.clone(), path.clone());
+                // A write to disk cannot be cancelled, so after a time-out it goes on to its end.
+                let write = writes.spawn(async move {
+                    let _turn = turn;
+                    put_by_way_of(&store, &partial, &path, body).await
+                });
+                Ok(write.await??)
+            }
+        }
+    }
+}
+
+/// By itself the store would stage the file beside its place, where a crash leaves half of it for
+/// readers to find.
+async fn put_by_way_of(
+    store: &LocalFileSystem,
+    partial: &Path,
+    path: &Path,
+    body: Bytes,
+) -> object_store::Result<()> {
+    store.put(partial, body.into()).await?;
+    let moved = store.rename(partial, path).await;
+    if moved.is_err()
+        && let Err(error) = store.delete(partial).await
+    {
+        tracing::warn!(%error, "a partial file stays in storage until a later start");
+    }
+    moved
 }
 
 /// Gives the S3 client the same roots as every other transport, and no proxy or redirect.
@@ -168,7 +199,7 @@ fn remove_abandoned(folder: &std::path::Path) -> std::io::Result<()> {
 }
 
 /// Subscribers read this, so of S3's reply it keeps only the code: the rest may name the key.
-fn cause_of(error: &object_store::Error) -> String {
+fn cause_of(error: &(dyn std::error::Error + 'static)) -> String {
     let text = root_cause(error).to_string();
     let summary = text.split('<').next().unwrap_or_default().trim_end_matches([' ', ':', '\n']);
     let summary = &summary[..summary.floor_char_boundary(200)];

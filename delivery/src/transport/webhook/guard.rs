@@ -14,6 +14,8 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
+use crate::transport::resolver::Resolver;
+
 const fn v4(octets: [u8; 4], prefix: u8) -> Ipv4Net {
     Ipv4Net::new_assert(Ipv4Addr::from_octets(octets), prefix)
 }
@@ -53,15 +55,20 @@ const SIX_TO_FOUR: Ipv6Net = v6(0x2002, 0, 16);
 #[error("{0} is not a public address; the operator can allow its network in BELFRY_ALLOW_NETWORKS")]
 pub(super) struct Forbidden(String);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub(super) struct Guard {
     allowed: Arc<[IpNet]>,
     loopback: bool,
+    resolver: Arc<Resolver>,
 }
 
 impl Guard {
     pub fn new(settings: &Settings) -> Self {
-        Self { allowed: settings.allow_networks.as_slice().into(), loopback: settings.dev }
+        Self {
+            allowed: settings.allow_networks.as_slice().into(),
+            loopback: settings.dev,
+            resolver: Resolver::of_the_system(),
+        }
     }
 
     fn permits(&self, address: IpAddr) -> bool {
@@ -95,7 +102,7 @@ impl Guard {
 
     /// The permitted addresses of a name. Fails with [`Forbidden`] if it has only others.
     pub async fn lookup(&self, name: &str) -> Result<Vec<SocketAddr>, Box<dyn Error + Send + Sync>> {
-        let found = tokio::net::lookup_host((name, 0)).await?;
+        let found = self.resolver.resolve(name).await?.into_iter();
         let permitted: Vec<_> = found.filter(|address| self.permits(address.ip())).collect();
         if permitted.is_empty() {
             return Err(Forbidden(name.into()).into());

@@ -1,0 +1,50 @@
+//! Finding the position at which a subscription starts.
+
+use std::sync::Arc;
+
+use crate::edit::Edit;
+use crate::log::Feed;
+use crate::{Broker, LogKind, Result, Start, Subscription, Timestamp, TopicId};
+
+/// Nothing published before `cutoff` is found by a time.
+pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -> Result<u64> {
+    match start {
+        Start::Now => Ok(feed.head()),
+        Start::Position(position) => Ok(position),
+        Start::Earliest => feed.position_at(cutoff).await,
+        Start::Time(time) => feed.position_at(time.max(cutoff)).await,
+    }
+}
+
+impl Broker {
+    /// Begins an edit in which a subscription is expected to start at `start`. A log on JetStream is
+    /// asked beforehand, so that a slow NATS holds up no other write.
+    pub(super) async fn edit_starting(&self, topic: TopicId, start: Option<Start>) -> Result<Edit<'_>> {
+        let remote =
+            self.0.catalog.topic_by_id(topic).filter(|topic| topic.settings.log == LogKind::JetStream);
+        let Some((topic, start)) = remote.zip(start) else { return self.edit().await };
+        self.see_latest(&topic.feed).await?;
+        let position = resolve(start, &topic.feed, topic.feed.cutoff(Timestamp::now())).await?;
+        let mut edit = self.edit().await?;
+        edit.found_start = Some((start, position));
+        Ok(edit)
+    }
+}
+
+impl Edit<'_> {
+    /// The position to start from, if the subscription is to start now.
+    pub(super) async fn place(&self, subscription: &mut Subscription) -> Result<Option<u64>> {
+        let Some(start) = subscription.life.take_start() else { return Ok(None) };
+        let same_cutoff = start == Start::Now || subscription.settings.retention.is_none();
+        let position = match self.found_start {
+            Some((expected, position)) if expected == start && same_cutoff => position,
+            _ => {
+                let feed = self.topic(subscription.topic_id).await?.feed.clone();
+                self.broker.see_latest(&feed).await?;
+                resolve(start, &feed, subscription.cutoff(&feed, Timestamp::now())).await?
+            }
+        };
+        subscription.life.start_position = Some(position);
+        Ok(Some(position))
+    }
+}

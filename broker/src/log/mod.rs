@@ -14,6 +14,7 @@ mod tail;
 mod waitlist;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -28,7 +29,6 @@ pub(crate) use router::Watch;
 pub(crate) use sql::SqlLog;
 pub(crate) use tail::TailBudget;
 
-use crate::store::QUEUE_WAIT;
 use crate::{Content, Error, MessageId, Result, Timestamp, TopicId};
 
 /// What a batch expects of the log that it is appended to.
@@ -85,6 +85,7 @@ pub(crate) struct Batch {
 /// Batches up to this size are bounded by the length of the queues alone.
 const SMALL_BATCH_BYTES: usize = 16 << 10;
 const UNWRITTEN_BYTES: usize = 64 << 20;
+const ROOM_WAIT: Duration = Duration::from_secs(1);
 /// Room for the larger batches that are on their way to any log.
 static UNWRITTEN: Semaphore = Semaphore::const_new(UNWRITTEN_BYTES);
 
@@ -95,7 +96,7 @@ impl Batch {
         let bytes = batch.bytes();
         if bytes > SMALL_BATCH_BYTES {
             let room = UNWRITTEN.acquire_many(bytes.min(UNWRITTEN_BYTES) as u32);
-            let room = Box::pin(tokio::time::timeout(QUEUE_WAIT, room)).await;
+            let room = Box::pin(tokio::time::timeout(ROOM_WAIT, room)).await;
             batch.room = Some(room.ok().and_then(Result::ok).ok_or_else(Error::overloaded)?);
         }
         Ok(batch)

@@ -26,8 +26,9 @@ pub(crate) const BODIES_A_STATEMENT: usize = 16;
 /// without having been closed. It is longer than a frozen node can hold a lock.
 const SILENCE: Duration = Duration::from_secs(30);
 const WRITER_QUEUE: usize = 4096;
-/// How long a publish waits for room in a queue before it is told to try again.
-pub(crate) const QUEUE_WAIT: Duration = Duration::from_secs(1);
+/// How long a publish waits for room in that queue before it is told to try again.
+const QUEUE_WAIT: Duration = Duration::from_secs(5);
+const QUEUE_WAIT_STEPS: u32 = 10;
 
 #[derive(Clone)]
 pub(crate) struct Store {
@@ -70,15 +71,23 @@ impl Store {
 
     /// Under overload publishes are shed, while the writes that work off the backlog wait their turn.
     pub async fn submit(&self, job: Job) -> Result<()> {
-        let sent = match self.writer.try_send(job) {
-            Ok(()) => return Ok(()),
-            Err(TrySendError::Full(job @ Job::Append(_))) => {
-                let wait = Box::pin(tokio::time::timeout(QUEUE_WAIT, self.writer.send(job)));
-                wait.await.map_err(|_| Error::overloaded())?
+        match self.writer.try_send(job) {
+            Ok(()) => Ok(()),
+            Err(TrySendError::Full(job @ Job::Append(_))) => Box::pin(self.submit_or_shed(job)).await,
+            Err(refused) => self.writer.send(refused.into_inner()).await.map_err(|_| Error::stopping()),
+        }
+    }
+
+    /// Refused clients come straight back, and serving them could leave the writer no CPU. So the wait
+    /// is made in steps, each of which takes longer while the CPU is short.
+    async fn submit_or_shed(&self, job: Job) -> Result<()> {
+        let mut send = std::pin::pin!(self.writer.send(job));
+        for _ in 0..QUEUE_WAIT_STEPS {
+            if let Ok(sent) = tokio::time::timeout(QUEUE_WAIT / QUEUE_WAIT_STEPS, &mut send).await {
+                return sent.map_err(|_| Error::stopping());
             }
-            Err(refused) => self.writer.send(refused.into_inner()).await,
-        };
-        sent.map_err(|_| Error::stopping())
+        }
+        Err(Error::overloaded())
     }
 
     pub async fn close(&self) -> Result<()> {

@@ -69,7 +69,7 @@ settings! {
     max_topics_per_project: usize, default 100000;
     /// Subscriptions of one owner, beyond which only an admin key adds one.
     max_subscriptions_per_owner: usize, default 100000;
-    /// The memory, in bytes, for large request bodies, and as much again for large replies.
+    /// The memory, in bytes, for each of large request bodies, large replies, and filling batches.
     buffer_bytes: usize, default 268435456;
     /// The time between pings on sockets and event streams.
     ping_interval: Duration, default 30;

@@ -13,7 +13,7 @@ use crate::time::micros;
 use crate::word::words;
 use crate::{Broker, Caller, Error, MessageId, Result, Subscription, SubscriptionId, Timestamp};
 
-pub(super) const TEXT_BYTES: usize = 1024;
+const TEXT_BYTES: usize = 1024;
 
 words!(AttemptOutcome, "outcome" {
     Delivered = "delivered",

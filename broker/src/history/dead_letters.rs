@@ -13,12 +13,10 @@ use sea_orm::{
 };
 
 use super::KEPT_FOR;
-use super::attempts::TEXT_BYTES;
 use crate::access::Need;
 use crate::catalog::Change;
 use crate::log::{Feed, Record};
 use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT, Store, Transaction};
-use crate::text::storable;
 use crate::{Broker, Caller, Error, LAST_POSITION, Message, MessageId, Result, SubscriptionId, Timestamp};
 
 #[derive(Clone, Debug)]
@@ -201,7 +199,7 @@ pub(crate) async fn insert_dead_letters(
                 position,
                 message_id: message.id.hex(),
                 cause: (*cause).into(),
-                detail: storable(detail, TEXT_BYTES),
+                detail: detail.clone(),
                 attempts: *attempts as i32,
                 replaying: false,
                 created_at: at.micros(),

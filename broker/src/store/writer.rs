@@ -2,6 +2,8 @@
 //!
 //! There is no timer. Whatever arrives during one commit forms the next group.
 
+mod wal;
+
 use std::sync::Arc;
 
 use sea_orm::{
@@ -11,6 +13,7 @@ use sea_orm::{
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
+use self::wal::Wal;
 use super::SILENCE;
 use super::connect::Target;
 use super::transaction::Loan;
@@ -73,6 +76,10 @@ impl Writer {
     }
 
     pub async fn run(mut self, stop: CancellationToken) {
+        let mut wal = match &self.target {
+            Target::Sqlite(options) => Some(Wal::of(options.get_filename())),
+            Target::Postgres(_) => None,
+        };
         while let Some(Some(job)) = stop.run_until_cancelled(self.jobs.recv()).await {
             let mut group = Group::default();
             group.add(job);
@@ -80,8 +87,9 @@ impl Writer {
                 let Ok(job) = self.jobs.try_recv() else { break };
                 group.add(job);
             }
-            if matches!(self.target, Target::Sqlite(_)) {
+            if let Some(wal) = &mut wal {
                 self.write_or_split(group).await;
+                wal.tend(&self.connection).await;
             } else if tokio::time::timeout(SILENCE, self.write_or_split(group)).await.is_err() {
                 // The group's replies were dropped with it, which its callers take for a failure.
                 tracing::error!("the database did not answer a write; connecting again");

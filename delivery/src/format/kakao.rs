@@ -10,7 +10,7 @@ use belfry_broker::{Attribute, Content, Data, Format, Message, Notice, Settings,
 use bytes::Bytes;
 use http::HeaderValue;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use url::form_urlencoded;
 
 use super::file::{self, Naming};
@@ -33,13 +33,12 @@ pub struct Options {
 
 impl Options {
     pub fn of(settings: &Settings) -> Self {
-        Self::deserialize(&settings.metadata).unwrap_or_default()
+        let stored = settings.metadata.get(KAKAO.name);
+        stored.and_then(|stored| Self::deserialize(stored).ok()).unwrap_or_default()
     }
 
     pub fn store(&self, settings: &mut Settings) {
-        if let Value::Object(members) = json!(self) {
-            settings.metadata = members;
-        }
+        settings.metadata.insert(KAKAO.name.into(), json!(self));
     }
 }
 

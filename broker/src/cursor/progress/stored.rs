@@ -4,9 +4,12 @@
 use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
-use super::{Hold, Open, Progress};
+use super::{Hold, MAX_OPEN, Open, Progress};
 use crate::time::MINUTE;
-use crate::{Result, SubscriptionId, Timestamp};
+use crate::{Error, Result, SubscriptionId, Timestamp};
+
+/// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
+const MOST_STORED: u64 = 100 * MAX_OPEN as u64;
 
 /// First position, length, due time, attempts, the lease's serial (0 while waiting), replayed.
 #[derive(Serialize, Deserialize)]
@@ -51,9 +54,14 @@ impl Progress {
             serde_json::from_str(&row.state)?;
         let mut progress =
             Self { serial, seeks, dead_count, leases, failing_since, ..Self::at(row.cursor as u64) };
+        let mut end = 0;
         for Run(first, length, due, attempts, serial, replayed) in runs {
+            if first < end || length.saturating_add(progress.open.len() as u64) > MOST_STORED {
+                return Err(Error::damaged("cursor"));
+            }
+            end = first.saturating_add(length);
             let hold = if serial == 0 { Hold::Waiting(due) } else { Hold::Leased(due) };
-            for position in first..first.saturating_add(length).min(progress.cursor) {
+            for position in first..end.min(progress.cursor) {
                 progress.insert(position, Open { hold, attempts, serial, replayed });
             }
         }
@@ -63,5 +71,23 @@ impl Progress {
             progress.rewind(step);
         }
         Ok(progress)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_that_overlap_or_would_fill_memory_are_refused() {
+        for (runs, sound) in [
+            ("[1,3,5,1,0,false],[4,1,6,1,0,false]", true),
+            ("[1,3,5,1,0,false],[3,1,6,1,0,false]", false),
+            ("[0,1000001,5,1,0,false]", false),
+        ] {
+            let state = format!(r#"{{"runs":[{runs}]}}"#);
+            let row = Model { subscription_id: String::new(), version: 1, cursor: i64::MAX, state };
+            assert_eq!(Progress::from_row(&row).is_ok(), sound, "{runs}");
+        }
     }
 }

@@ -13,6 +13,8 @@ mod kurrent;
 mod links;
 mod metrics;
 mod native;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod ringcentral;
 mod server;
 mod session;

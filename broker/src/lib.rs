@@ -22,6 +22,8 @@ mod log;
 mod maintenance;
 mod message;
 mod notice;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod record;
 mod seal;
 mod store;

@@ -9,6 +9,8 @@ mod duration;
 mod error;
 mod jwt;
 mod polling;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod publish;
 mod rules;
 mod signature;

@@ -4,6 +4,8 @@ mod config;
 mod consume;
 mod error;
 mod page;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod publish;
 mod request;
 mod subscriptions;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use belfry_broker::{Content, Filter, Key, Pattern, Reminders, Role, Settings};
+use belfry_broker::{Content, Filter, Pattern, Reminders, Rights, Role, Settings};
 use belfry_delivery::format::ringcentral::{Extension, Profile};
 use percent_encoding::percent_decode_str;
 use serde_json::Value;
@@ -37,7 +37,7 @@ fn invalid_reminder(why: &str) -> Failure {
 }
 
 impl EventFilters {
-    pub fn parse(list: &Value, key: &Key) -> Result<Self> {
+    pub fn parse(list: &Value, rights: &Rights) -> Result<Self> {
         let texts: Option<Vec<_>> = list.as_array().and_then(|list| list.iter().map(Value::as_str).collect());
         let texts =
             texts.filter(|texts| !texts.is_empty()).ok_or_else(|| Failure::parameter("eventFilters"))?;
@@ -46,7 +46,7 @@ impl EventFilters {
         }
         let mut filters = Self::default();
         for text in texts {
-            filters.add(text, key)?;
+            filters.add(text, rights)?;
         }
         if filters.events.is_empty() {
             return Err(Failure::bad("SUB-515", "A reminder filter needs another filter beside it"));
@@ -54,9 +54,9 @@ impl EventFilters {
         Ok(filters)
     }
 
-    fn add(&mut self, text: &str, key: &Key) -> Result<()> {
+    fn add(&mut self, text: &str, rights: &Rights) -> Result<()> {
         let (path, query) = text.split_at(text.find('?').unwrap_or(text.len()));
-        let path = resolve(path, Extension::of(&key.rights))?;
+        let path = resolve(path, Extension::of(rights))?;
         let (shown, path) = (format!("{path}{query}"), path.trim_end_matches('/'));
         if !path.starts_with('/') || path.contains(['*', ' ']) || text.contains(char::is_control) {
             return Err(invalid("each is a resource path that starts with `/`, without wildcards"));
@@ -71,7 +71,7 @@ impl EventFilters {
         }
         let mut fields = parameters(query)?;
         if path != REMINDER_PATH {
-            check_reach(path, key)?;
+            check_reach(path, rights)?;
             fields.retain(|name, _| NARROWING.contains(&&**name));
             self.events.push((shown.clone(), Filter { fields, ..matching(path) }));
         } else if self.reminder.replace((shown.clone(), reminders(&fields)?)).is_some() {
@@ -125,10 +125,10 @@ fn resolve(path: &str, own: Extension) -> Result<String> {
 }
 
 /// The broker would withhold these events anyway. This tells the caller so.
-fn check_reach(path: &str, key: &Key) -> Result<()> {
+fn check_reach(path: &str, rights: &Rights) -> Result<()> {
     let mut event = Content::default();
     event.kind = path.into();
-    if key.rights.role != Role::Admin && Extension::of(&key.rights).foreign_events().matches(&event) {
+    if rights.role != Role::Admin && Extension::of(rights).foreign_events().matches(&event) {
         return Err(Failure::forbidden(
             "SUB-405",
             "Not allowed to subscribe for messages of another extension",

@@ -6,6 +6,8 @@ mod gateway;
 mod handshake;
 mod login;
 mod oauth;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod pubnub;
 mod reply;
 mod resource;

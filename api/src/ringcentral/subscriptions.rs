@@ -150,7 +150,7 @@ impl<'a> Subscriptions<'a> {
 
     async fn create(&self, body: &Value) -> Result<Arc<Subscription>> {
         let (broker, caller) = (&self.app.broker, &self.session.caller);
-        let filters = EventFilters::parse(&body["eventFilters"], self.key)?;
+        let filters = EventFilters::parse(&body["eventFilters"], &self.key.rights)?;
         let mode = DeliveryMode::parse(&body["deliveryMode"])?;
         let life = life(mode.transport(), &body["expiresIn"])?;
         check_reminders(filters.reminders(), life)?;
@@ -220,7 +220,7 @@ impl<'a> Subscriptions<'a> {
             return Err(only_over_its_socket());
         }
         let stated = Some(&body["eventFilters"]).filter(|list| !list.is_null());
-        let filters = stated.map(|list| EventFilters::parse(list, self.key)).transpose()?;
+        let filters = stated.map(|list| EventFilters::parse(list, &self.key.rights)).transpose()?;
         let life = life(transport, &body["expiresIn"])?;
         // A plain renewal is never refused.
         if filters.is_some() || !body["expiresIn"].is_null() {

@@ -4,6 +4,8 @@ mod call;
 mod endpoint;
 mod filters;
 mod links;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod properties;
 mod publish;
 mod refusal;
 mod search;

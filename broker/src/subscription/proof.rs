@@ -47,7 +47,7 @@ impl Subscription {
     }
 
     /// A genuine link of this subscription, and whether it is still of the present endpoint.
-    pub(super) fn parse_link(&self, token: &str) -> Result<(Link, bool)> {
+    pub(crate) fn parse_link(&self, token: &str) -> Result<(Link, bool)> {
         let fields: [u8; 25] = self.verify("link", token).ok_or_else(link_not_found)?;
         let [.., kind, epoch_high, epoch_low, a, b, c, d, e, f] = fields;
         let value = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);

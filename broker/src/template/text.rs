@@ -89,7 +89,7 @@ impl TemplateText {
     }
 
     /// One pass, so braces in a value are never taken for a variable.
-    pub(super) fn fill<'a>(&self, value_of: impl Fn(&str) -> Result<Cow<'a, str>>) -> Result<String> {
+    pub(crate) fn fill<'a>(&self, value_of: impl Fn(&str) -> Result<Cow<'a, str>>) -> Result<String> {
         let (mut filled, mut done) = (String::with_capacity(self.0.len()), 0);
         for (at, name) in self.occurrences() {
             filled.push_str(&self.0[done..at]);

@@ -3,6 +3,8 @@
 mod connection;
 mod ending;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub(super) mod properties;
 mod recovery;
 
 use std::collections::HashMap;

@@ -1,0 +1,8 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let input = &String::from_utf8_lossy(input);
+    belfry_broker::properties::patterns(input);
+    belfry_broker::properties::filters(input);
+    belfry_api::properties::event_filters(input);
+});

@@ -1,0 +1,8 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let input = &String::from_utf8_lossy(input);
+    belfry_api::properties::request_signature(input);
+    belfry_api::properties::json_web_token(input);
+    belfry_api::properties::webhook_signature(input);
+});

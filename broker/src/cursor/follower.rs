@@ -440,7 +440,7 @@ impl Follower {
     /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
     async fn save_missed(&self) -> Result<()> {
         match &self.cursor {
-            Some(cursor) => Box::pin(cursor.tidy()).await,
+            Some(cursor) => Box::pin(cursor.durably(|_| ())).await,
             None => Ok(()),
         }
     }

@@ -5,23 +5,27 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use belfry_migration::{Migrator, MigratorTrait};
-use sea_orm::sqlx::ConnectOptions;
 use sea_orm::sqlx::pool::PoolOptions;
-use sea_orm::sqlx::postgres::PgConnectOptions;
+use sea_orm::sqlx::postgres::{PgConnectOptions, PgPool};
 use sea_orm::sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sea_orm::sqlx::{self, ConnectOptions, Connection};
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement, TransactionTrait};
 
 use crate::{Code, Error, Result};
 
 /// How long a request waits for a connection before it is told to try again.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A PostgreSQL connection that has rested for longer is tried before it is used.
+const TRUSTED_REST: Duration = Duration::from_millis(100);
 /// Spells "belfry", and names the PostgreSQL advisory lock that orders migrations.
 const MIGRATION_LOCK: i64 = 0x6265_6c66_7279;
 
-/// A commit must be on disk whatever the server's default, and a node that freezes inside a
-/// transaction must lose its locks even if no other is there to evict it.
+/// Whatever the server's defaults, a commit must be on disk, and a read after a lock must see what
+/// its last holder wrote. A node that freezes inside a transaction must lose its locks even if no
+/// other is there to evict it.
 const POSTGRES_SESSION: &str = "
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+    SET default_transaction_isolation = 'read committed';
     SET idle_in_transaction_session_timeout = '30s'";
 
 /// What a node's connections are called, so that others can end them.
@@ -66,6 +70,10 @@ impl Target {
                     .create_if_missing(true)
                     .journal_mode(SqliteJournalMode::Wal)
                     .synchronous(SqliteSynchronous::Full)
+                    // On macOS a plain fsync stops short of the disk.
+                    .pragma("fullfsync", "on")
+                    // Each number of messages in an insert is a statement, on two paths.
+                    .statement_cache_capacity(160)
                     .pragma("journal_size_limit", (64 << 20).to_string())
                     .disable_statement_logging(),
             ),
@@ -80,28 +88,48 @@ impl Target {
 
     /// A pool that connects on first use.
     pub fn pool(&self, size: u32) -> DatabaseConnection {
-        fn sized<D: sea_orm::sqlx::Database>(size: u32) -> PoolOptions<D> {
-            PoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT)
-        }
         let mut pool: DatabaseConnection = match self {
-            Self::Sqlite(options) => sized::<sea_orm::sqlx::Sqlite>(size)
-                .test_before_acquire(false)
+            Self::Sqlite(options) => sized::<sqlx::Sqlite>(size)
                 .idle_timeout(None)
                 .max_lifetime(None)
                 .connect_lazy_with(options.clone())
                 .into(),
-            Self::Postgres(options) => sized::<sea_orm::sqlx::Postgres>(size)
-                .after_connect(|connection, _| {
-                    Box::pin(async move {
-                        sea_orm::sqlx::raw_sql(POSTGRES_SESSION).execute(connection).await.map(drop)
-                    })
-                })
-                .connect_lazy_with(options.clone())
-                .into(),
+            Self::Postgres(options) => postgres_pool(options, size).into(),
         };
         pool.set_metric_callback(|_| _ = QUERIES.fetch_add(1, Relaxed));
         pool
     }
+}
+
+fn sized<D: sqlx::Database>(size: u32) -> PoolOptions<D> {
+    PoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT).test_before_acquire(false)
+}
+
+fn postgres_pool(options: &PgConnectOptions, size: u32) -> PgPool {
+    let pool = sized::<sqlx::Postgres>(size)
+        .after_connect(|connection, _| {
+            Box::pin(async move { sqlx::raw_sql(POSTGRES_SESSION).execute(connection).await.map(drop) })
+        })
+        .before_acquire(|connection, state| {
+            Box::pin(async move {
+                if state.idle_for > TRUSTED_REST {
+                    connection.ping().await?;
+                }
+                Ok(true)
+            })
+        });
+    // The pool's own ping on release has no time limit, so a silent connection would keep its place
+    // until the kernel gave up. The writer replaces its pool of one instead.
+    let pool = pool.after_release(move |connection, _| {
+        Box::pin(async move {
+            if size > 1 {
+                let answer = tokio::time::timeout(ACQUIRE_TIMEOUT, connection.ping()).await;
+                answer.map_err(|_| sqlx::Error::PoolTimedOut)??;
+            }
+            Ok(true)
+        })
+    });
+    pool.connect_lazy_with(options.clone())
 }
 
 impl Connections {
@@ -128,6 +156,14 @@ async fn migrate(database: &DatabaseConnection) -> Result<()> {
     if backend == DbBackend::Postgres {
         let lock = format!("SELECT pg_advisory_xact_lock({MIGRATION_LOCK})");
         transaction.execute_raw(Statement::from_string(backend, lock)).await?;
+        let row = transaction.query_one_raw(Statement::from_string(backend, "SHOW server_encoding")).await?;
+        let encoding: String = row.map(|row| row.try_get_by_index(0)).transpose()?.unwrap_or_default();
+        if !["UTF8", "SQL_ASCII"].contains(&&*encoding) {
+            return Err(Code::WrongState.because(format!(
+                "The database's encoding is {encoding}, which cannot hold all text. \
+                 Create it with ENCODING 'UTF8'."
+            )));
+        }
     }
     Migrator::install(&transaction).await.map_err(unusable)?;
     let known = Migrator::migrations();

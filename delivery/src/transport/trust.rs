@@ -9,6 +9,9 @@ use rustls::{
 
 use super::SetupError;
 
+/// How long an HTTP connection is kept for another request.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
 pub(super) struct Trust {
     tls: ClientConfig,
     /// The roots from `ca_file`, for clients that load the system's themselves.
@@ -56,7 +59,7 @@ impl Trust {
             .no_proxy()
             // A request that gets another connection first leaves its own to finish unwatched.
             .connect_timeout(Duration::from_secs(30))
-            .pool_idle_timeout(Duration::from_secs(30))
+            .pool_idle_timeout(IDLE_TIMEOUT)
             .user_agent(concat!("Belfry/", env!("CARGO_PKG_VERSION")));
         adjust(builder).build().map_err(unusable)
     }

@@ -1,11 +1,13 @@
 //! HTTP requests to addresses that users supply.
 
 mod guard;
+mod regulars;
 pub(super) mod reply;
 #[cfg(test)]
 mod tests;
 
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use belfry_config::Settings;
 use bytes::Bytes;
@@ -14,6 +16,7 @@ use url::Url;
 
 use self::{
     guard::{Forbidden, Guard},
+    regulars::Regulars,
     reply::{BodyWait, Reply},
 };
 use super::{Report, SetupError, Trust};
@@ -41,16 +44,24 @@ pub struct HttpOutcome {
 #[derive(Clone)]
 pub struct HttpSender {
     client: reqwest::Client,
+    /// Closes each connection after its request.
+    one_off_client: reqwest::Client,
+    regulars: Arc<Regulars>,
     guard: Guard,
 }
 
 impl HttpSender {
     pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
         let guard = Guard::new(settings);
-        let client = trust.http_client(|client| {
-            client.dns_resolver(guard.clone()).pool_max_idle_per_host(settings.max_in_flight_per_host)
-        })?;
-        Ok(Self { client, guard })
+        let keeping = |idle| {
+            trust.http_client(|client| client.dns_resolver(guard.clone()).pool_max_idle_per_host(idle))
+        };
+        Ok(Self {
+            client: keeping(settings.max_in_flight_per_host)?,
+            one_off_client: keeping(0)?,
+            regulars: Arc::new(Regulars::new(settings.max_in_flight / 4)),
+            guard,
+        })
     }
 
     /// Whether a subscription may name this URL. A name that does not resolve now is allowed,
@@ -69,8 +80,10 @@ impl HttpSender {
     /// Any 2xx is delivered, 410 is gone, and all else is to be retried.
     pub async fn send(&self, request: HttpRequest) -> HttpOutcome {
         let timeout = request.timeout;
+        let regular = self.regulars.admit(request.url.authority(), Instant::now());
+        let client = if regular { &self.client } else { &self.one_off_client };
         let reply = match self.prepare(request) {
-            Ok(request) => Reply::fetch(&self.client, request, timeout, BodyWait::Brief).await,
+            Ok(request) => Reply::fetch(client, request, timeout, BodyWait::Brief).await,
             Err(error) => Err(Report::retry(error).into()),
         };
         match reply {

@@ -98,7 +98,7 @@ impl Broker {
         };
         let (store, writer) = Store::new(connections);
         let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
-        writer_task.spawn(writer.run(stop_writer.clone()));
+        writer.start(&writer_task, stop_writer.clone())?;
         writer_task.close();
         let stop_on_failure = stop_writer.clone().drop_guard();
         let sealer = open_data_key(&store, &options.master_key).await?;

@@ -10,6 +10,7 @@ mod plan;
 mod router;
 mod sql;
 pub(crate) mod sql_append;
+pub(crate) mod sqlite_shortcut;
 mod tail;
 mod waitlist;
 

@@ -20,7 +20,7 @@ use crate::{Code, Result, Timestamp, TopicId};
 
 const COLUMNS: usize = 5;
 /// Each number of rows is a prepared statement of its own, so there are few such numbers.
-const ROWS_AN_INSERT: usize = 64;
+pub(super) const ROWS_AN_INSERT: usize = 64;
 
 /// Writes the group's new messages into the open transaction.
 pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append]) -> Result<Staged> {
@@ -50,15 +50,6 @@ pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append])
         None => Err(Code::TopicNotFound.because("The topic has just been deleted.")),
     };
     let staged = Staged(appends.iter().map(place).collect());
-    let row = |(topic, entry, at): (TopicId, &Entry, &Published)| {
-        [
-            Value::from(topic.0),
-            Value::from(at.position as i64),
-            Value::from(at.published_at.micros()),
-            Value::from(entry.content.publisher_id.clone()),
-            Value::from(entry.body.clone()),
-        ]
-    };
     let rows: Vec<_> = staged.new_entries(appends).map(row).collect();
     if !rows.is_empty() {
         insert(transaction, rows).await?;
@@ -96,24 +87,39 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
     Ok(tip)
 }
 
+pub(super) fn row((topic, entry, at): (TopicId, &Entry, &Published)) -> [Value; COLUMNS] {
+    [
+        Value::from(topic.0),
+        Value::from(at.position as i64),
+        Value::from(at.published_at.micros()),
+        Value::from(entry.content.publisher_id.clone()),
+        Value::from(entry.body.clone()),
+    ]
+}
+
 /// Plain SQL, because building this statement through the ORM would copy each body twice more.
+pub(super) fn insert_text(backend: DbBackend, rows: usize) -> String {
+    let mut sql = String::from(
+        r#"INSERT INTO messages (topic_id, "position", published_at, publisher_id, body) VALUES "#,
+    );
+    for row in 0..rows {
+        sql.push_str(if row == 0 { "(" } else { ",(" });
+        if backend == DbBackend::Postgres {
+            let n = row * COLUMNS;
+            write!(sql, "${},${},${},${},${})", n + 1, n + 2, n + 3, n + 4, n + 5).ok();
+        } else {
+            sql.push_str("?,?,?,?,?)");
+        }
+    }
+    sql
+}
+
 async fn insert(transaction: &DatabaseTransaction, rows: Vec<[Value; COLUMNS]>) -> Result<()> {
     let backend = transaction.get_database_backend();
     let mut rows = rows.into_iter();
     while rows.len() > 0 {
         let count = rows.len().min(ROWS_AN_INSERT);
-        let mut sql = String::from(
-            r#"INSERT INTO messages (topic_id, "position", published_at, publisher_id, body) VALUES "#,
-        );
-        for row in 0..count {
-            sql.push_str(if row == 0 { "(" } else { ",(" });
-            if backend == DbBackend::Postgres {
-                let n = row * COLUMNS;
-                write!(sql, "${},${},${},${},${})", n + 1, n + 2, n + 3, n + 4, n + 5).ok();
-            } else {
-                sql.push_str("?,?,?,?,?)");
-            }
-        }
+        let sql = insert_text(backend, count);
         let values = rows.by_ref().take(count).flatten();
         transaction.execute_raw(Statement::from_sql_and_values(backend, sql, values)).await?;
     }

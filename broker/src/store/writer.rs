@@ -12,13 +12,14 @@ use sea_orm::{
 };
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use self::wal::Wal;
 use super::SILENCE;
 use super::connect::Target;
 use super::transaction::Loan;
 use crate::log::sql_append::stage;
-use crate::log::{Append, Staged};
+use crate::log::{Append, Staged, sqlite_shortcut};
 use crate::{Code, Error, Result};
 
 const GROUP_JOBS: usize = 1024;
@@ -75,7 +76,17 @@ impl Writer {
         Self { connection: target.pool(1), target, jobs }
     }
 
-    pub async fn run(mut self, stop: CancellationToken) {
+    /// Runs on a thread of its own until `stop`. Among the tasks that serve requests, each step of a
+    /// commit would wait its turn, and the disk would idle while they run.
+    pub fn start(self, tasks: &TaskTracker, stop: CancellationToken) -> Result<()> {
+        let failed = |cause| Code::Internal.because("The writer cannot be started.").caused_by(cause);
+        let running = tasks.track_future(self.run(stop));
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
+        let thread = std::thread::Builder::new().name("writer".into());
+        thread.spawn(move || runtime.block_on(running)).map(drop).map_err(failed)
+    }
+
+    async fn run(mut self, stop: CancellationToken) {
         let mut wal = match &self.target {
             Target::Sqlite(options) => Some(Wal::of(options.get_filename())),
             Target::Postgres(_) => None,
@@ -88,7 +99,10 @@ impl Writer {
                 group.add(job);
             }
             if let Some(wal) = &mut wal {
-                self.write_or_split(group).await;
+                match self.try_shortcut(&group).await {
+                    Some(staged) => staged.committed(group.appends),
+                    None => self.write_or_split(group).await,
+                }
                 wal.tend(&self.connection).await;
             } else if tokio::time::timeout(SILENCE, self.write_or_split(group)).await.is_err() {
                 // The group's replies were dropped with it, which its callers take for a failure.
@@ -97,6 +111,23 @@ impl Writer {
             }
         }
         self.reconnect().await;
+    }
+
+    /// A fault that is more than a wrong assumption is met again, and reported, the ordinary way.
+    async fn try_shortcut(&mut self, group: &Group) -> Option<Staged> {
+        if !group.borrowers.is_empty() {
+            return None;
+        }
+        match sqlite_shortcut::commit(&self.connection, &group.appends).await {
+            Ok(staged) => staged,
+            Err(error) => {
+                tracing::debug!(%error, "a group of publishes needs a closer look");
+                if self.connection.execute_unprepared("ROLLBACK").await.is_err() {
+                    self.reconnect().await;
+                }
+                None
+            }
+        }
     }
 
     /// Appends that failed together are tried alone, so that one's fault fails no other.

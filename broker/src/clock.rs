@@ -19,6 +19,9 @@ const TICK: Duration = Duration::from_millis(500);
 static OFFSET: LazyLock<AtomicI64> =
     LazyLock::new(|| AtomicI64::new(Timestamp::system().micros() - micros(uptime())));
 
+/// The system's time at the last tick, if the two clocks agreed then.
+static AGREED_AT: AtomicI64 = AtomicI64::new(i64::MAX);
+
 /// It includes time asleep, so a machine that wakes has taken no step.
 #[cfg(target_os = "linux")]
 fn uptime() -> Duration {
@@ -53,6 +56,11 @@ impl Reading {
 }
 
 pub(crate) fn now() -> Timestamp {
+    // This soon after a tick there is no room for a step, which spares reading the second clock.
+    let system = Timestamp::system();
+    if (0..micros(TOLERANCE) / 2).contains(&system.micros().saturating_sub(AGREED_AT.load(Relaxed))) {
+        return system;
+    }
     let reading = Reading::take();
     if reading.is_apart() { reading.own } else { reading.system }
 }
@@ -76,6 +84,7 @@ async fn watch(broker: Broker, delay: Duration) {
     loop {
         tokio::time::sleep(TICK).await;
         let reading @ Reading { system, own } = Reading::take();
+        AGREED_AT.store(if reading.is_apart() { i64::MAX } else { system.micros() }, Relaxed);
         if !reading.is_apart() {
             reading.follow();
             if apart_since.take().is_some() {

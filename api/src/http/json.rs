@@ -116,8 +116,8 @@ fn string_at_start(json: &[u8]) -> &[u8] {
 }
 
 fn is_too_deep(json: &[u8]) -> bool {
-    // This count vectorises, and settles nearly every body.
-    if json.iter().filter(|byte| matches!(byte, b'[' | b'{')).count() <= MAX_DEPTH {
+    // This search is vectorised, and settles nearly every body.
+    if memchr::memchr2_iter(b'[', b'{', json).nth(MAX_DEPTH).is_none() {
         return false;
     }
     let (mut depth, mut in_string, mut bytes) = (0_usize, false, json.iter());

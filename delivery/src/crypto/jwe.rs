@@ -1,6 +1,6 @@
 //! Compact JWE with `dir` and `A256GCM`: `header..iv.ciphertext.tag`.
 
-use std::fmt;
+use std::{fmt, sync::LazyLock};
 
 use aes_gcm::{
     Aes256Gcm,
@@ -8,6 +8,12 @@ use aes_gcm::{
 };
 use aws_lc_rs::digest;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL};
+
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+static FAST_BASE64URL: LazyLock<base64::engine::Simd> =
+    LazyLock::new(|| base64::engine::Simd::url_safe(base64::engine::general_purpose::NO_PAD));
+#[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
+static FAST_BASE64URL: LazyLock<base64::engine::GeneralPurpose> = LazyLock::new(|| BASE64URL);
 
 const IV_LENGTH: usize = 12;
 const TAG_LENGTH: usize = 16;
@@ -41,19 +47,26 @@ impl JweKey {
     }
 
     pub fn seal(&self, plaintext: &[u8]) -> String {
+        let mut jwe = String::with_capacity(self.sealed_length(plaintext));
+        self.seal_onto(plaintext, &mut jwe);
+        jwe
+    }
+
+    pub(crate) fn sealed_length(&self, plaintext: &[u8]) -> usize {
+        self.header.len() + 42 + (4 * plaintext.len()).div_ceil(3)
+    }
+
+    pub(crate) fn seal_onto(&self, plaintext: &[u8], jwe: &mut String) {
         let iv: [u8; IV_LENGTH] = rand::random();
         let payload = Payload { msg: plaintext, aad: self.header.as_bytes() };
         let sealed = self.cipher.encrypt(&iv.into(), payload).expect("GCM refuses only inputs over 64 GiB");
         let (ciphertext, tag) = sealed.split_at(plaintext.len());
-
-        let mut jwe = String::with_capacity(self.header.len() + 42 + (4 * plaintext.len()).div_ceil(3));
         jwe.push_str(&self.header);
         jwe.push('.');
         for part in [&iv[..], ciphertext, tag] {
             jwe.push('.');
-            BASE64URL.encode_string(part, &mut jwe);
+            FAST_BASE64URL.encode_string(part, jwe);
         }
-        jwe
     }
 
     pub fn open(&self, jwe: &str) -> Result<Vec<u8>, JweError> {

@@ -1,5 +1,6 @@
 //! Belfry's own envelope: in the clear, as a JWE, and around Belfry's own messages.
 
+use std::fmt::Write;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -74,9 +75,14 @@ impl Envelopes {
 
     /// It is UTF-8.
     pub fn message(&self, message: &Message) -> Bytes {
-        let Some(jwe) = self.jwe(message) else { return plain(&self.topic, message) };
-        let head = format!(r#"{{"id":"{}","position":{},"jwe":""#, message.id, message.position);
-        [&head, &jwe, "\"}"].concat().into()
+        let envelope = plain(&self.topic, message);
+        let Some((_, key)) = self.key.as_deref() else { return envelope };
+        let mut json = String::with_capacity(key.sealed_length(&envelope) + 96);
+        write!(json, r#"{{"id":"{}","position":{},"jwe":""#, message.id, message.position)
+            .expect("a string takes every write");
+        key.seal_onto(&envelope, &mut json);
+        json.push_str("\"}");
+        json.into()
     }
 }
 

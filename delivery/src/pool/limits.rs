@@ -20,6 +20,10 @@ pub(super) enum Health {
     Ailing,
 }
 
+/// A lane with a wide enough window takes at least this many messages at a time, since taking them
+/// singly costs more than waiting for room with them. More would lengthen the queue for everyone.
+const LEAST_HELPING: usize = 4;
+
 /// One bound: half for the proven, and a quarter each for the others. No share is empty.
 pub(super) struct Shares([Semaphore; 3]);
 
@@ -77,19 +81,16 @@ impl Bounds {
         [host, self.overall.0[health as usize].acquire().await.ok()]
     }
 
-    /// Waits until there is room, and says for how many sends.
+    /// Waits until there is room, and says how many messages to take.
     pub async fn room(&self, health: Health) -> usize {
         let free = || {
             let [host, overall] =
                 [&self.host, &self.overall].map(|shares| shares.0[health as usize].available_permits());
             host.min(overall)
         };
-        match free() {
-            0 => {
-                drop(self.enter(health).await);
-                free().max(1)
-            }
-            free => free,
+        if free() == 0 {
+            drop(self.enter(health).await);
         }
+        free().max(LEAST_HELPING)
     }
 }

@@ -1,10 +1,10 @@
-//! What must hold of the APIs' parsers, whatever the input. The tests here and the targets in `fuzz/`
+//! What must hold of the APIs' parsers, whatever the input. The tests here and the targets in `.fuzz/`
 //! run the same checks. Each API keeps its own beside its parsers.
 //!
 //! A check takes its fields as lines of text, panics if a property is broken, and says whether the
 //! input was accepted.
 
-#[path = "../../fuzz/kit.rs"]
+#[path = "../../.fuzz/kit.rs"]
 pub(crate) mod kit;
 
 use belfry_delivery::crypto::standard_webhooks;

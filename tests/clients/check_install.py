@@ -59,6 +59,6 @@ def test_the_release_archive(tmp_path):
 def test_cargo_install_from_git(tmp_path, dependencies_only):
     """This builds the last commit, so it also shows a file that was never added."""
     source = ["--git", CHECKOUT.as_uri(), "--rev", run("git", "rev-parse", "HEAD", cwd=CHECKOUT)]
-    install = ["cargo", "install", "--locked", *source, "belfry", "--debug", "--root", "installed"]
+    install = ["cargo", "install", "--locked", *source, "--debug", "--root", "installed"]
     run(*install, cwd=tmp_path, target=dependencies_only)
     try_out(tmp_path / "installed/bin", tmp_path)

@@ -1,11 +1,11 @@
-//! What must hold of the core's parsers, whatever the input. The tests here and the targets in `fuzz/`
+//! What must hold of the core's parsers, whatever the input. The tests here and the targets in `.fuzz/`
 //! run the same checks.
 //!
 //! A check takes its fields as lines of text, panics if a property is broken, and says whether the
 //! input was accepted.
 
 mod filter;
-#[path = "../../../fuzz/kit.rs"]
+#[path = "../../../.fuzz/kit.rs"]
 mod kit;
 mod progress;
 mod proof;

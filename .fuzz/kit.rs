@@ -26,7 +26,7 @@ pub fn holds(check: fn(&str) -> bool, target: &str, shape: &str) {
 
     const CASES: u32 = 400;
 
-    let seeds = Path::new(env!("CARGO_MANIFEST_DIR")).join("../fuzz/seeds").join(target);
+    let seeds = Path::new(env!("CARGO_MANIFEST_DIR")).join("../.fuzz/seeds").join(target);
     let seeds = fs::read_dir(seeds)
         .unwrap()
         .map(|seed| String::from_utf8_lossy(&fs::read(seed.unwrap().path()).unwrap()).into_owned());

@@ -19,8 +19,17 @@ impl Process {
 
     /// Resident memory, in bytes.
     pub fn memory(&self) -> Result<f64> {
+        self.status_bytes("VmRSS:")
+    }
+
+    /// The part of that which is not a copy of a file, such as the binary.
+    pub fn own_memory(&self) -> Result<f64> {
+        self.status_bytes("RssAnon:")
+    }
+
+    fn status_bytes(&self, field: &str) -> Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let kibibytes = status.split_once("VmRSS:").and_then(|(_, rest)| rest.split_whitespace().next());
+        let kibibytes = status.split_once(field).and_then(|(_, rest)| rest.split_whitespace().next());
         Ok(kibibytes.context("the process has ended")?.parse::<f64>()? * 1024.0)
     }
 

@@ -16,6 +16,7 @@ pub async fn empty_server(rig: &Rig) -> Result<Vec<Figure>> {
     Ok(vec![
         Figure::new("An empty server: memory", server.process.memory()?, Unit::Bytes)
             .target(Target::Under(30e6)),
+        Figure::new("Of that, not the mapped binary", server.process.own_memory()?, Unit::Bytes),
         Figure::new("Ready, on a new data folder", server.ready_in.as_secs_f64(), Unit::Seconds)
             .target(Target::Under(0.3)),
     ])

@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Cursor;
+use super::ledger::Ledger;
 use crate::bell::Bell;
 use crate::filter::Selector;
 use crate::log::{Feed, PAGE_MESSAGES, Stretch, Watch};
@@ -367,9 +368,8 @@ impl Follower {
                 return Ok(None);
             }
             let stretch = self.feed.read(self.position, page, cutoff).await?;
-            if self.record_unsendable(&stretch, now) {
-                self.save_missed().await?;
-            }
+            self.record_unsendable(&stretch, now);
+            self.save_missed().await?;
             if let Some(event) = self.advance(stretch, most, now) {
                 return Ok(Some(event));
             }
@@ -422,27 +422,28 @@ impl Follower {
         (!wanted.is_empty()).then_some(Event::Messages(wanted))
     }
 
-    /// Records what retention or a TTL has taken from a stretch, and says whether there is any.
-    fn record_unsendable(&self, stretch: &Stretch, now: Timestamp) -> bool {
-        let mut any = stretch.start > self.position;
-        if any {
+    /// Records what retention or a TTL has taken from a stretch.
+    fn record_unsendable(&self, stretch: &Stretch, now: Timestamp) {
+        if stretch.start > self.position {
             self.record_missed(Outcome::Lost, self.position..stretch.start);
         }
         for message in &stretch.messages {
             if message.is_expired(now) && self.selector.matches(&message.content) {
                 self.record_missed(Outcome::Expired, message.position..message.position + 1);
-                any = true;
             }
         }
-        any
     }
 
     /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
     async fn save_missed(&self) -> Result<()> {
-        match &self.cursor {
-            Some(cursor) => Box::pin(cursor.durably(|_| ())).await,
-            None => Ok(()),
+        let Some(cursor) = &self.cursor else { return Ok(()) };
+        let unsaved = |ledger: &Ledger| ledger.misses > ledger.saved_misses;
+        if unsaved(&cursor.ledger.lock()) {
+            let saved = Box::pin(cursor.durably(|ledger| ledger.misses)).await?;
+            let mut ledger = cursor.ledger.lock();
+            ledger.saved_misses = ledger.saved_misses.max(saved);
         }
+        Ok(())
     }
 
     /// Keeps a later cumulative ack from counting as delivered what was never sent.
@@ -453,6 +454,7 @@ impl Follower {
         let from = if self.recovering { positions.start } else { positions.start.max(next) };
         if from < positions.end {
             ledger.journal.settle(outcome, from..positions.end);
+            ledger.misses += 1;
             if positions.start <= next {
                 ledger.progress.pass(positions.end);
             }

@@ -104,6 +104,9 @@ pub(super) struct Ledger {
     /// Rises when dead letters are marked for replay; zero when none is.
     pub replays: u64,
     pub unsaved_ack: Option<u64>,
+    /// How often followers have recorded a miss, and how many of those are known to be saved.
+    pub misses: u64,
+    pub saved_misses: u64,
     /// The next save is a seek, which any node may make.
     pub sought: bool,
 }
@@ -124,6 +127,8 @@ impl Ledger {
             spans: Vec::new(),
             replays: 0,
             unsaved_ack: None,
+            misses: 0,
+            saved_misses: 0,
             sought: false,
         })
     }

@@ -148,3 +148,21 @@ async fn a_backlog_stays_on_disk_and_is_read_back_from_there() {
     assert!(grown < 32 * MIB, "64 MiB of backlog took {} MiB", grown / MIB);
     assert_eq!(sub.pull(2).await[1]["message"]["data"], "0001".repeat(65_536));
 }
+
+#[tokio::test]
+async fn sends_that_wait_for_room_do_not_start_after_a_stop() {
+    let builder = Server::builder().set("max_in_flight_per_host", 4).set("drain_timeout", 600);
+    let (mut server, hook) = (builder.start().await, Receiver::start().await);
+    hook.answer(|hit| if hit.position() < Some(20) { Answer::ok() } else { Answer::hang() });
+    let sub = server.webhook("orders", &hook, json!({"timeout": 600})).await;
+    server.publish_many("orders", 20).await;
+    sub.drained().await;
+    server.publish_many("orders", 10).await;
+    eventually("the host's share to fill", async || hook.open() == 2).await;
+
+    server.signal("TERM");
+    eventually("the pool to stop", async || server.logs().contains("no more sends start")).await;
+    hook.release();
+    server.exited().await;
+    assert_eq!(hook.messages().len(), 22);
+}

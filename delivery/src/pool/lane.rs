@@ -143,7 +143,8 @@ impl Lane {
         }
         let to = Addressee::new(self.shared.outbound.clone(), subscription);
         let bounds = self.shared.limits.bounds_for(&to);
-        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, bounds }));
+        let stopping = self.shared.stopping.child_token();
+        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, bounds, stopping }));
     }
 
     fn widest_window(&self, subscription: &Subscription) -> usize {

@@ -48,6 +48,7 @@ impl Pool {
     /// Lets the sends in flight finish, for up to `within`. The rest are sent again after a restart.
     pub async fn stop(mut self, within: Duration) {
         self.shared.stopping.cancel();
+        tracing::info!("stopping: no more sends start");
         if tokio::time::timeout(within, &mut self.task).await.is_err() {
             tracing::warn!("some sends were still in flight, and will be repeated");
             self.task.abort();

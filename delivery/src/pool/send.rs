@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use belfry_broker::{Cursor, Fate, Message, Subscription, Taken, Timestamp, Transport};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::limits::{Bounds, Health};
 use super::pace::Signal;
@@ -18,6 +19,7 @@ pub(super) struct Route {
     pub cursor: Arc<Cursor>,
     pub to: Addressee,
     pub bounds: Bounds,
+    pub stopping: CancellationToken,
 }
 
 impl Route {
@@ -31,7 +33,8 @@ impl Route {
         let room = self.bounds.enter(health).await;
         // Much may have changed while this waited, so it is all checked at the moment of sending.
         let time = Timestamp::now();
-        let current = self.cursor.active().is_some_and(|now| Arc::ptr_eq(&now, &self.to.subscription));
+        let current = !self.stopping.is_cancelled()
+            && self.cursor.active().is_some_and(|now| Arc::ptr_eq(&now, &self.to.subscription));
         let stale = |taken: &mut Taken| {
             !current
                 || taken.message.expires_at().is_some_and(|end| end <= time)

@@ -80,7 +80,7 @@ impl Broker {
 
 async fn watch(broker: Broker, delay: Duration) {
     survive("looking for notices from the future", broker.rewind_notices_at_start().await).await;
-    let mut apart_since = None;
+    let mut apart_since: Option<(Instant, i64)> = None;
     loop {
         tokio::time::sleep(TICK).await;
         let reading @ Reading { system, own } = Reading::take();
@@ -92,9 +92,12 @@ async fn watch(broker: Broker, delay: Duration) {
             }
             continue;
         }
-        let since = apart_since.get_or_insert_with(|| {
+        // A further step has its own wait.
+        let step = system.micros() - own.micros();
+        apart_since.take_if(|(_, known)| step.abs_diff(*known) > micros(TOLERANCE) as u64);
+        let (since, _) = apart_since.get_or_insert_with(|| {
             tracing::warn!(%system, %own, ?delay, "the system's clock has stepped; Belfry follows if it lasts");
-            Instant::now()
+            (Instant::now(), step)
         });
         if since.elapsed() >= delay {
             reading.follow();

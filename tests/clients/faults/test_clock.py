@@ -27,6 +27,12 @@ def days_ahead(server, topic, message):
     return round((published.timestamp() - time.time()) / DAY)
 
 
+def test_a_further_step_has_a_wait_of_its_own(clock, start_server):
+    server = start_server()
+    step(server, clock, 60, "clock has stepped")
+    step(server, clock, STEP, "clock has stepped")
+
+
 @pytest.mark.parametrize("days", [30, -30])
 def test_a_step_that_is_put_right_takes_nothing_and_leaves_no_trace(clock, start_server, receiver, days):
     server = start_server()

@@ -46,15 +46,8 @@ impl Maintenance {
         let (it, checked) = match database {
             Database::Postgres(_) => (Self::open(database).await?, Ok(())),
             Database::Sqlite(file) => {
-                let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
-                let mut log = file.as_os_str().to_owned();
-                log.push("-wal");
-                let logged = size(log.as_ref());
-                // Unless it is called immutable, even a reader would leave a log behind.
-                let options =
-                    SqliteConnectOptions::new().filename(file).read_only(true).immutable(logged == 0);
-                let it = Self(Target::Sqlite(options.disable_statement_logging()).pool(1));
-                let checked = it.check_file(size(file) + logged <= CHECKED_AT_START_BYTES).await;
+                let (it, size) = Self::read_only(file);
+                let checked = it.check_file(size <= CHECKED_AT_START_BYTES).await;
                 (it, checked)
             }
         };
@@ -67,6 +60,23 @@ impl Maintenance {
         };
         let verdict: Result<()> = verdict.await;
         verdict.and(it.close().await)
+    }
+
+    /// Fails if the file cannot be opened as Belfry's. It changes nothing, and a server may be running.
+    pub async fn examine_header(file: &Path) -> Result<()> {
+        let (it, _) = Self::read_only(file);
+        it.check_file(false).await.and(it.close().await)
+    }
+
+    /// Also gives the size of the file and its write-ahead log together.
+    fn read_only(file: &Path) -> (Self, u64) {
+        let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
+        let mut log = file.as_os_str().to_owned();
+        log.push("-wal");
+        let logged = size(log.as_ref());
+        // Unless it is called immutable, even a reader would leave a log behind.
+        let options = SqliteConnectOptions::new().filename(file).read_only(true).immutable(logged == 0);
+        (Self(Target::Sqlite(options.disable_statement_logging()).pool(1)), size(file) + logged)
     }
 
     /// The fault is an invalid value if the SQLite file is damaged, or is another program's.

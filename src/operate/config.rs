@@ -113,6 +113,7 @@ fn summary(settings: &Settings, database: &Database) -> String {
 
 async fn try_database(settings: &Settings, database: &Database) -> Result<String> {
     const NEW: &str = "not set up yet: the first start does that";
+    crate::serve::admission::refuse_unfit(database).await?;
     if matches!(database, Database::Sqlite(file) if !file.try_exists()?) {
         return Ok(NEW.into());
     }

@@ -14,6 +14,7 @@ use belfry_config::{Loaded, Overrides, Settings};
 
 use crate::exit::Exit;
 use crate::output::remark;
+use crate::serve::admission::refuse_unfit;
 use crate::serve::data::{self, MASTER_KEY_FILE};
 
 // Finds an installation as `belfry serve` does.
@@ -39,6 +40,7 @@ impl Site {
 /// The database of a server that has run before. A wrong folder must not quietly get a new one.
 async fn open_existing(settings: &Settings) -> Result<Maintenance> {
     let database = data::database(settings)?;
+    refuse_unfit(&database).await?;
     if let Database::Sqlite(file) = &database
         && !file.try_exists()?
     {

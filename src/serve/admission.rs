@@ -18,7 +18,21 @@ pub async fn prepare(data: &Data) -> Result<()> {
     if !file.try_exists()? {
         return create(file).await.with_context(|| format!("cannot make {}", file.display()));
     }
-    match Maintenance::examine(&data.database, &data.master_key).await {
+    name_damage(file, Maintenance::examine(&data.database, &data.master_key).await)
+}
+
+/// For the commands that open a SQLite file, which would otherwise change one that is unfit.
+pub async fn refuse_unfit(database: &Database) -> Result<()> {
+    let Database::Sqlite(file) = database else { return Ok(()) };
+    refuse_remains(file)?;
+    if file.try_exists()? {
+        name_damage(file, Maintenance::examine_header(file).await)?;
+    }
+    Ok(())
+}
+
+fn name_damage(file: &Path, verdict: belfry_broker::Result<()>) -> Result<()> {
+    match verdict {
         Err(error) if error.code == Code::InvalidValue => bail!(damaged(file, &error.detail)),
         verdict => Ok(verdict?),
     }

@@ -1,6 +1,6 @@
 //! `belfry serve`: starting the parts in order, and stopping them in reverse.
 
-mod admission;
+pub mod admission;
 pub mod data;
 pub mod logging;
 pub mod node;
@@ -163,7 +163,7 @@ fn bind(settings: &mut Settings) -> Result<TcpListener> {
     Ok(listener)
 }
 
-/// Shares out the descriptors, so that neither clients nor sends can take those of the other.
+/// Shares out the descriptors between clients and sends in flight.
 fn raise_descriptor_limit(settings: &mut Settings) {
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) => {

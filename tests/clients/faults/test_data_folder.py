@@ -91,6 +91,18 @@ def test_unfit_data_is_named_and_left_untouched(originals, tmp_path, fault, endi
     assert contents(data) == before
 
 
+@pytest.mark.parametrize("command", ["config check --database", "backup copy.db", "root-key replace"])
+@pytest.mark.parametrize("fault", ["empty", "only the log is left", "not ours"])
+def test_the_operators_commands_leave_unfit_data_untouched_too(originals, tmp_path, fault, command):
+    endings, damage, _, words = FAULTS[fault]
+    data = shutil.copytree(originals / endings[-1], tmp_path / "data")
+    damage(data)
+    before = contents(data)
+    refused = run(Server(tmp_path, admin_key=None), *command.split())
+    assert refused.returncode != 0 and words in refused.stdout + refused.stderr, refused
+    assert contents(data) == before
+
+
 def test_a_start_that_fails_does_not_spoil_the_next(server, start_server, tmp_path):
     with pytest.raises(AssertionError, match="cannot listen"):
         start_server(data_dir=tmp_path, listen=server.address)

@@ -110,7 +110,9 @@ impl Writer {
                 self.connection = self.target.pool(1);
             }
         }
-        self.reconnect().await;
+        if tokio::time::timeout(SILENCE, self.reconnect()).await.is_err() {
+            tracing::warn!("the writer's connection did not close in time");
+        }
     }
 
     /// A fault that is more than a wrong assumption is met again, and reported, the ordinary way.

@@ -139,27 +139,33 @@ async fn through_smn(server: &Server, hook: &Receiver) -> Vec<Vec<u8>> {
 
 #[tokio::test]
 async fn json_text_and_binary_from_any_api_reach_every_api() {
-    let (server, hook) = (Server::start().await, Receiver::start().await);
-    let smn = Smn::of(&server).await;
+    let server = Server::start().await;
+    all_reach_all(&server, &server).await;
+}
+
+/// Subscribes and publishes to `orders` through `server`, and fetches through `reader`.
+pub async fn all_reach_all(server: &Server, reader: &Server) {
+    let hook = Receiver::start().await;
+    let smn = Smn::of(server).await;
     smn.confirmed(&hook).await;
-    let (puller, kurrent) = (server.puller("orders", json!({})).await, Kurrent::root(&server));
+    let (puller, kurrent) = (server.puller("orders", json!({})).await, Kurrent::root(server));
     for embed in ["body", "tryharder"] {
         kurrent.create(&format!("/subscriptions/orders/{embed}"), json!({})).await;
     }
     server.visitor().with_token(ADMIN_KEY).call("PUT", POLLER).await.expect(200);
-    kakao(&server, "PUT", "subscriptions/reader", json!({"subscription": {"topic": "orders"}}))
+    kakao(server, "PUT", "subscriptions/reader", json!({"subscription": {"topic": "orders"}}))
         .await
         .expect(200);
 
-    let published = publish_through_each(&server, &smn).await;
+    let published = publish_through_each(server, &smn).await;
     let shown =
         |payloads: &[Vec<u8>]| payloads.iter().map(|p| p.escape_ascii().to_string()).collect::<Vec<_>>();
     for (api, received) in [
-        ("native", through_native(&puller).await),
-        ("Kurrent", through_kurrent(&kurrent).await),
-        ("DSPS", through_dsps(&server).await),
-        ("Kakao", through_kakao(&server).await),
-        ("SMN", through_smn(&server, &hook).await),
+        ("native", through_native(&puller.through(reader)).await),
+        ("Kurrent", through_kurrent(&Kurrent::root(reader)).await),
+        ("DSPS", through_dsps(reader).await),
+        ("Kakao", through_kakao(reader).await),
+        ("SMN", through_smn(server, &hook).await),
     ] {
         assert_eq!(shown(&received), shown(&published), "through {api}");
     }

@@ -2,6 +2,7 @@
 //!
 //! They need more than Rust, so they are ignored by default. `scripts/test cluster` runs them.
 
+mod apis;
 mod console;
 mod copy;
 mod faults;

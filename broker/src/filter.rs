@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, LazyLock};
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -89,6 +90,12 @@ pub struct Filter {
 impl Filter {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// Most keys have no filter, so their subscriptions share one empty one.
+    pub(crate) fn shared(self) -> Arc<Self> {
+        static EMPTY: LazyLock<Arc<Filter>> = LazyLock::new(Arc::default);
+        if self.is_empty() { EMPTY.clone() } else { Arc::new(self) }
     }
 
     pub fn matches(&self, content: &Content) -> bool {
@@ -185,7 +192,7 @@ impl Filter {
 
 /// A subscription's own filter together with that of the key that made it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Selector(Vec<Filter>);
+pub(crate) struct Selector(Box<[Filter]>);
 
 impl Selector {
     pub fn of(filters: &[&Filter]) -> Self {

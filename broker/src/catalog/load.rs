@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use belfry_entity::{api_key, dead_letter, log_head, progress, project, subscription, topic};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use tokio::task::JoinSet;
 
 use super::{Catalog, Change};
 use crate::cursor::Cursor;
 use crate::log::{AbsentLog, Feed};
-use crate::store::ROWS_A_STATEMENT;
+use crate::store::{ROWS_A_STATEMENT, Store};
 use crate::{
-    Bounds, Broker, Key, LogKind, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings,
+    Bounds, Broker, Code, Key, LogKind, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings,
 };
 
-const ROWS_A_PAGE: u64 = 5000;
+const ROWS_A_PAGE: u64 = 2000;
 
 impl Broker {
     /// Finds something in the catalogue. What is missing may have just been made on another node.
@@ -86,19 +87,16 @@ impl Broker {
             let bounds = heads.remove(&row.id);
             self.put_topic_row(row, bounds).await?;
         }
-        let mut after = String::new();
-        loop {
-            let page = subscription::Entity::find()
-                .filter(subscription::Column::Id.gt(&after))
-                .order_by_asc(subscription::Column::Id)
-                .limit(ROWS_A_PAGE)
-                .all(db)
-                .await?;
-            let Some(last) = page.last().map(|row| row.id.clone()) else { break };
-            let cursors =
-                progress::Entity::find().filter(progress::Column::SubscriptionId.between(&page[0].id, &last));
-            self.put_subscriptions(page, cursors.all(db).await?, true).await?;
-            after = last;
+        // The next page is read while this one is unsealed and indexed.
+        let mut reading = JoinSet::new();
+        reading.spawn(page_after(self.0.store.clone(), String::new()));
+        while let Some(page) = reading.join_next().await {
+            let (rows, cursors) =
+                page.map_err(|cause| Code::Internal.because("A read was cut short.").caused_by(cause))??;
+            if let Some(last) = rows.last() {
+                reading.spawn(page_after(self.0.store.clone(), last.id.clone()));
+            }
+            self.put_subscriptions(rows, cursors, true).await?;
         }
         self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
         Ok(())
@@ -265,4 +263,17 @@ impl Broker {
         }
         Ok(())
     }
+}
+
+async fn page_after(store: Store, id: String) -> Result<(Vec<subscription::Model>, Vec<progress::Model>)> {
+    let rows = subscription::Entity::find()
+        .filter(subscription::Column::Id.gt(&id))
+        .order_by_asc(subscription::Column::Id)
+        .limit(ROWS_A_PAGE)
+        .all(&store.read)
+        .await?;
+    let last = rows.last().map_or(&id, |row| &row.id);
+    let cursors = progress::Entity::find().filter(progress::Column::SubscriptionId.between(&id, last));
+    let cursors = cursors.all(&store.read).await?;
+    Ok((rows, cursors))
 }

@@ -155,7 +155,7 @@ impl NewSubscription<'_> {
             format: self.format.name.into(),
             endpoint,
             settings: Settings::default(),
-            key_filter: key.rights.filter.clone(),
+            key_filter: key.rights.filter.clone().shared(),
             secrets: Secrets::random(),
             sensitive: topic.settings.sensitive,
             created_at: now,
@@ -323,7 +323,7 @@ impl Edit<'_> {
             let filter = self.broker.key_filter(key, &subscription.topic);
             // A replacement key may widen it, but not a portal link, which often states no filter.
             if !key.is_vouched() || filter.is_within(&subscription.key_filter) {
-                subscription.key_filter = filter;
+                subscription.key_filter = filter.shared();
             }
         }
         if let Some(secret) = &update.signing_secret {

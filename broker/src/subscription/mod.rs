@@ -44,7 +44,7 @@ pub struct Subscription {
     pub endpoint: Option<Endpoint>,
     pub settings: Settings,
     /// The filter of the key that made it, which holds beside its own.
-    pub key_filter: Filter,
+    pub key_filter: Arc<Filter>,
     pub secrets: Secrets,
     /// Whether its topic is sensitive.
     pub sensitive: bool,

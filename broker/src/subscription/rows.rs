@@ -30,7 +30,7 @@ struct StoredSecrets {
     keys: Secrets,
     headers: BTreeMap<String, String>,
     metadata: Metadata,
-    push_keys: Option<PushKeys>,
+    push_keys: Option<Box<PushKeys>>,
 }
 
 impl Subscription {
@@ -51,9 +51,11 @@ impl Subscription {
                 headers: secrets.headers,
                 secret_metadata: secrets.metadata,
                 push_keys: secrets.push_keys,
+                // A clone has none of the spare room that parsing leaves in lists.
+                filter: stored.own.filter.clone(),
                 ..stored.own
             },
-            key_filter: stored.key_filter,
+            key_filter: stored.key_filter.shared(),
             secrets: secrets.keys,
             sensitive: topic.settings.sensitive,
             created_at: Timestamp::from_micros(row.created_at),
@@ -69,8 +71,11 @@ impl Subscription {
         let (headers, metadata) = (own.headers.clone(), own.secret_metadata.clone());
         let secrets =
             StoredSecrets { keys: self.secrets.clone(), headers, metadata, push_keys: own.push_keys.clone() };
-        let settings =
-            StoredSettings { own, key_filter: self.key_filter.clone(), carries_jwe: self.carries_jwe };
+        let settings = StoredSettings {
+            own,
+            key_filter: Filter::clone(&self.key_filter),
+            carries_jwe: self.carries_jwe,
+        };
         let id = self.id.hex();
         Ok(Model {
             topic_id: self.topic_id.0,

@@ -46,7 +46,7 @@ impl FromStr for SigningSecret {
 pub struct Secrets {
     pub signing: SigningSecret,
     /// The one before the last rotation, and until when it signs too.
-    previous_signing: Option<(SigningSecret, Timestamp)>,
+    previous_signing: Option<Box<(SigningSecret, Timestamp)>>,
     #[serde(with = "hex::serde")]
     pub encryption_key: [u8; 32],
     pub(crate) token: String,
@@ -68,12 +68,12 @@ impl Secrets {
 
     /// The keys that sign at this time, the newest first.
     pub fn signing_keys(&self, now: Timestamp) -> Vec<&[u8]> {
-        let previous = self.previous_signing.iter().filter(|(_, until)| now < *until);
+        let previous = self.previous_signing.as_deref().filter(|(_, until)| now < *until);
         [self.signing.key()].into_iter().chain(previous.map(|(secret, _)| secret.key())).collect()
     }
 
     pub(super) fn rotate(&mut self, overlap: Duration, now: Timestamp) {
-        let previous_signing = Some((self.signing.clone(), now + overlap));
+        let previous_signing = Some(Box::new((self.signing.clone(), now + overlap)));
         *self = Self { previous_signing, proof_key: self.proof_key, ..Self::random() };
     }
 }

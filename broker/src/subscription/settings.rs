@@ -116,7 +116,7 @@ pub struct Settings {
     pub secret_metadata: Metadata,
     /// A browser's keys for Web Push. Stored with the secrets.
     #[serde(skip)]
-    pub push_keys: Option<PushKeys>,
+    pub push_keys: Option<Box<PushKeys>>,
 }
 
 impl Settings {

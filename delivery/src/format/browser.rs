@@ -25,7 +25,7 @@ pub(super) fn own(to: &Addressee, envelope: Bytes) -> Option<Parcel> {
 
 fn push(to: &Addressee, payload: Bytes) -> Result<Push, Unfit> {
     let settings = &to.subscription.settings;
-    let (endpoint, keys) = (to.url.clone().zip(settings.push_keys.clone()))
+    let (endpoint, keys) = (to.url.clone().zip(settings.push_keys.as_deref().cloned()))
         .ok_or_else(|| Unfit::because("The subscription lacks a browser's endpoint or keys."))?;
     let (p256dh, auth, timeout) = (keys.p256dh, keys.auth, settings.timeout());
     Ok(Push { endpoint, p256dh, auth, payload, ttl: DEFAULT_TTL, urgency: None, timeout })

@@ -155,7 +155,7 @@ impl SubscriptionRequest {
             renew: self.expires_in.is_some(),
             ..Update::new(move |settings| {
                 self.apply(settings);
-                settings.push_keys = keys.clone().or(settings.push_keys.take());
+                settings.push_keys = keys.clone().map(Box::new).or(settings.push_keys.take());
                 Ok(())
             })
         })

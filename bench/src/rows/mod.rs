@@ -41,6 +41,7 @@ pub const ROWS: &[Row] = rows! {
     "frames" => sockets::frames,
     "sockets" => sockets::memory,
     "pull" => pull::in_batches,
+    "poll" => pull::waking,
     "email" => email::to_a_sink,
     "empty" => idle::empty_server,
     "idle" => idle::subscriptions,

@@ -1,6 +1,6 @@
 //! Competing consumers that pull and acknowledge.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::future::try_join_all;
@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::figure::grouped;
-use super::{Figure, Target};
+use super::{Figure, Target, Unit};
 use crate::Rig;
 use crate::belfry::Belfry;
 
@@ -48,4 +48,28 @@ pub async fn in_batches(rig: &Rig) -> Result<Vec<Figure>> {
     let work = format!("Pull and ack {} messages in batches of 100, {CONSUMERS} consumers", grouped(count));
     let figure = Figure::rate(work, count as f64 / started.elapsed().as_secs_f64());
     Ok(vec![figure.beside("floor", floor).target(Target::RatioAtLeast(0.5))])
+}
+
+/// From the start of a publish to the reply of a poll that was waiting for it.
+pub async fn waking(rig: &Rig) -> Result<Vec<Figure>> {
+    let server = Belfry::plain(rig).await?;
+    let settings = json!({"transport": "pull", "name": "bench", "ack_deadline": 600});
+    let path = format!("{}/pull", server.subscribe(1, |_| settings.clone()).await?.remove(0));
+    let mut waits = Vec::new();
+    for _ in 0..200 {
+        let poll = async {
+            let pulled: Pulled = server.call(Method::POST, &path, r#"{"wait":10}"#.into()).await?;
+            ensure!(pulled.items.len() == 1, "a poll did not get its message");
+            Ok(Instant::now())
+        };
+        let publish = async {
+            tokio::time::sleep(Duration::from_millis(3)).await;
+            let started = Instant::now();
+            server.fill(1).await.map(|()| started)
+        };
+        let (answered, started) = tokio::try_join!(poll, publish)?;
+        waits.push((answered - started).as_secs_f64());
+    }
+    waits.sort_by(f64::total_cmp);
+    Ok(vec![Figure::new("Publish to the reply of a waiting poll, median", waits[100], Unit::Seconds)])
 }

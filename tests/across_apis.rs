@@ -140,13 +140,14 @@ async fn through_smn(server: &Server, hook: &Receiver) -> Vec<Vec<u8>> {
 #[tokio::test]
 async fn json_text_and_binary_from_any_api_reach_every_api() {
     let server = Server::start().await;
+    server.topic("orders", json!({})).await;
     all_reach_all(&server, &server).await;
 }
 
 /// Subscribes and publishes to `orders` through `server`, and fetches through `reader`.
 pub async fn all_reach_all(server: &Server, reader: &Server) {
     let hook = Receiver::start().await;
-    let smn = Smn::of(server).await;
+    let smn = Smn::new(server, "default", ADMIN_KEY);
     smn.confirmed(&hook).await;
     let (puller, kurrent) = (server.puller("orders", json!({})).await, Kurrent::root(server));
     for embed in ["body", "tryharder"] {

@@ -10,6 +10,7 @@ use crate::ringcentral;
 async fn what_any_api_does_on_one_node_holds_on_another() {
     let postgres = Postgres::start().await;
     let [a, b] = nodes_on(&postgres, |node| node).await;
+    a.topic("orders", json!({})).await;
     all_reach_all(&a, &b).await;
 
     let login = ringcentral::log_in(&a, ADMIN_KEY).await;

@@ -21,7 +21,7 @@ pub struct Smn {
 }
 
 impl Smn {
-    fn new(server: &Server, project: &str, token: &str) -> Self {
+    pub fn new(server: &Server, project: &str, token: &str) -> Self {
         Self { client: Client::new(&format!("{}/v2/{project}", server.url())), token: token.into() }
     }
 

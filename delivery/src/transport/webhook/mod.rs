@@ -1,5 +1,6 @@
 //! HTTP requests to addresses that users supply.
 
+mod dialling;
 mod guard;
 mod regulars;
 pub(super) mod reply;
@@ -15,6 +16,7 @@ use http::{HeaderMap, Method, StatusCode};
 use url::Url;
 
 use self::{
+    dialling::{Dialler, in_turn},
     guard::{Forbidden, Guard},
     regulars::Regulars,
     reply::{BodyWait, Reply},
@@ -54,12 +56,18 @@ impl HttpSender {
     pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
         let guard = Guard::new(settings);
         let keeping = |idle| {
-            trust.http_client(|client| client.dns_resolver(guard.clone()).pool_max_idle_per_host(idle))
+            trust.http_client(|client| {
+                let client = client.dns_resolver(guard.clone()).pool_max_idle_per_host(idle);
+                client.connector_layer(tower::layer::layer_fn(Dialler))
+            })
         };
         Ok(Self {
             client: keeping(settings.max_in_flight_per_host)?,
             one_off_client: keeping(0)?,
-            regulars: Arc::new(Regulars::new(settings.max_in_flight / 4)),
+            regulars: Arc::new(Regulars::new(
+                settings.max_in_flight / 4,
+                settings.max_in_flight_per_host / 2,
+            )),
             guard,
         })
     }
@@ -80,11 +88,12 @@ impl HttpSender {
     /// Any 2xx is delivered, 410 is gone, and all else is to be retried.
     pub async fn send(&self, request: HttpRequest) -> HttpOutcome {
         let timeout = request.timeout;
-        let regular = self.regulars.admit(request.url.authority(), Instant::now());
-        let client = if regular { &self.client } else { &self.one_off_client };
-        let reply = match self.prepare(request) {
-            Ok(request) => Reply::fetch(client, request, timeout, BodyWait::Brief).await,
-            Err(error) => Err(Report::retry(error).into()),
+        let turns = self.regulars.admit(request.url.authority(), Instant::now());
+        let fetch = |client, request| Reply::fetch(client, request, timeout, BodyWait::Brief);
+        let reply = match (self.prepare(request), turns) {
+            (Ok(request), Some(turns)) => in_turn(turns, fetch(&self.client, request)).await,
+            (Ok(request), None) => fetch(&self.one_off_client, request).await,
+            (Err(error), _) => Err(Report::retry(error).into()),
         };
         match reply {
             Ok(reply) => HttpOutcome { report: judge(&reply), headers: reply.headers },

@@ -1,0 +1,76 @@
+//! Keeps a burst of requests from becoming a storm of connections.
+//!
+//! A request that finds no idle connection dials one, and takes whichever is free first. The client
+//! then finishes that dial all the same, so while handshakes are slow every request adds one. Here
+//! dials to a host take turns, and one whose request has ended by its turn is not made.
+
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+
+use futures_util::future::BoxFuture;
+use tokio::sync::Semaphore;
+use tower::{BoxError, Service, ServiceExt};
+
+/// One host's turns to dial.
+pub(super) type Turns = Arc<Semaphore>;
+
+tokio::task_local! {
+    /// The client tells a connector nothing of the request, but calls it while that is polled.
+    static REQUEST: Arc<Turns>;
+}
+
+pub(super) fn in_turn<F: Future>(turns: Turns, request: F) -> impl Future<Output = F::Output> {
+    REQUEST.scope(Arc::new(turns), request)
+}
+
+/// Wraps the client's connector.
+#[derive(Clone)]
+pub(super) struct Dialler<S>(pub S);
+
+impl<S, Host> Service<Host> for Dialler<S>
+where
+    S: Service<Host, Error = BoxError, Future: Send> + Clone + Send + 'static,
+    Host: Send + 'static,
+{
+    type Response = S::Response;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<S::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, host: Host) -> Self::Future {
+        let connector = self.0.clone();
+        let request: Option<(Turns, Weak<Turns>)> =
+            REQUEST.try_with(|request| (Turns::clone(request), Arc::downgrade(request))).ok();
+        Box::pin(async move {
+            let Some((turns, request)) = request else { return connector.oneshot(host).await };
+            let _turn = turns.acquire().await?;
+            if request.strong_count() == 0 {
+                return Err("the request went by another connection".into());
+            }
+            connector.oneshot(host).await
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_dial_waits_its_turn_and_is_made_only_if_its_request_lasts() {
+        let turns = Arc::new(Semaphore::new(0));
+        let dialler = Dialler(tower::service_fn(async |host: u8| Ok::<_, BoxError>(host)));
+        let left_over = in_turn(turns.clone(), async { Some(dialler.clone().call(1)) }).await;
+        let mut lasting = Box::pin(in_turn(turns.clone(), dialler.oneshot(2)));
+        assert!((&mut lasting).now_or_never().is_none());
+
+        turns.add_permits(1);
+        assert_eq!(lasting.await.unwrap(), 2);
+        assert!(left_over.unwrap().await.is_err());
+    }
+}

@@ -59,7 +59,9 @@ async def kakao_pull(peers: Peers, inbox: Inbox) -> Step:
 
 async def kurrent_group(peers: Peers, inbox: Inbox) -> Step:
     api, path = peers.api, f"/subscriptions/{inbox.topic}/{inbox.name}"
-    await api.text("PUT", path, {"messageTimeoutMilliseconds": PULL["ack_deadline"] * 1000, "maxRetryCount": 3}, BASIC)
+    # From now on: retention could take the oldest event between the feed and the reading of it.
+    settings = {"startFrom": -1, "messageTimeoutMilliseconds": PULL["ack_deadline"] * 1000, "maxRetryCount": 3}
+    await api.text("PUT", path, settings, BASIC)
     await adopt(peers, inbox, {})
     as_feed = BASIC | {"Accept": "application/vnd.kurrent.competingatom+json"}
     as_bytes = BASIC | {"Accept": "application/octet-stream"}

@@ -1,6 +1,6 @@
 //! Belfry's typed settings: defaults < `belfry.toml` < `BELFRY_*` variables < flags.
 //!
-//! To add a setting, add an entry in `settings.rs` and a row in `docs/settings.md`.
+//! To add a setting, add an entry in `settings.rs` and a row in `docs/reference/settings.md`.
 
 mod dsps;
 mod error;

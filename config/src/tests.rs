@@ -142,7 +142,7 @@ fn the_example_states_the_defaults() {
 
 #[test]
 fn the_manual_lists_every_setting_with_its_default() {
-    let rows: Vec<_> = include_str!("../../docs/settings.md")
+    let rows: Vec<_> = include_str!("../../docs/reference/settings.md")
         .lines()
         .filter_map(|line| line.strip_prefix("| `")?.split_once("` | "))
         .collect();
@@ -151,7 +151,7 @@ fn the_manual_lists_every_setting_with_its_default() {
     }
     for key in FIELDS.iter().map(|field| field.key) {
         let Some((_, row)) = rows.iter().find(|row| row.0 == key) else {
-            panic!("docs/settings.md needs a row for `{key}`");
+            panic!("docs/reference/settings.md needs a row for `{key}`");
         };
         let prefix = format!("#{key} = ");
         let example = EXAMPLE.lines().find_map(|line| line.strip_prefix(&prefix));

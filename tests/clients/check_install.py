@@ -48,7 +48,7 @@ def test_the_release_archive(tmp_path):
     run("sha256sum", "--check", f"{archive.name}.sha256", cwd=archive.parent)
     run("tar", "-xzf", archive, cwd=tmp_path)
     unpacked = tmp_path / archive.name.removesuffix(".tar.gz")
-    for name in ("LICENSE-MIT", "docs/install.md", "deploy/belfry.service", "completions/belfry.bash"):
+    for name in ("LICENSE-MIT", "docs/operations/install.md", "deploy/belfry.service", "completions/belfry.bash"):
         assert (unpacked / name).stat().st_size > 0
     for page in unpacked.rglob("*.md"):
         for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):

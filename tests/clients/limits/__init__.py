@@ -1,1 +1,1 @@
-"""Every limit of docs/limits.md."""
+"""Every limit of docs/reference/limits.md."""

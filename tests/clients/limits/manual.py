@@ -1,4 +1,4 @@
-"""The table of docs/limits.md."""
+"""The table of docs/reference/limits.md."""
 
 import re
 from dataclasses import dataclass
@@ -32,5 +32,6 @@ class Limit:
 
 
 def read():
-    rows = [line.strip("| ").split(" | ") for line in (CHECKOUT / "docs/limits.md").read_text().splitlines()]
+    page = (CHECKOUT / "docs/reference/limits.md").read_text()
+    rows = [line.strip("| ").split(" | ") for line in page.splitlines()]
     return [Limit(row[0], row[1], int(row[2])) for row in rows if len(row) == 3 and row[0] != "What"]

@@ -70,7 +70,8 @@ def test_input_at_a_limit_is_taken_and_past_it_is_refused_with_the_figure(user, 
 
 @pytest.mark.parametrize("limit", [limit for limit in LIMITS if limit.setting], ids=lambda limit: limit.setting)
 def test_a_limit_follows_its_setting(tmp_path, limit):
-    assert re.search(rf"\| `{limit.setting}` \| `{limit.most}` \|", (CHECKOUT / "docs/settings.md").read_text())
+    settings = (CHECKOUT / "docs/reference/settings.md").read_text()
+    assert re.search(rf"\| `{limit.setting}` \| `{limit.most}` \|", settings)
     with capped_server(tmp_path, **{limit.setting: FEW}) as user:
         try_limit(user, limit, FEW)
 

@@ -1,4 +1,4 @@
-"""What every route answers every caller, as docs/api.md, docs/console.md and docs/compatibility state it.
+"""What every route answers every caller, as the pages under docs/reference state it.
 
 A policy has a cell for each of `world.CALLERS`:
 

@@ -33,6 +33,7 @@ mod template;
 mod text;
 mod time;
 mod topic;
+mod transport;
 mod upkeep;
 mod word;
 
@@ -56,10 +57,11 @@ pub use seal::{random_token, same_secret};
 pub use store::{Database, database_queries};
 pub use subscription::{
     Batching, Confirmed, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt,
-    Reminders, Secrets, Settings, SigningSecret, Start, State, Subscription, Transport, Update,
+    Reminders, Secrets, Settings, SigningSecret, Start, State, Subscription, Update,
 };
 pub use system_event::EVENTS_TOPIC;
 pub use template::{Template, TemplateName, TemplateText, Unfilled, Variant};
 pub use text::Metadata;
 pub use time::Timestamp;
 pub use topic::{LogKind, Missing, Publish, Topic, TopicName, TopicSettings};
+pub use transport::{Confirmation, Encryption, EndpointKind, Field, Transport, TransportSpec, WhenGone};

@@ -15,11 +15,10 @@ use crate::edit::Edit;
 use crate::history::insert_attempts;
 use crate::record::Tally;
 use crate::store::Transaction;
-use crate::time::{HOUR, MINUTE, micros};
+use crate::time::{MINUTE, micros};
 use crate::word::words;
 use crate::{
     Attempt, Broker, Code, Error, Link, MessageId, Result, State, Subscription, SubscriptionId, Timestamp,
-    Transport,
 };
 
 const LINK_LIFETIME: Duration = Duration::from_hours(48);
@@ -66,15 +65,9 @@ impl NoticeKind {
 
 /// How many confirmation requests one endpoint may get in a window, over all topics and projects.
 fn allowances(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
-    let windows = match subscription.transport {
-        Transport::Email => vec![(20, HOUR), (40, 48 * HOUR)],
-        Transport::Sms => vec![(10, HOUR), (20, 48 * HOUR)],
-        _ => vec![(200, 10 * MINUTE)],
-    };
+    let windows = subscription.transport.spec().request_limits;
     let endpoint = subscription.fingerprint().unwrap_or_default();
-    windows
-        .into_iter()
-        .map(move |(limit, window)| (format!("{endpoint} {}", window.as_secs()), limit, window))
+    windows.iter().map(move |&(limit, window)| (format!("{endpoint} {}", window.as_secs()), limit, window))
 }
 
 impl Edit<'_> {

@@ -10,6 +10,7 @@ use crate::access::Need;
 use crate::edit::Edit;
 use crate::seal::digest;
 use crate::text::check_name;
+use crate::transport::{Encryption, Field};
 use crate::{
     Broker, Caller, Code, Endpoint, Error, Key, LAST_POSITION, Missing, NoticeKind, Result, Role, Secrets,
     Settings, SigningSecret, Start, State, Subscription, SubscriptionId, Timestamp, Topic, TopicId,
@@ -327,7 +328,7 @@ impl Edit<'_> {
             }
         }
         if let Some(secret) = &update.signing_secret {
-            if subscription.transport != Transport::Webhook {
+            if !subscription.transport.spec().has(Field::SigningSecret) {
                 return Err(Error::invalid("`signing_secret` applies to webhooks only."));
             }
             subscription.secrets.signing = secret.clone();
@@ -378,8 +379,7 @@ impl Subscription {
     }
 
     fn settle_encryption(&mut self) -> Result<()> {
-        // Web Push has an encryption of its own, from here to the browser.
-        self.settings.encrypted |= self.sensitive && self.transport != Transport::WebPush;
+        self.settings.encrypted |= self.sensitive && self.transport.spec().encryption != Encryption::BuiltIn;
         if self.settings.encrypted && !self.carries_jwe {
             return Err(Error::invalid(
                 "This kind of subscription cannot be encrypted, which a sensitive topic demands.",

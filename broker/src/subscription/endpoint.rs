@@ -1,35 +1,12 @@
-//! Transports, and the normal form of their endpoints.
+//! The normal form of endpoints.
 
 use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::seal::digest;
 use crate::text::{check_length, check_name};
-use crate::word::words;
+use crate::transport::{EndpointKind, Transport};
 use crate::{Error, Result};
-
-words!(Transport, "transport" {
-    Webhook = "webhook",
-    Email = "email",
-    Sms = "sms",
-    WebSocket = "websocket",
-    Pull = "pull",
-    Storage = "storage",
-    WebPush = "webpush",
-});
-
-impl Transport {
-    /// Whether Belfry sends to an endpoint, rather than a consumer coming to fetch.
-    pub fn is_push(self) -> bool {
-        !matches!(self, Self::WebSocket | Self::Pull)
-    }
-
-    /// Whether the endpoint is asked to agree first. Storage is the operator's own, and a browser
-    /// agrees by handing out its endpoint and keys.
-    pub fn needs_confirmation(self) -> bool {
-        matches!(self, Self::Webhook | Self::Email | Self::Sms)
-    }
-}
 
 /// Where a subscription's messages go, in its normal form. An email address keeps its case.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -40,7 +17,7 @@ impl Endpoint {
     /// numbering plans, which must not hold up a thread that serves others.
     pub async fn read(transport: Transport, text: &str) -> Result<Self> {
         static PLANS: OnceCell<()> = OnceCell::const_new();
-        if transport == Transport::Sms {
+        if transport.spec().endpoint == Some(EndpointKind::Phone) {
             let load = || tokio::task::spawn_blocking(|| _ = &*phonenumber::metadata::DATABASE);
             PLANS.get_or_try_init(load).await.map_err(|cause| Error::stopping().caused_by(cause))?;
         }
@@ -50,12 +27,12 @@ impl Endpoint {
     pub fn parse(transport: Transport, text: &str) -> Result<Self> {
         let text = text.trim();
         check_name("An endpoint", text, 2048)?;
-        Ok(Self(match transport {
-            Transport::Webhook | Transport::WebPush => url(text)?,
-            Transport::Email => email(text)?,
-            Transport::Sms => phone_number(text)?,
-            Transport::Storage => folder(text)?,
-            Transport::WebSocket | Transport::Pull => {
+        Ok(Self(match transport.spec().endpoint {
+            Some(EndpointKind::Url) => url(text)?,
+            Some(EndpointKind::Email) => email(text)?,
+            Some(EndpointKind::Phone) => phone_number(text)?,
+            Some(EndpointKind::Folder) => folder(text)?,
+            None => {
                 return Err(Error::invalid(format!("A {transport} subscription has no endpoint.")));
             }
         }))
@@ -68,7 +45,7 @@ impl Endpoint {
     /// The same for every spelling of one endpoint.
     pub(crate) fn fingerprint(&self, transport: Transport) -> String {
         match self.0.rsplit_once('@') {
-            Some((mailbox, domain)) if transport == Transport::Email => {
+            Some((mailbox, domain)) if transport.spec().endpoint == Some(EndpointKind::Email) => {
                 let domain = idna::domain_to_ascii(domain).unwrap_or_else(|_| domain.into());
                 digest(&[transport.as_str(), &mailbox.to_lowercase(), &domain])
             }

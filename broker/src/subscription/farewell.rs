@@ -1,6 +1,7 @@
 //! Leaving without a link, for a format in which a subscription's id is its subscriber's secret.
 
-use crate::{Broker, Format, NoticeKind, Result, State, Subscription, SubscriptionId, Transport};
+use crate::transport::Confirmation;
+use crate::{Broker, Format, NoticeKind, Result, State, Subscription, SubscriptionId};
 
 impl Broker {
     /// Cancels a subscription of this format, project and topic. A webhook is told so, once, with a
@@ -24,7 +25,7 @@ impl Broker {
             return Ok(());
         }
         edit.opt_out(&mut subscription).await?;
-        if subscription.transport == Transport::Webhook {
+        if subscription.transport.spec().confirmation == Confirmation::Challenge {
             edit.queue_notice(id, NoticeKind::Farewell).await?;
         }
         edit.commit().await

@@ -17,7 +17,7 @@ use std::sync::Arc;
 
 pub use consent::Confirmed;
 pub use create::{Format, Identity, Mode, NewSubscription, Update};
-pub use endpoint::{Endpoint, Transport};
+pub use endpoint::Endpoint;
 pub(crate) use life::{Life, Milestone};
 pub use life::{Start, State};
 pub use proof::{Link, Receipt};
@@ -27,6 +27,7 @@ pub use settings::{Batching, Reminders, Settings};
 
 use crate::filter::Selector;
 use crate::log::Feed;
+use crate::transport::Transport;
 use crate::{Code, Error, Filter, Result, SubscriptionId, Timestamp, TopicId};
 
 /// A subscription as it was when it was looked up.
@@ -80,7 +81,7 @@ impl Subscription {
 
     /// How its messages are gathered, if they do not go singly.
     pub fn batching(&self) -> Option<Batching> {
-        self.settings.batching.or((self.transport == Transport::Storage).then_some(Batching::STORAGE))
+        self.settings.batching.or(self.transport.spec().default_batch)
     }
 
     /// Where its cursor was put when it last became active; None before that.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::access::check_rate;
 use crate::text::check_length;
 use crate::time::{DAY, HOUR, MINUTE, check_positive};
+use crate::transport::Field;
 use crate::{Error, Filter, Metadata, PushKeys, Result, Transport};
 
 const DEFAULT_RETRY_DELAYS: [Duration; 10] = [
@@ -165,7 +166,7 @@ impl Settings {
                 "A batch holds 1 to 10,000 messages, and waits at most an hour.",
             ),
             (
-                transport == Transport::WebPush && self.push_keys.is_none(),
+                transport.spec().requires(Field::Keys) && self.push_keys.is_none(),
                 "A webpush subscription needs the browser's `keys`: `p256dh` and `auth`.",
             ),
             (self.headers.len() > 20, "A subscription may have at most 20 headers."),
@@ -179,15 +180,15 @@ impl Settings {
 
     /// Refuses a setting that would have no effect on this transport.
     fn check_fits(&self, transport: Transport) -> Result<()> {
-        let (push, webhook) = (transport.is_push(), transport == Transport::Webhook);
+        let (push, spec) = (transport.is_push(), transport.spec());
         for (name, set, applies) in [
             ("retry_delays", self.retry_delays.is_some(), push),
             ("timeout", self.timeout.is_some(), push),
             ("rate_limit", self.rate_limit.is_some(), push),
-            ("batch", self.batching.is_some(), webhook || transport == Transport::Storage),
-            ("headers", !self.headers.is_empty(), webhook),
-            ("keys", self.push_keys.is_some(), transport == Transport::WebPush),
-            ("success_statuses", self.success_statuses.is_some(), webhook),
+            ("batch", self.batching.is_some(), spec.has(Field::Batch)),
+            ("headers", !self.headers.is_empty(), spec.has(Field::Headers)),
+            ("keys", self.push_keys.is_some(), spec.has(Field::Keys)),
+            ("success_statuses", self.success_statuses.is_some(), spec.has(Field::SuccessStatuses)),
             ("ack_deadline", self.ack_deadline.is_some(), !push),
             ("max_attempts", self.max_attempts.is_some(), !push),
             ("idle_expiry", self.idle_expiry.is_some(), !push),

@@ -116,7 +116,7 @@ impl Visitor {
             opener => opener?,
         };
         let caller = match &session.portal {
-            Some(portal) => Caller::vouched(&session.project, &portal.owner, portal.rights.clone()),
+            Some(portal) => Caller::preauthenticated(&session.project, &portal.owner, portal.rights.clone()),
             None => app.broker.in_project(&opener, &session.project).await?,
         };
         Ok(Some(Self { caller, session, door, token: token.into() }))

@@ -10,6 +10,7 @@ mod broker;
 mod catalog;
 mod clock;
 mod cluster;
+mod compat;
 mod copy;
 mod cursor;
 mod direct;
@@ -40,8 +41,12 @@ mod word;
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
 pub use broker::{Broker, Gate, Options};
 pub use cluster::{Node, NodeOptions};
+#[doc(hidden)]
+pub use compat::Fate;
 pub use copy::{CopyProgress, copy_database};
-pub use cursor::{Action, Closed, Cursor, Event, Fate, Follower, Leased, Peeked, Source, Status, Taken};
+pub use cursor::{
+    Action, Closed, Cursor, Disposition, Event, Follower, Leased, Peeked, Source, Status, Taken,
+};
 pub use direct::DIRECT_TOPIC;
 pub use error::{Class, Code, Error, Result};
 pub use filter::{Filter, Pattern, Rule};

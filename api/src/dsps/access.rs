@@ -77,7 +77,7 @@ async fn admit(app: &App, client: Client, token: Option<&str>, channel: &str, ro
         check_token(app, &policy, token).await.map_err(|error| app.throttled(client, error))?;
     }
     let rights = Rights { topics: Some(vec![Pattern(channel.into())]), ..Rights::of(role) };
-    Ok(Caller::vouched(DEFAULT_PROJECT, GUEST, rights))
+    Ok(Caller::preauthenticated(DEFAULT_PROJECT, GUEST, rights))
 }
 
 async fn check_token(app: &App, policy: &Policy<'_>, token: Option<&str>) -> Result<(), Error> {

@@ -167,5 +167,5 @@ async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: 
 }
 
 fn operator() -> Caller {
-    Caller::vouched(DEFAULT_PROJECT, OWNER, Rights::of(Role::Admin))
+    Caller::preauthenticated(DEFAULT_PROJECT, OWNER, Rights::of(Role::Admin))
 }

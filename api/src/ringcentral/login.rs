@@ -174,7 +174,7 @@ mod tests {
     fn a_used_refresh_token_repeats_its_pair_until_soon_after_that_pair_is_used() {
         let after = |seconds| Timestamp::EPOCH + Duration::from_secs(seconds);
         let lives = Lifetimes { access: Duration::from_secs(600), refresh: Duration::from_secs(9000) };
-        let caller = Caller::vouched("project", "owner", Rights::of(Role::Subscribe));
+        let caller = Caller::preauthenticated("project", "owner", Rights::of(Role::Subscribe));
         let key = caller.key().unwrap();
         let first = Login::new(key, key, String::new(), lives, after(0));
         let used = first.refresh.text.clone();

@@ -36,7 +36,7 @@ fn unauthenticated() -> Error {
 
 impl Caller {
     /// A caller whose credential an API has checked by itself, such as a JWT.
-    pub fn vouched(project: &str, owner: &str, rights: Rights) -> Self {
+    pub fn preauthenticated(project: &str, owner: &str, rights: Rights) -> Self {
         let key = Key::new(String::new(), String::new(), project.into(), owner.into(), rights);
         Self { project: None, proof: Proof::Vouched(Arc::new(key)) }
     }

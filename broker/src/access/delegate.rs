@@ -4,7 +4,7 @@ use super::keys::check_owner;
 use crate::{Caller, Code, Filter, Pattern, Result, Rights, Role};
 
 impl Caller {
-    /// The rights of a `subscribe` key of `owner`, for [`Caller::vouched`], if they are no wider than
+    /// The rights of a `subscribe` key of `owner`, for [`Caller::preauthenticated`], if they are no wider than
     /// this caller's. Topics and a filter that are left out are this caller's.
     pub fn delegate(
         &self,

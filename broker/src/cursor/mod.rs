@@ -27,7 +27,7 @@ pub use follower::{Closed, Event, Follower, Peeked};
 use ledger::{Ledger, Saved};
 pub(crate) use progress::{Hold, Progress};
 pub use pull::{Action, Leased};
-pub use push::Fate;
+pub use push::Disposition;
 pub(crate) use saver::Saver;
 pub(crate) use status::Standing;
 pub use status::Status;

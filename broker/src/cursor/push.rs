@@ -10,7 +10,7 @@ use crate::{Attempt, Outcome, Result, Timestamp};
 
 /// What became of a message that the pool took.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Disposition {
     Delivered,
     Retry(Timestamp),
     /// `cause` is a stable word.
@@ -56,17 +56,17 @@ impl Cursor {
     }
 
     /// Saved within a fraction of a second, or by [`Self::save`].
-    pub fn report(self: &Arc<Self>, taken: Taken, fate: Fate) {
+    pub fn report(self: &Arc<Self>, taken: Taken, disposition: Disposition) {
         let mut ledger = self.ledger.lock();
         let position = taken.message.position;
         if ledger.progress.held(taken.receipt, Timestamp::EPOCH).is_none() {
             return;
         }
-        match fate {
-            Fate::Delivered => ledger.close(position, Outcome::Delivered),
-            Fate::Retry(at) => ledger.progress.hold(position, Hold::Waiting(at)),
-            Fate::Dead { cause, detail } => ledger.bury(taken.message, cause, storable(&detail, 1024)),
-            Fate::Untried => ledger.progress.put_back(position),
+        match disposition {
+            Disposition::Delivered => ledger.close(position, Outcome::Delivered),
+            Disposition::Retry(at) => ledger.progress.hold(position, Hold::Waiting(at)),
+            Disposition::Dead { cause, detail } => ledger.bury(taken.message, cause, storable(&detail, 1024)),
+            Disposition::Untried => ledger.progress.put_back(position),
         }
         self.save_soon(&mut ledger);
     }

@@ -5,39 +5,38 @@ use std::sync::Arc;
 
 use belfry_entity::{api_key, dead_letter, log_head, progress, project, subscription, topic};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::{Catalog, Change};
-use crate::cursor::Cursor;
-use crate::log::{AbsentLog, Feed};
-use crate::store::{ROWS_A_STATEMENT, Store};
-use crate::{
-    Bounds, Broker, Code, Key, LogKind, Result, Subscription, SubscriptionId, Topic, TopicId, TopicSettings,
+use super::{Catalog, Change, Topic};
+use crate::cursor::{Cursor, Saver};
+use crate::log::{AbsentLog, Bounds, Feed, FeedServices, Logs};
+use crate::model::{
+    Code, Key, LogKind, Result, Sealer, Subscription, SubscriptionId, TopicId, TopicSettings,
 };
+use crate::store::{ROWS_A_STATEMENT, Store};
+use crate::sync::{Followers, ReadyQueue};
 
 const ROWS_A_PAGE: u64 = 2000;
 
-impl Broker {
-    /// Finds something in the catalogue. What is missing may have just been made on another node.
-    pub(crate) async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Option<T>) -> Result<Option<T>> {
-        if let Some(found) = find(&self.0.catalog) {
-            return Ok(Some(found));
-        }
-        self.synchronize().await?;
-        Ok(find(&self.0.catalog))
-    }
+/// Holds all that it takes to turn rows into working topics and cursors, and to signal the changes.
+pub(crate) struct Loader {
+    pub catalog: Arc<Catalog>,
+    pub store: Store,
+    pub sealer: Sealer,
+    pub logs: Logs,
+    pub feeds: Arc<FeedServices>,
+    pub saver: Arc<Saver>,
+    pub ready: ReadyQueue,
+    pub followers: Arc<Followers>,
+    pub notices: Arc<Notify>,
+    pub events: Arc<Notify>,
+}
 
-    /// Catches up with every change that has been committed so far.
-    pub(crate) async fn synchronize(&self) -> Result<()> {
-        if let Some(cluster) = &self.0.cluster {
-            Box::pin(cluster.read_changes(self)).await?;
-        }
-        self.apply_deferred().await
-    }
-
+impl Loader {
     /// Names all that is stored or remembered, for a node that may have missed changes.
-    pub(crate) async fn everything(&self) -> Result<Vec<Change>> {
-        let db = &self.0.store.read;
+    pub async fn everything(&self) -> Result<Vec<Change>> {
+        let db = &self.store.read;
         let mut all = vec![Change::Notices];
         all.extend(project::Entity::find().all(db).await?.into_iter().map(|row| Change::Project(row.name)));
         all.extend(api_key::Entity::find().all(db).await?.into_iter().map(|row| Change::Key(row.id)));
@@ -47,7 +46,7 @@ impl Broker {
             all.push(Change::Subscription(SubscriptionId::from_stored(&id)?));
         }
         all.extend(self.replaying().await?.into_iter().map(Change::Replay));
-        let maps = self.0.catalog.maps.read();
+        let maps = self.catalog.maps.read();
         all.extend(maps.keys.keys().cloned().map(Change::Key));
         all.extend(maps.topics.keys().copied().map(Change::Topic));
         all.extend(maps.cursors.keys().copied().map(Change::Subscription));
@@ -60,19 +59,19 @@ impl Broker {
             .column(dead_letter::Column::SubscriptionId)
             .filter(dead_letter::Column::Replaying.eq(true))
             .distinct();
-        let ids = replaying.into_tuple::<String>().all(&self.0.store.read).await?;
+        let ids = replaying.into_tuple::<String>().all(&self.store.read).await?;
         ids.iter().map(|id| SubscriptionId::from_stored(id)).collect()
     }
 
-    pub(crate) async fn apply_deferred(&self) -> Result<()> {
-        match self.0.catalog.take_deferred() {
+    pub async fn apply_deferred(&self) -> Result<()> {
+        match self.catalog.take_deferred() {
             changes if changes.is_empty() => Ok(()),
             changes => Box::pin(self.apply_changes(changes)).await,
         }
     }
 
-    pub(crate) async fn load_catalog(&self) -> Result<()> {
-        let (catalog, db) = (&self.0.catalog, &self.0.store.read);
+    pub async fn load_catalog(&self) -> Result<()> {
+        let (catalog, db) = (&self.catalog, &self.store.read);
         let _loading = catalog.loading.lock().await;
         for row in project::Entity::find().all(db).await? {
             catalog.maps.write().projects.insert(row.name.clone(), row.into());
@@ -89,12 +88,12 @@ impl Broker {
         }
         // The next page is read while this one is unsealed and indexed.
         let mut reading = JoinSet::new();
-        reading.spawn(page_after(self.0.store.clone(), String::new()));
+        reading.spawn(page_after(self.store.clone(), String::new()));
         while let Some(page) = reading.join_next().await {
             let (rows, cursors) =
                 page.map_err(|cause| Code::Internal.because("A read was cut short.").caused_by(cause))??;
             if let Some(last) = rows.last() {
-                reading.spawn(page_after(self.0.store.clone(), last.id.clone()));
+                reading.spawn(page_after(self.store.clone(), last.id.clone()));
             }
             self.put_subscriptions(rows, cursors, true).await?;
         }
@@ -103,7 +102,7 @@ impl Broker {
     }
 
     /// Reads the named rows again. If that fails, or is cut short, it is tried again later.
-    pub(crate) async fn apply_changes(&self, mut changes: Vec<Change>) -> Result<()> {
+    pub async fn apply_changes(&self, mut changes: Vec<Change>) -> Result<()> {
         struct Unapplied<'a>(&'a Catalog, Vec<Change>);
         impl Drop for Unapplied<'_> {
             fn drop(&mut self) {
@@ -112,15 +111,15 @@ impl Broker {
         }
         changes.sort();
         changes.dedup();
-        let mut unapplied = Unapplied(&self.0.catalog, changes);
-        let _loading = self.0.catalog.loading.lock().await;
+        let mut unapplied = Unapplied(&self.catalog, changes);
+        let _loading = self.catalog.loading.lock().await;
         self.reload(&unapplied.1).await?;
         unapplied.1.clear();
         Ok(())
     }
 
     async fn reload(&self, changes: &[Change]) -> Result<()> {
-        let (catalog, db) = (&self.0.catalog, &self.0.store.read);
+        let (catalog, db) = (&self.catalog, &self.store.read);
         let mut subscriptions = Vec::new();
         for change in changes {
             match change {
@@ -132,7 +131,7 @@ impl Broker {
                     Some(row) => self.put_key(row)?,
                     None => {
                         catalog.maps.write().keys.remove(id);
-                        self.0.followers.ring_all();
+                        self.followers.ring_all();
                     }
                 },
                 Change::Topic(id) => self.reload_topic(*id).await?,
@@ -147,8 +146,8 @@ impl Broker {
         for change in changes {
             match change {
                 Change::Replay(id) => self.expect_replays(*id),
-                Change::Notices => self.0.notices.notify_one(),
-                Change::Events => self.0.events.notify_one(),
+                Change::Notices => self.notices.notify_one(),
+                Change::Events => self.events.notify_one(),
                 _ => {}
             }
         }
@@ -156,23 +155,23 @@ impl Broker {
     }
 
     fn expect_replays(&self, id: SubscriptionId) {
-        if let Some(cursor) = self.0.catalog.cursor(id) {
+        if let Some(cursor) = self.catalog.cursor(id) {
             cursor.expect_replays();
         }
     }
 
     fn put_key(&self, row: api_key::Model) -> Result<()> {
-        let key = Arc::new(Key::from_row(row, &self.0.sealer)?);
-        self.0.catalog.maps.write().keys.insert(key.id.clone(), key);
+        let key = Arc::new(Key::from_row(row, &self.sealer)?);
+        self.catalog.maps.write().keys.insert(key.id.clone(), key);
         Ok(())
     }
 
     async fn reload_topic(&self, id: TopicId) -> Result<()> {
-        match topic::Entity::find_by_id(id.0).one(&self.0.store.read).await? {
+        match topic::Entity::find_by_id(id.0).one(&self.store.read).await? {
             Some(row) => self.put_topic_row(row, None).await,
             None => {
-                self.0.catalog.maps.write().remove_topic(id);
-                self.0.followers.ring_all();
+                self.catalog.maps.write().remove_topic(id);
+                self.followers.ring_all();
                 Ok(())
             }
         }
@@ -181,35 +180,36 @@ impl Broker {
     async fn put_topic_row(&self, row: topic::Model, bounds: Option<Bounds>) -> Result<()> {
         let id = TopicId(row.id);
         let settings: TopicSettings = serde_json::from_str(&row.settings)?;
-        let feed = match self.0.catalog.topic_by_id(id) {
+        let feed = match self.catalog.topic_by_id(id) {
             Some(known) => known.feed.clone(),
             None => {
                 let (log, bounds) = match (bounds, settings.log) {
-                    (Some(bounds), LogKind::Sql) => (self.log_of(LogKind::Sql)?, bounds),
+                    (Some(bounds), LogKind::Sql) => (self.logs.of(LogKind::Sql)?, bounds),
                     // A running node must get past it whether or not it can reach NATS. Alone, it has
                     // just made the empty log itself; in a cluster the bounds follow.
-                    (None, LogKind::JetStream) => {
-                        (self.0.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog)), Bounds::default())
-                    }
+                    (None, LogKind::JetStream) => (
+                        self.logs.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog)),
+                        Bounds::default(),
+                    ),
                     (_, kind) => {
-                        let log = self.log_of(kind)?;
+                        let log = self.logs.of(kind)?;
                         (log.clone(), log.bounds(id).await?)
                     }
                 };
-                let sealer = settings.sensitive.then(|| self.0.sealer.clone());
-                Feed::new(id, log, bounds, sealer, self.0.feeds.clone())
+                let sealer = settings.sensitive.then(|| self.sealer.clone());
+                Feed::new(id, log, bounds, sealer, self.feeds.clone())
             }
         };
         feed.set_retention(settings.retention);
         let topic = Arc::new(Topic::new(row, settings, feed));
-        let mut maps = self.0.catalog.maps.write();
+        let mut maps = self.catalog.maps.write();
         maps.names.entry(topic.project.clone()).or_default().insert(topic.name.clone(), id);
         maps.topics.insert(id, topic);
         Ok(())
     }
 
     async fn reload_subscriptions(&self, ids: &[SubscriptionId]) -> Result<()> {
-        let db = &self.0.store.read;
+        let db = &self.store.read;
         let keys = || ids.iter().map(|id| id.hex());
         let rows =
             subscription::Entity::find().filter(subscription::Column::Id.is_in(keys())).all(db).await?;
@@ -218,8 +218,8 @@ impl Broker {
             progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(keys())).all(db).await?;
         let found: HashSet<&str> = rows.iter().map(|row| &*row.id).collect();
         for id in ids.iter().filter(|id| !found.contains(&*id.hex())) {
-            self.0.catalog.maps.write().remove_subscription(*id);
-            self.0.followers.ring(*id);
+            self.catalog.maps.write().remove_subscription(*id);
+            self.followers.ring(*id);
         }
         self.put_subscriptions(rows, cursors, false).await
     }
@@ -230,7 +230,7 @@ impl Broker {
         cursors: Vec<progress::Model>,
         starting: bool,
     ) -> Result<()> {
-        let catalog = &self.0.catalog;
+        let catalog = &self.catalog;
         let mut cursors: HashMap<_, _> =
             cursors.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
         for row in rows {
@@ -243,7 +243,7 @@ impl Broker {
             else {
                 continue;
             };
-            let subscription = Arc::new(Subscription::from_row(row, &topic, &self.0.sealer)?);
+            let subscription = Arc::new(Subscription::from_row(row, &topic, &self.sealer)?);
             let mut maps = catalog.maps.write();
             match maps.cursors.get(&subscription.id).cloned() {
                 Some(cursor) => {
@@ -252,14 +252,20 @@ impl Broker {
                     maps.unindex(&before);
                 }
                 None => {
-                    let cursor =
-                        Cursor::new(&self.0, topic.feed.clone(), subscription.clone(), &progress, starting)?;
+                    let cursor = Cursor::new(
+                        &self.ready,
+                        &self.saver,
+                        topic.feed.clone(),
+                        subscription.clone(),
+                        &progress,
+                        starting,
+                    )?;
                     maps.cursors.insert(subscription.id, cursor);
                 }
             }
             maps.index(&subscription);
             drop(maps);
-            self.0.followers.ring(subscription.id);
+            self.followers.ring(subscription.id);
         }
         Ok(())
     }

@@ -1,7 +1,9 @@
-//! Every project, key, topic and subscription, in memory. Requests are served from this copy, and
-//! it changes only by reading back rows that have been committed.
+//! Every project, key, topic and subscription, in memory. Requests are served from this copy. It
+//! changes only when the [`Loader`] reads back rows that have been committed.
 
 mod load;
+mod subscription_row;
+mod topic;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -9,8 +11,11 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use load::Loader;
+pub use topic::Topic;
+
 use crate::cursor::Cursor;
-use crate::{Key, Project, Subscription, SubscriptionId, Timestamp, Topic, TopicId};
+use crate::model::{Key, Project, Subscription, SubscriptionId, Timestamp, TopicId};
 
 /// Names rows that must be read again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

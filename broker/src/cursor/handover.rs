@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use belfry_entity::progress;
 
-use super::{Cursor, Hold};
-use crate::Result;
+use super::Cursor;
+use super::progress::Hold;
+use crate::model::Result;
 
 impl Cursor {
     pub(crate) fn is_pushed(&self) -> bool {

@@ -1,43 +1,42 @@
-//! A subscription at work: its place in the log, and the three ways of consuming from there.
+//! A subscription's position in its topic's log, and the task that saves it.
 //!
-//! The worker pool takes and reports (`push`), consumers lease and settle (`pull`), and sockets
-//! follow and acknowledge (`follower`). All three move the same [`Progress`].
+//! There are three ways to consume from there. The worker pool takes messages and reports on them
+//! (`push`), consumers lease and settle them (`pull`), and sockets read in order and acknowledge
+//! (`follow`). All three move the same [`Progress`].
 
-mod follower;
+mod follow;
 mod handover;
-mod ledger;
 mod progress;
 mod pull;
 mod push;
 mod saver;
+mod state;
 mod status;
 mod take;
 
 use std::any::Any;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use sea_orm::EntityTrait;
 use tokio::sync::oneshot;
 
-pub(crate) use follower::Followers;
-pub use follower::{Closed, Event, Follower, Peeked};
-use ledger::{Ledger, Saved};
-pub(crate) use progress::{Hold, Progress};
+pub(crate) use follow::FollowStart;
+pub(crate) use progress::Progress;
 pub use pull::{Action, Leased};
 pub use push::Disposition;
 pub(crate) use saver::Saver;
+use state::{Ledger, Saved};
 pub(crate) use status::Standing;
 pub use status::Status;
 pub use take::{Source, Taken};
 
-use crate::bell::Bell;
-use crate::broker::Parts;
-use crate::cluster::Shard;
 use crate::log::Feed;
-use crate::{Error, Outcome, Result, State, Subscription};
+use crate::model::{Error, Outcome, Result, State, Subscription};
+use crate::sync::{Bell, ReadyQueue, Shard};
 
 /// How often a change is made again when other nodes keep saving first.
 const MAX_OVERTAKES: usize = 200;
@@ -58,14 +57,15 @@ pub struct Cursor {
 
 impl Cursor {
     pub(crate) fn new(
-        parts: &Parts,
+        ready: &ReadyQueue,
+        saver: &Arc<Saver>,
         feed: Arc<Feed>,
         subscription: Arc<Subscription>,
         row: &belfry_entity::progress::Model,
         among_many: bool,
     ) -> Result<Arc<Self>> {
         let bell = if subscription.transport.is_push() {
-            Bell::summoning(subscription.id, parts.ready.clone())
+            Bell::summoning(subscription.id, ready.clone())
         } else {
             Bell::default()
         };
@@ -77,7 +77,7 @@ impl Cursor {
             removed: AtomicBool::new(false),
             bell: Arc::new(bell),
             reading: tokio::sync::Mutex::default(),
-            saver: parts.saver.clone(),
+            saver: saver.clone(),
             parked: Mutex::default(),
         });
         cursor.rewatch(&mut cursor.ledger.lock(), among_many);
@@ -94,6 +94,10 @@ impl Cursor {
         let (subscription, tenure) = (self.subscription(), &self.saver.tenure);
         let here = !subscription.transport.is_push() || tenure.may_send(self.shard);
         (here && !self.is_removed() && subscription.state() == State::Active).then_some(subscription)
+    }
+
+    pub(crate) fn subscription_state(&self) -> State {
+        self.subscription.load().state()
     }
 
     pub(crate) fn is_removed(&self) -> bool {
@@ -195,7 +199,7 @@ impl Cursor {
     }
 
     /// Catches up with what other nodes have saved.
-    async fn see_saved(self: &Arc<Self>) -> Result<()> {
+    pub(crate) async fn see_saved(self: &Arc<Self>) -> Result<()> {
         let store = &self.saver.store;
         if store.is_shared() {
             let id = self.subscription.load().id.hex();

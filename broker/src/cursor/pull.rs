@@ -4,19 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
-use super::ledger::{Ledger, Saved};
+use super::progress::Hold;
+use super::state::{Ledger, Saved};
 use super::take::{Hand, TAKE_BYTES};
-use super::{Cursor, Hold, MAX_OVERTAKES, Source, contended};
-use crate::access::Need;
-use crate::time::DAY;
-use crate::{
-    Broker, Caller, Code, Error, Message, Outcome, Receipt, Result, State, Subscription, SubscriptionId,
-    Timestamp,
-};
-
-const MAX_PULL: usize = 1000;
+use super::{Cursor, MAX_OVERTAKES, Source, contended};
+use crate::model::{Error, Message, Outcome, Receipt, Result, Timestamp};
 
 pub struct Leased {
     pub message: Arc<Message>,
@@ -39,132 +31,8 @@ pub enum Action {
     Extend(Option<Duration>),
 }
 
-impl Broker {
-    /// The subscription of a consumer that comes to fetch, and may stay for `wait`.
-    pub(crate) async fn consumable(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        wait: Duration,
-    ) -> Result<Arc<Cursor>> {
-        let cursor = self.authorize(caller, id, Need::Use).await?;
-        let subscription = cursor.subscription();
-        if subscription.transport.is_push() {
-            return Err(Code::WrongState.because(format!(
-                "This is a {} subscription. Only `pull` and `websocket` ones can be consumed.",
-                subscription.transport
-            )));
-        }
-        subscription.require_state(&[State::Active, State::Paused])?;
-        if let Some(idle) = subscription.settings.idle_expiry
-            && subscription.expires_at() < Some(Timestamp::now() + wait + idle)
-        {
-            // With some to spare, so that steady use seldom writes.
-            let renew = self.modify(id, |subscription, now| {
-                subscription.life.require_unexpired(now)?;
-                subscription.life.renew(Some(wait + idle + idle / 4), now);
-                Ok(())
-            });
-            Box::pin(renew).await?;
-        }
-        Ok(cursor)
-    }
-
-    /// Leases up to `most` messages, waiting up to `wait` for the first. A paused subscription has
-    /// none, and an ordered one has one at a time.
-    pub async fn pull(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        most: usize,
-        wait: Duration,
-    ) -> Result<(Arc<Subscription>, Vec<Leased>)> {
-        if !(1..=MAX_PULL).contains(&most) {
-            return Err(Error::invalid("`max` must be from 1 to 1,000."));
-        }
-        let deadline = Instant::now() + wait.min(DAY);
-        let cursor = self.consumable(caller, id, wait).await?;
-        self.see_latest(&cursor.feed).await?;
-        loop {
-            let seen = cursor.rings();
-            if cursor.is_removed() {
-                return Err(Subscription::not_found());
-            }
-            if !self.still_admits(caller) {
-                return Err(Code::Unauthenticated.because("The key or token is no longer valid."));
-            }
-            cursor.subscription().require_state(&[State::Active, State::Paused])?;
-            let leased = cursor.lease(most).await?;
-            if !leased.is_empty() || Instant::now() >= deadline || self.0.draining.is_cancelled() {
-                return Ok((cursor.subscription(), leased));
-            }
-            let due = cursor.active().and(cursor.next_due());
-            let due = due.map(|at| Instant::now() + at.since(Timestamp::now()).min(DAY));
-            tokio::select! {
-                () = cursor.rung_since(seen) => {}
-                () = tokio::time::sleep_until(due.map_or(deadline, |due| due.min(deadline))) => {}
-                () = self.draining() => return Ok((cursor.subscription(), Vec::new())),
-            }
-        }
-    }
-
-    /// Says for each receipt whether its lease still held. The others change nothing.
-    pub async fn settle(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        requests: &[(Receipt, Action)],
-    ) -> Result<Vec<bool>> {
-        let too_long = |(_, action): &(Receipt, Action)| matches!(action, Action::Retry(wait) | Action::Extend(Some(wait)) if *wait > 7 * DAY);
-        if requests.iter().any(too_long) {
-            return Err(Error::invalid("A lease or a delay may be at most 7 days."));
-        }
-        self.consumable(caller, id, Duration::ZERO).await?.settle(requests).await
-    }
-
-    /// Up to `most` messages that are leased at this moment, in order: for APIs that name them by id.
-    pub async fn leases(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        most: usize,
-        mut wanted: impl FnMut(&Message) -> bool,
-    ) -> Result<Vec<Leased>> {
-        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
-        cursor.see_saved().await?;
-        let (subscription, now) = (cursor.subscription(), Timestamp::now());
-        let mut open: Vec<_> = cursor.ledger.lock().progress.open().collect();
-        open.retain(|(_, open)| matches!(open.hold, Hold::Leased(until) if now < until));
-        let mut leased = Vec::new();
-        for (position, open) in open {
-            if leased.len() == most {
-                break;
-            }
-            let message = cursor.open_message(position, open.replayed, &subscription).await?;
-            let receipt = Receipt { position, serial: open.serial };
-            leased.extend(message.filter(|m| wanted(m)).map(|message| Leased {
-                message,
-                attempt: open.attempts,
-                receipt,
-            }));
-        }
-        Ok(leased)
-    }
-
-    /// Settles everything up to `position`, leased or not. It never moves progress back. Returns how
-    /// many positions that settled, which may include some that the filter leaves out.
-    pub async fn ack_through(&self, caller: &Caller, id: SubscriptionId, position: u64) -> Result<u64> {
-        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
-        if position >= cursor.feed.head() {
-            self.see_latest(&cursor.feed).await?;
-        }
-        cursor.check_published(position)?;
-        cursor.durably(|ledger| cursor.ack_through(ledger, position)).await
-    }
-}
-
 impl Cursor {
-    async fn lease(self: &Arc<Self>, most: usize) -> Result<Vec<Leased>> {
+    pub(crate) async fn lease(self: &Arc<Self>, most: usize) -> Result<Vec<Leased>> {
         for _ in 0..MAX_OVERTAKES {
             self.see_saved().await?;
             let Some(subscription) = self.active() else { return Ok(Vec::new()) };
@@ -192,6 +60,32 @@ impl Cursor {
         Err(contended())
     }
 
+    /// Up to `most` of the `wanted` messages that are leased at this moment, in order.
+    pub(crate) async fn leases(
+        self: &Arc<Self>,
+        most: usize,
+        mut wanted: impl FnMut(&Message) -> bool,
+    ) -> Result<Vec<Leased>> {
+        self.see_saved().await?;
+        let (subscription, now) = (self.subscription(), Timestamp::now());
+        let mut open: Vec<_> = self.ledger.lock().progress.open().collect();
+        open.retain(|(_, open)| matches!(open.hold, Hold::Leased(until) if now < until));
+        let mut leased = Vec::new();
+        for (position, open) in open {
+            if leased.len() == most {
+                break;
+            }
+            let message = self.open_message(position, open.replayed, &subscription).await?;
+            let receipt = Receipt { position, serial: open.serial };
+            leased.extend(message.filter(|m| wanted(m)).map(|message| Leased {
+                message,
+                attempt: open.attempts,
+                receipt,
+            }));
+        }
+        Ok(leased)
+    }
+
     /// No consumer has seen these messages, so their attempt does not count.
     fn take_back(&self, hand: &Hand) {
         let progress = &mut self.ledger.lock().progress;
@@ -202,7 +96,7 @@ impl Cursor {
         }
     }
 
-    async fn settle(self: &Arc<Self>, requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
+    pub(crate) async fn settle(self: &Arc<Self>, requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
         let mut held = Vec::with_capacity(requests.len());
         while held.len() < requests.len() {
             held.extend(self.settle_some(&requests[held.len()..]).await?);
@@ -254,11 +148,16 @@ impl Cursor {
         self.durably(|ledger| requests.iter().map(|request| apply(ledger, request)).collect()).await
     }
 
-    pub(super) fn check_published(&self, position: u64) -> Result<()> {
+    pub(crate) fn check_published(&self, position: u64) -> Result<()> {
         if position >= self.feed.head() {
             return Err(Error::invalid(format!("No message has the position {position} yet.")));
         }
         Ok(())
+    }
+
+    /// Settles everything up to `position`. Once that is on disk, returns how many positions it settled.
+    pub(crate) async fn ack_durably(self: &Arc<Self>, position: u64) -> Result<u64> {
+        self.durably(|ledger| self.ack_through(ledger, position)).await
     }
 
     pub(super) fn ack_soon(self: &Arc<Self>, ledger: &mut Ledger, position: u64) {

@@ -3,10 +3,10 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use super::progress::Hold;
 use super::take::Hand;
-use super::{Cursor, Hold, Source, Taken};
-use crate::text::storable;
-use crate::{Attempt, Outcome, Result, Timestamp};
+use super::{Cursor, Source, Taken};
+use crate::model::{Attempt, Outcome, Result, Timestamp, storable};
 
 /// What became of a message that the pool took.
 #[derive(Clone, Debug, PartialEq, Eq)]

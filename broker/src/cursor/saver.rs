@@ -18,12 +18,13 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::Cursor;
-use super::ledger::{Journal, Saved, Waiter};
-use crate::cluster::{Gossip, Tenure};
-use crate::history::{self, Span};
-use crate::store::{ROWS_A_STATEMENT, Store, Transaction};
-use crate::system_event::{self, SystemEvent};
-use crate::{Result, Subscription, Timestamp};
+use super::state::{Journal, Saved, Waiter};
+use crate::model::{Result, Span, Subscription, SystemEvent, Timestamp};
+use crate::store::{
+    ROWS_A_STATEMENT, Store, Transaction, insert_attempts, insert_dead_letters, insert_events, put_spans,
+    remove_dead_letters,
+};
+use crate::sync::{Gossip, Tenure};
 
 /// How long a delivered webhook may go unsaved, and so roughly what a crash repeats.
 const BATCH_INTERVAL: Duration = Duration::from_millis(200);
@@ -179,11 +180,11 @@ impl Saver {
                 spans.extend(
                     entry.spans.iter().filter(|span| span.changed).map(|span| (subscription.id, span)),
                 );
-                history::remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
+                remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
                 buried.extend(journal.buried.iter().map(|letter| (subscription.id, &*cursor.feed, letter)));
                 let events =
                     journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
-                raised |= system_event::raise(&transaction, subscription, events.collect()).await?;
+                raised |= insert_events(&transaction, subscription, events.collect()).await?;
             }
             if entry.follows(row) || *right == Right::None {
                 attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
@@ -195,9 +196,9 @@ impl Saver {
                 .to_owned();
             Entity::insert_many(moved).on_conflict(replace).exec_without_returning(&*transaction).await?;
         }
-        history::insert_dead_letters(&transaction, buried).await?;
-        history::insert_attempts(&transaction, attempts).await?;
-        history::put_spans(&transaction, spans).await?;
+        insert_dead_letters(&transaction, buried).await?;
+        insert_attempts(&transaction, attempts).await?;
+        put_spans(&transaction, spans).await?;
         transaction.commit().await?;
         if raised {
             self.events.notify_one();

@@ -7,10 +7,8 @@ use belfry_entity::progress;
 use tokio::sync::oneshot;
 
 use super::Progress;
-use crate::filter::Selector;
-use crate::history::{Buried, Span};
 use crate::log::Watch;
-use crate::{Attempt, Message, Outcome, Result, Timestamp};
+use crate::model::{Attempt, Buried, Message, Outcome, Result, Selector, Span, Timestamp};
 
 /// While saves fail, no more is handed out once this much is unsaved. It bounds the memory that
 /// the journal takes, and what a crash repeats.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::progress::MAX_OPEN;
-use super::{Cursor, Hold};
+use super::Cursor;
+use super::progress::{Hold, MAX_OPEN};
 use crate::log::PAGE_MESSAGES;
-use crate::{Broker, Result, State, Subscription, Timestamp};
+use crate::model::{Result, State, Timestamp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
@@ -35,30 +35,17 @@ pub(crate) enum Standing {
     Behind,
 }
 
-impl Broker {
-    /// The progress of a subscription that the caller has been given.
-    pub async fn status(&self, subscription: &Subscription) -> Result<Status> {
-        match self.0.catalog.cursor(subscription.id) {
-            Some(cursor) => cursor.status().await,
-            None => Ok(Status::default()),
-        }
-    }
-
-    /// The backlog of all active subscriptions, as far as it is known without reading a log.
-    pub fn total_backlog(&self) -> u64 {
-        let backlog = |cursor: &Arc<Cursor>| {
-            let mut ledger = cursor.ledger.lock();
-            ledger.skip_unwanted();
-            let bounds = cursor.feed.bounds();
-            ledger.progress.open().len() as u64
-                + bounds.head.saturating_sub(ledger.progress.cursor().max(bounds.first))
-        };
-        self.0.catalog.cursors().iter().filter(|cursor| cursor.active().is_some()).map(backlog).sum()
-    }
-}
-
 impl Cursor {
-    async fn status(self: &Arc<Self>) -> Result<Status> {
+    /// The backlog, as far as it is known without reading the log.
+    pub(crate) fn known_backlog(&self) -> u64 {
+        let mut ledger = self.ledger.lock();
+        ledger.skip_unwanted();
+        let bounds = self.feed.bounds();
+        ledger.progress.open().len() as u64
+            + bounds.head.saturating_sub(ledger.progress.cursor().max(bounds.first))
+    }
+
+    pub(crate) async fn status(self: &Arc<Self>) -> Result<Status> {
         let (subscription, now) = (self.subscription(), Timestamp::now());
         self.see_saved().await?;
         if subscription.settings.max_attempts.is_some() {
@@ -86,7 +73,7 @@ impl Cursor {
         if !subscription.has_place() || subscription.state() == State::Expired {
             return Ok(Status { head: status.head, first_unsettled: status.head, ..Status::default() });
         }
-        let cutoff = subscription.cutoff(&self.feed, now);
+        let cutoff = self.feed.cutoff_for(&subscription, now);
         if selector.matches_everything() {
             if from < status.head && cutoff > Timestamp::EPOCH {
                 from = from.max(self.feed.position_at(cutoff).await?);

@@ -6,11 +6,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ledger::Ledger;
-use super::{Cursor, Hold};
-use crate::history::{held_message, replay_queue};
+use super::Cursor;
+use super::progress::Hold;
+use super::state::Ledger;
 use crate::log::{PAGE_MESSAGES, Stretch};
-use crate::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
+use crate::model::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
+use crate::store::{read_held_message, replay_queue};
 
 /// One handing-out stops at about this much data.
 pub(super) const TAKE_BYTES: usize = 8 << 20;
@@ -142,9 +143,9 @@ impl Cursor {
             Box::pin(self.feed.refresh()).await?;
         }
         match self.feed.get(position).await? {
-            None if replayed => Box::pin(held_message(&self.saver.store, &self.feed, position)).await,
+            None if replayed => Box::pin(read_held_message(&self.saver.store, &self.feed, position)).await,
             message => {
-                let cutoff = subscription.cutoff(&self.feed, Timestamp::now());
+                let cutoff = self.feed.cutoff_for(subscription, Timestamp::now());
                 Ok(message.filter(|message| replayed || message.published_at >= cutoff))
             }
         }
@@ -167,7 +168,7 @@ impl Cursor {
         if allowed == 0 {
             return Ok(false);
         }
-        let cutoff = hand.subscription.cutoff(&self.feed, now);
+        let cutoff = self.feed.cutoff_for(&hand.subscription, now);
         let Stretch { start, messages } = self.feed.read(from, page, cutoff).await?;
 
         let mut ledger = self.ledger.lock();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::{Batch, Bounds, Feed, Log, Published, Record};
-use crate::{Error, Result, TopicId};
+use crate::model::{Error, Result, TopicId};
 
 pub(crate) struct AbsentLog;
 

@@ -3,20 +3,19 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
-use super::router::{Front, Router, Watch};
-use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget};
-use crate::bell::Bell;
-use crate::cluster::Gossip;
-use crate::filter::Selector;
-use crate::seal::Sealer;
-use crate::time::micros;
-use crate::{Content, Message, MessageId, Result, Timestamp, TopicId};
+use super::router::{Front, Router};
+use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget, Watch};
+use crate::model::{
+    Content, Message, MessageId, Result, Sealer, Selector, Subscription, Timestamp, TopicId, micros,
+};
+use crate::sync::{Bell, Gossip};
 
 /// What all feeds share.
 pub(crate) struct FeedServices {
@@ -90,6 +89,11 @@ impl Feed {
     /// Messages published before this are past retention, trimmed yet or not.
     pub fn cutoff(&self, now: Timestamp) -> Timestamp {
         Timestamp::from_micros(now.micros().saturating_sub(self.retention.load(SeqCst)))
+    }
+
+    /// As [`Self::cutoff`], for a subscription that may have a shorter retention of its own.
+    pub fn cutoff_for(&self, subscription: &Subscription, now: Timestamp) -> Timestamp {
+        subscription.cutoff(self.cutoff(now), now)
     }
 
     pub fn encode(&self, content: &Content) -> Result<Vec<u8>> {

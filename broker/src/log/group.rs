@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::{Batch, Entry, Feed, Published};
-use crate::{Error, Message, Result, TopicId};
+use crate::model::{Error, Message, Result, TopicId};
 
 pub(crate) struct Append {
     pub feed: Arc<Feed>,

@@ -1,16 +1,13 @@
-//! A topic's log: the storage behind it, and the in-memory feed in front of it.
+//! A topic's log: the [`Log`] trait that each storage implements, and the in-memory feed in front of it.
+//! The feed caches recent messages and wakes the readers that wait for new ones.
 //!
 //! Positions count from 0 without gaps, and publish times rise strictly.
 
 mod absent;
 mod feed;
 mod group;
-mod jetstream;
 mod plan;
 mod router;
-mod sql;
-pub(crate) mod sql_append;
-pub(crate) mod sqlite_shortcut;
 mod tail;
 mod waitlist;
 
@@ -24,13 +21,11 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 pub(crate) use absent::AbsentLog;
 pub(crate) use feed::{Feed, FeedServices, Stretch};
 pub(crate) use group::{Append, Staged};
-pub(crate) use jetstream::JetStreamLog;
-pub use jetstream::JetStreamOptions;
+pub(crate) use plan::Tip;
 pub(crate) use router::Watch;
-pub(crate) use sql::SqlLog;
 pub(crate) use tail::TailBudget;
 
-use crate::{Content, Error, MessageId, Result, Timestamp, TopicId};
+use crate::model::{Code, Content, Error, LogKind, MessageId, Result, Timestamp, TopicId};
 
 /// What a batch expects of the log that it is appended to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -150,5 +145,24 @@ pub(crate) trait Log: Send + Sync {
             }
         }
         Ok(low)
+    }
+}
+
+/// The storages that this node can keep a log in.
+#[derive(Clone)]
+pub(crate) struct Logs {
+    pub sql: Arc<dyn Log>,
+    pub jetstream: Option<Arc<dyn Log>>,
+}
+
+impl Logs {
+    pub fn of(&self, kind: LogKind) -> Result<Arc<dyn Log>> {
+        match kind {
+            LogKind::Sql => Ok(self.sql.clone()),
+            LogKind::JetStream => self.jetstream.clone().ok_or_else(|| {
+                Code::TransportUnavailable
+                    .because("A topic with its log on JetStream needs BELFRY_NATS_URL, which is not set.")
+            }),
+        }
     }
 }

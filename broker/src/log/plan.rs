@@ -6,7 +6,7 @@ use std::time::Duration;
 use aws_lc_rs::digest::{SHA256, digest};
 
 use super::{Batch, Entry, Expect, Published, Repeat};
-use crate::{Code, Content, Message, MessageId, Result, Timestamp, TopicId};
+use crate::model::{Code, Content, Message, MessageId, Result, Timestamp, TopicId};
 
 /// Stands for a message's content, which may be large.
 type Fingerprint = [u8; 32];

@@ -4,15 +4,15 @@
 //! rescans the log once for them all and then hands them to the first. So nobody who has caught up
 //! ever waits for a scan.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::waitlist::{Waiter, Waitlist};
-use crate::Message;
-use crate::bell::Bell;
-use crate::filter::Selector;
+use crate::model::{Message, Selector};
+use crate::sync::Bell;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Front {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 
 use super::Feed;
-use crate::Message;
+use crate::model::Message;
 
 /// The fixed cost of a message in memory, beside its content.
 const OVERHEAD: usize = 512;

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
-use crate::Message;
-use crate::bell::Bell;
-use crate::filter::Selector;
+use crate::model::{Message, Selector};
+use crate::sync::Bell;
 
 /// The bucket of readers that cannot name their types.
 const ANY_TYPE: u64 = 0;

@@ -4,17 +4,14 @@
 //! for good, and leave times in the log that no later message may be before.
 
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use crate::time::micros;
-use crate::upkeep::{self, survive};
-use crate::{Broker, Timestamp};
+use crate::model::{Timestamp, micros};
 
 /// Smaller steps are followed at once.
-const TOLERANCE: Duration = Duration::from_secs(2);
-const TICK: Duration = Duration::from_millis(500);
-
+pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
 /// What Belfry's clock adds to the uptime, in microseconds.
 static OFFSET: LazyLock<AtomicI64> =
     LazyLock::new(|| AtomicI64::new(Timestamp::system().micros() - micros(uptime())));
@@ -30,82 +27,42 @@ fn uptime() -> Duration {
 
 #[cfg(not(target_os = "linux"))]
 fn uptime() -> Duration {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    static START: LazyLock<std::time::Instant> = LazyLock::new(std::time::Instant::now);
     START.elapsed()
 }
 
 /// Both clocks at one moment.
-struct Reading {
-    system: Timestamp,
-    own: Timestamp,
+pub(crate) struct ClockReading {
+    pub system: Timestamp,
+    pub own: Timestamp,
 }
 
-impl Reading {
-    fn take() -> Self {
+impl ClockReading {
+    pub(crate) fn take() -> Self {
         let own = Timestamp::from_micros(OFFSET.load(Relaxed)) + uptime();
         Self { system: Timestamp::system(), own }
     }
 
-    fn is_apart(&self) -> bool {
-        self.system.micros().abs_diff(self.own.micros()) > micros(TOLERANCE) as u64
+    pub(crate) fn is_apart(&self) -> bool {
+        self.system.micros().abs_diff(self.own.micros()) > micros(CLOCK_TOLERANCE) as u64
     }
 
-    fn follow(&self) {
+    /// While the two clocks agree, [`Timestamp::now`] reads only one of them.
+    pub(crate) fn note_agreement(&self) {
+        AGREED_AT.store(if self.is_apart() { i64::MAX } else { self.system.micros() }, Relaxed);
+    }
+
+    pub(crate) fn follow(&self) {
         OFFSET.fetch_add(self.system.micros() - self.own.micros(), Relaxed);
     }
 }
 
-pub(crate) fn now() -> Timestamp {
+pub(super) fn now() -> Timestamp {
     // This soon after a tick there is no room for a step, which spares reading the second clock.
     let system = Timestamp::system();
-    if (0..micros(TOLERANCE) / 2).contains(&system.micros().saturating_sub(AGREED_AT.load(Relaxed))) {
+    if (0..micros(CLOCK_TOLERANCE) / 2).contains(&system.micros().saturating_sub(AGREED_AT.load(Relaxed))) {
         return system;
     }
-    let reading = Reading::take();
+    let reading = ClockReading::take();
     if reading.is_apart() { reading.own } else { reading.system }
-}
-
-impl Broker {
-    /// From here on, a step of the system's clock is followed once it has lasted for `delay`.
-    pub fn watch_clock(&self, delay: Duration) {
-        upkeep::spawn(self, watch(self.clone(), delay));
-    }
-
-    /// Keeps waits from growing by the step that the clock has gone back.
-    async fn rewind(&self, step: Duration) {
-        self.0.catalog.cursors().iter().for_each(|cursor| cursor.rewind(step));
-        survive("bringing notices forward", self.rewind_notices(step).await).await;
-    }
-}
-
-async fn watch(broker: Broker, delay: Duration) {
-    survive("looking for notices from the future", broker.rewind_notices_at_start().await).await;
-    let mut apart_since: Option<(Instant, i64)> = None;
-    loop {
-        tokio::time::sleep(TICK).await;
-        let reading @ Reading { system, own } = Reading::take();
-        AGREED_AT.store(if reading.is_apart() { i64::MAX } else { system.micros() }, Relaxed);
-        if !reading.is_apart() {
-            reading.follow();
-            if apart_since.take().is_some() {
-                tracing::info!("the system's clock agrees with Belfry's again");
-            }
-            continue;
-        }
-        // A further step has its own wait.
-        let step = system.micros() - own.micros();
-        apart_since.take_if(|(_, known)| step.abs_diff(*known) > micros(TOLERANCE) as u64);
-        let (since, _) = apart_since.get_or_insert_with(|| {
-            tracing::warn!(%system, %own, ?delay, "the system's clock has stepped; Belfry follows if it lasts");
-            (Instant::now(), step)
-        });
-        if since.elapsed() >= delay {
-            reading.follow();
-            apart_since = None;
-            if system < own {
-                broker.rewind(own.since(system)).await;
-            }
-            tracing::warn!(from = %own, to = %system, "Belfry's clock has followed the step");
-        }
-    }
 }

@@ -7,8 +7,8 @@ use std::sync::{Arc, LazyLock};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::text::{check_length, check_name};
-use crate::{Content, Data, Error, Result};
+use super::text::check_name;
+use crate::model::{Content, Data, Error, Result, check_length};
 
 // A publish tries the filter of each waiting subscription, so these bound what one subscriber costs it.
 const MAX_TERMS: usize = 1000;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::{Code, Error, Result, Timestamp};
+use crate::model::{Code, Error, Result, Timestamp};
 
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident, $prefix:literal, $missing:expr) => {

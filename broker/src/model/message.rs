@@ -10,9 +10,8 @@ use parking_lot::Mutex;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
-use crate::text::{check_length, check_name};
-use crate::time::check_positive;
-use crate::{Code, Error, MessageId, Metadata, Result, Timestamp};
+use super::text::check_name;
+use crate::model::{Code, Error, MessageId, Metadata, Result, Timestamp, check_length, check_positive};
 
 /// Types that start with this are Belfry's own.
 pub const OWN_TYPE_PREFIX: &str = "belfry.";

@@ -8,7 +8,7 @@ use aes_gcm::aead::{Aead, KeyInit, Payload};
 use aes_gcm::{Aes256Gcm, Nonce};
 use aws_lc_rs::{constant_time, digest, hmac};
 
-use crate::{Code, Error, Result};
+use crate::model::{Code, Error, Result};
 
 const VERSION: u8 = 1;
 const SALT: usize = 24;

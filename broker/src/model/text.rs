@@ -1,6 +1,6 @@
 //! Checks on the names and free text that callers supply.
 
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 /// What only one API reads. The core stores it and never looks inside.
 pub type Metadata = serde_json::Map<String, serde_json::Value>;

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use chrono::{DateTime, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 pub(crate) const MINUTE: Duration = Duration::from_secs(60);
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
@@ -26,7 +26,7 @@ impl Timestamp {
 
     /// By Belfry's clock, which does not follow a step of the system's at once.
     pub fn now() -> Self {
-        crate::clock::now()
+        super::clock::now()
     }
 
     /// By the system's clock: for times that a peer compares with its own, as in signatures.

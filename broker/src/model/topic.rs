@@ -1,25 +1,16 @@
-//! Topics.
-
-mod lookup;
-mod manage;
-mod publish;
+//! A topic's name and settings.
 
 use std::str::FromStr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_entity::topic;
 use serde::{Deserialize, Serialize};
 
-pub use manage::Missing;
-pub use publish::Publish;
-pub(crate) use publish::message_not_found;
+use super::text::check_name;
+use super::word::words;
+use crate::model::{DAY, Error, Metadata, Result, check_length, check_positive};
 
-use crate::log::Feed;
-use crate::text::{check_length, check_name};
-use crate::time::{DAY, check_positive};
-use crate::word::words;
-use crate::{Bounds, Code, Error, Metadata, Result, Timestamp, TopicId};
+/// The topic that carries SMS messages to numbers that have not subscribed.
+pub const DIRECT_TOPIC: &str = "belfry.direct";
 
 /// Case-sensitive UTF-8, of up to 255 bytes, without control characters.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,42 +62,19 @@ impl Default for TopicSettings {
 }
 
 impl TopicSettings {
-    fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         check_length("A description", &self.description, 4096)?;
         check_positive("retention", self.retention)
     }
 }
 
-/// A topic as it was when it was looked up.
-pub struct Topic {
-    pub id: TopicId,
-    pub project: Arc<str>,
-    pub name: Arc<str>,
-    pub settings: TopicSettings,
-    pub created_at: Timestamp,
-    pub updated_at: Timestamp,
-    pub(crate) feed: Arc<Feed>,
-}
-
-impl Topic {
-    pub(crate) fn new(row: topic::Model, settings: TopicSettings, feed: Arc<Feed>) -> Self {
-        Self {
-            id: TopicId(row.id),
-            project: row.project.into(),
-            name: row.name.into(),
-            settings,
-            created_at: Timestamp::from_micros(row.created_at),
-            updated_at: Timestamp::from_micros(row.updated_at),
-            feed,
-        }
-    }
-
-    /// The positions that the log holds now.
-    pub fn bounds(&self) -> Bounds {
-        self.feed.bounds()
-    }
-
-    pub(crate) fn not_found() -> Error {
-        Code::TopicNotFound.because("There is no such topic. An admin key can create it.")
-    }
+/// What publishing or subscribing does about a topic that does not exist.
+#[derive(Clone, Debug, Default)]
+pub enum Missing {
+    #[default]
+    Refuse,
+    /// An admin key creates it, with default settings.
+    CreateForAdmin,
+    /// Any key creates it, within its topics.
+    Create(Box<TopicSettings>),
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::subscription::Batching;
-use crate::word::words;
+use super::word::words;
+use crate::model::Batching;
 
 /// Each row gives a variant of [`Transport`], its stored name and its [`TransportSpec`].
 macro_rules! transports {

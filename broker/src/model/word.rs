@@ -25,12 +25,12 @@ macro_rules! words {
         }
 
         impl std::str::FromStr for $name {
-            type Err = $crate::Error;
+            type Err = $crate::model::Error;
 
-            fn from_str(word: &str) -> $crate::Result<Self> {
+            fn from_str(word: &str) -> $crate::model::Result<Self> {
                 match word {
                     $($word => Ok(Self::$variant),)+
-                    _ => Err($crate::Error::invalid(format!(
+                    _ => Err($crate::model::Error::invalid(format!(
                         concat!("The ", $what, " must be one of: {}."),
                         Self::WORDS.join(", ")
                     ))),

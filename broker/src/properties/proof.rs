@@ -3,7 +3,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::kit::{edited, fields};
-use crate::subscription::Life;
+use crate::model::Life;
 use crate::{
     LAST_POSITION, Link, Receipt, Start, Subscription, SubscriptionId, Timestamp, TopicId, Transport,
 };

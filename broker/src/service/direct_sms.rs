@@ -6,13 +6,12 @@
 
 use std::time::Duration;
 
-use crate::time::DAY;
-use crate::{
-    Broker, Caller, Code, Content, Endpoint, Filter, Format, Identity, MessageId, Missing, Mode,
-    NewSubscription, Pattern, Publish, Result, Role, Start, State, TopicName, Transport, Update,
+use super::{Broker, Publish};
+use crate::model::{
+    Caller, Code, Content, DAY, DIRECT_TOPIC, Endpoint, Filter, Format, Identity, MessageId, Missing, Mode,
+    NewSubscription, Pattern, Result, Role, Start, State, TopicName, Transport, Update,
 };
 
-pub const DIRECT_TOPIC: &str = "belfry.direct";
 const TTL: Duration = DAY;
 /// A number that gets no text for this long is forgotten.
 const LEASE: Duration = DAY.saturating_mul(14);

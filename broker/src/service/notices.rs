@@ -1,8 +1,7 @@
-//! Belfry's own messages to an endpoint, as durable jobs: confirmation requests, reminders, tests.
+//! The durable queue of notices: adding, claiming and finishing them.
 //!
-//! A subscription has at most one of each kind waiting, so repeated requests fold into one.
+//! A subscription has at most one waiting notice of each kind, so repeated requests merge into one.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use belfry_entity::attempt;
@@ -10,58 +9,18 @@ use belfry_entity::notice::{Column, Entity, Model};
 use sea_orm::sea_query::{Expr, LockBehavior, LockType, OnConflict};
 use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
 
+use super::Broker;
+use super::transaction::Edit;
 use crate::catalog::Change;
-use crate::edit::Edit;
-use crate::history::insert_attempts;
-use crate::record::Tally;
-use crate::store::Transaction;
-use crate::time::{MINUTE, micros};
-use crate::word::words;
-use crate::{
-    Attempt, Broker, Code, Error, Link, MessageId, Result, State, Subscription, SubscriptionId, Timestamp,
+use crate::model::{
+    Attempt, Code, Error, MINUTE, MessageId, Notice, NoticeKind, Result, Subscription, SubscriptionId, Tally,
+    Timestamp, micros,
 };
+use crate::store::{Transaction, insert_attempts};
 
-const LINK_LIFETIME: Duration = Duration::from_hours(48);
 /// How long past its time limit a claimed notice is left alone, before it counts as dropped.
 const CLAIM_MARGIN: Duration = Duration::from_secs(10);
 const ASKED_SPACE: &str = "confirmation requests";
-
-words!(NoticeKind, "notice" {
-    Confirm = "confirm",
-    Expiring = "expiring",
-    Test = "test",
-    /// Tells an endpoint that it has left, and how to come back.
-    Farewell = "farewell",
-});
-
-/// A notice that this node has claimed, and must finish.
-pub struct Notice {
-    /// The same on every attempt.
-    pub id: MessageId,
-    pub kind: NoticeKind,
-    pub subscription: Arc<Subscription>,
-    /// Counts from 1.
-    pub attempt: u32,
-    pub created_at: Timestamp,
-}
-
-impl Notice {
-    /// The token of a confirmation link that lasts 48 hours from now.
-    pub fn confirmation_link(&self) -> String {
-        self.subscription.link(Link::Confirm { until: Timestamp::now() + LINK_LIFETIME })
-    }
-}
-
-impl NoticeKind {
-    fn suits(self, subscription: &Subscription) -> bool {
-        match (self, subscription.state()) {
-            (Self::Confirm, state) => matches!(state, State::Pending | State::Cancelled),
-            (Self::Expiring, State::Active) => subscription.life.reminded,
-            (Self::Test, State::Active) | (Self::Farewell, State::Cancelled) => true,
-            _ => false,
-        }
-    }
-}
 
 /// How many confirmation requests one endpoint may get in a window, over all topics and projects.
 fn allowances(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
@@ -182,7 +141,7 @@ impl Broker {
         // A notice is committed before the catalogue has the subscription that it is about.
         let ids = rows.iter().map(|row| SubscriptionId::from_stored(&row.subscription_id));
         let ids = ids.collect::<Result<Vec<_>>>()?;
-        self.apply_changes(ids.iter().copied().map(Change::Subscription).collect()).await?;
+        self.0.loader.apply_changes(ids.iter().copied().map(Change::Subscription).collect()).await?;
         let mut claimed = Vec::new();
         for (row, id) in rows.into_iter().zip(ids) {
             let kind: NoticeKind = row.kind.parse().map_err(|_| Error::damaged("notice"))?;

@@ -1,29 +1,17 @@
-//! Small records that expire: tokens, revocations, counters. Keys are stored as digests and values
-//! sealed, so both may be secrets.
+//! Small records that expire: tokens, revocations and counters. Both keys and values may be secrets.
 
 use std::time::Duration;
 
-use belfry_entity::record::{Column, Entity, Model};
-use sea_orm::sea_query::OnConflict;
-use sea_orm::{ConnectionTrait, EntityTrait, IntoActiveModel};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use crate::seal::digest;
-use crate::store::Transaction;
-use crate::time::MINUTE;
-use crate::{Broker, Result, Timestamp};
-
-/// What has been spent of an allowance, in a window that opened at its first use.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Tally {
-    pub spent: u64,
-    pub until: Timestamp,
-}
+use super::Broker;
+use crate::model::{Result, Tally, Timestamp, digest};
+use crate::store::{Transaction, delete_record, read_record, write_record};
 
 impl Broker {
     pub async fn record<T: DeserializeOwned>(&self, space: &str, key: &str) -> Result<Option<T>> {
-        self.read_record(&self.0.store.read, space, key).await
+        read_record(&self.0.store.read, &self.0.sealer, space, key).await
     }
 
     /// Stores `value` until `expires_at`, which may be [`Timestamp::NEVER`].
@@ -36,7 +24,7 @@ impl Broker {
     ) -> Result<()> {
         let value = serde_json::to_vec(value)?;
         let transaction = self.0.store.begin().await?;
-        self.write_record(&transaction, space, key, value, expires_at).await?;
+        write_record(&transaction, &self.0.sealer, space, key, value, expires_at).await?;
         transaction.commit().await
     }
 
@@ -56,7 +44,7 @@ impl Broker {
 
     pub async fn delete_record(&self, space: &str, key: &str) -> Result<()> {
         let transaction = self.0.store.begin().await?;
-        Entity::delete_by_id((space.to_owned(), digest(&[space, key]))).exec(&*transaction).await?;
+        delete_record(&transaction, space, key).await?;
         transaction.commit().await
     }
 
@@ -87,64 +75,11 @@ impl Broker {
         change: impl FnOnce(Option<T>) -> (Option<(T, Timestamp)>, R),
     ) -> Result<R> {
         transaction.lock(&digest(&[space, key])).await?;
-        let (next, result) = change(self.read_record(&**transaction, space, key).await?);
+        let (next, result) = change(read_record(&**transaction, &self.0.sealer, space, key).await?);
         if let Some((value, expires_at)) = next {
-            self.write_record(transaction, space, key, serde_json::to_vec(&value)?, expires_at).await?;
+            write_record(transaction, &self.0.sealer, space, key, serde_json::to_vec(&value)?, expires_at)
+                .await?;
         }
         Ok(result)
-    }
-
-    async fn read_record<T: DeserializeOwned>(
-        &self,
-        db: &impl ConnectionTrait,
-        space: &str,
-        key: &str,
-    ) -> Result<Option<T>> {
-        let row = Entity::find_by_id((space.to_owned(), digest(&[space, key]))).one(db).await?;
-        row.filter(|row| row.expires_at > Timestamp::now().micros())
-            .map(|row| Ok(serde_json::from_slice(&self.0.sealer.open(row.key.as_bytes(), &row.value)?)?))
-            .transpose()
-    }
-
-    async fn write_record(
-        &self,
-        transaction: &Transaction,
-        space: &str,
-        key: &str,
-        value: Vec<u8>,
-        expires_at: Timestamp,
-    ) -> Result<()> {
-        let key = digest(&[space, key]);
-        let value = self.0.sealer.seal(key.as_bytes(), &value)?;
-        let row = Model { space: space.into(), key, value, expires_at: expires_at.micros() };
-        let replace = OnConflict::columns([Column::Space, Column::Key])
-            .update_columns([Column::Value, Column::ExpiresAt])
-            .to_owned();
-        Entity::insert(row.into_active_model())
-            .on_conflict(replace)
-            .exec_without_returning(&**transaction)
-            .await?;
-        Ok(())
-    }
-}
-
-/// The tally to store with its expiry, and when to come back if the spending was refused.
-type Spending = (Option<(Tally, Timestamp)>, Option<Timestamp>);
-
-impl Tally {
-    /// False if the clock has gone back to before its window, beyond how far nodes' clocks differ.
-    pub fn has_begun(&self, window: Duration) -> bool {
-        self.until <= Timestamp::now() + window + MINUTE
-    }
-
-    pub fn spend(amount: u64, limit: u64, window: Duration) -> impl FnOnce(Option<Self>) -> Spending {
-        move |tally| {
-            let tally = tally.filter(|tally| tally.has_begun(window));
-            let Self { spent, until } = tally.unwrap_or(Self { spent: 0, until: Timestamp::now() + window });
-            match spent.saturating_add(amount) {
-                spent if spent > limit => (None, Some(until)),
-                spent => (Some((Self { spent, until }, until)), None),
-            }
-        }
     }
 }

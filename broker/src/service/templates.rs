@@ -1,84 +1,19 @@
-//! Message templates. They belong to a project, and those of one name make up one message: the
-//! `default` variant becomes its data, and the others its variants.
+//! Storing a project's message templates, and filling them in.
 
-mod text;
-
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use belfry_entity::template::{Column, Entity, Model};
 use sea_orm::sea_query::OnConflict;
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter, QueryOrder, Select};
 
-pub use text::{TemplateName, TemplateText};
-
-use crate::text::check_length;
-use crate::word::words;
-use crate::{Broker, Caller, Code, Content, Error, Mode, Result, Role, Timestamp};
+use super::Broker;
+use crate::model::{
+    Caller, Code, Content, Mode, Result, Role, Template, TemplateName, TemplateText, Timestamp, Unfilled,
+    Variant, check_length,
+};
 
 const MAX_TEMPLATES: u64 = 100;
 const MAX_VALUE_BYTES: usize = 1024;
-
-words!(
-    /// Whom a template's text is for.
-    Variant, "variant" {
-        Default = "default",
-        Email = "email",
-        EmailHtml = "email_html",
-        Sms = "sms",
-        Http = "http",
-        Https = "https",
-    }
-);
-
-#[derive(Clone, Debug)]
-pub struct Template {
-    /// 32 hex digits.
-    pub id: String,
-    pub name: String,
-    pub variant: Variant,
-    pub text: TemplateText,
-    pub created_at: Timestamp,
-    pub updated_at: Timestamp,
-}
-
-/// What becomes of a variable that is given no value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unfilled {
-    Refuse,
-    Empty,
-}
-
-impl Template {
-    fn from_row(row: Model) -> Result<Self> {
-        Ok(Self {
-            id: row.id,
-            name: row.name,
-            variant: row.variant.parse().map_err(|_| Error::damaged("template"))?,
-            text: TemplateText(row.content),
-            created_at: Timestamp::from_micros(row.created_at),
-            updated_at: Timestamp::from_micros(row.updated_at),
-        })
-    }
-
-    fn not_found() -> Error {
-        Code::TemplateNotFound.because("There is no such template.")
-    }
-
-    fn fill(&self, values: &BTreeMap<String, String>, unfilled: Unfilled) -> Result<String> {
-        self.text.fill(|name| match values.get(name) {
-            Some(value) if self.variant == Variant::EmailHtml => Ok(escape_html(value).into()),
-            Some(value) => Ok(Cow::Borrowed(value)),
-            None if unfilled == Unfilled::Empty => Ok("".into()),
-            None => Err(Error::invalid(format!("The template needs a value for `{name}`."))),
-        })
-    }
-}
-
-fn escape_html(text: &str) -> String {
-    let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
-    entities.iter().fold(text.to_owned(), |text, (character, entity)| text.replace(*character, entity))
-}
 
 fn of_project(caller: &Caller) -> Select<Entity> {
     Entity::find().filter(Column::Project.eq(caller.project()))

@@ -2,9 +2,10 @@
 
 use sea_orm::DatabaseTransaction;
 
+use super::Broker;
 use crate::catalog::Change;
+use crate::model::{Code, Result, Start};
 use crate::store::{Timed, Transaction};
-use crate::{Broker, Code, Result, Start};
 
 pub(crate) struct Edit<'a> {
     pub broker: &'a Broker,
@@ -56,7 +57,7 @@ impl Edit<'_> {
                 return Err(error);
             }
             broker.0.gossip.catalog_changed();
-            broker.apply_changes(changes).await
+            broker.0.loader.apply_changes(changes).await
         });
         task.await.map_err(|cause| Code::Internal.because("A commit was cut short.").caused_by(cause))?
     }

@@ -10,8 +10,8 @@ use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, QueryResult, Statement, TransactionTrait, Value,
 };
 
-use crate::store::Connections;
-use crate::{Code, Database, Error, Result, random_token};
+use super::{Connections, Database};
+use crate::model::{Code, Error, Result, random_token};
 
 /// Few, since a row may be a message of several MiB.
 const ROWS_AT_ONCE: usize = 64;

@@ -12,10 +12,10 @@ use sea_orm::{
     QueryFilter, RuntimeErr, Statement,
 };
 
-use crate::broker::{DATA_KEY_CONTEXT, unwrap_data_key};
-use crate::seal::Sealer;
-use crate::store::Target;
-use crate::{Code, Database, Error, Result};
+use super::Database;
+use super::connect::Target;
+use super::data_key::{DATA_KEY_CONTEXT, unwrap_data_key};
+use crate::model::{Code, Error, Result, Sealer};
 
 /// Reading every page of a larger database would make each start slow.
 const CHECKED_AT_START_BYTES: u64 = 256 << 20;

@@ -1,6 +1,16 @@
-//! The database: a pool for reads, and transactions for writes.
+//! Everything that is stored: the database's connections and group commit, the SQL and JetStream logs,
+//! the data key, and the rows of history, events and records. Reads use a pool, and writes use
+//! transactions.
 
 mod connect;
+mod copy;
+mod data_key;
+mod events;
+mod history;
+mod jetstream;
+mod maintenance;
+mod records;
+mod sql_log;
 mod timed;
 mod transaction;
 mod writer;
@@ -8,15 +18,28 @@ mod writer;
 use std::time::Duration;
 
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend};
-use tokio::sync::mpsc::{self, error::TrySendError};
+use tokio::sync::mpsc;
+use tokio::sync::mpsc::error::TrySendError;
 
-pub(crate) use connect::{Connections, Target, connection_name};
+pub(crate) use connect::{Connections, connection_name};
 pub use connect::{Database, database_queries};
+pub use copy::{CopyProgress, copy_database};
+pub(crate) use data_key::{DATA_KEY_ID, open_data_key};
+pub(crate) use events::insert_events;
+pub(crate) use history::{
+    dead_letter_of, insert_attempts, insert_dead_letters, put_spans, read_held_message, remove_dead_letters,
+    replay_queue, settlements_of,
+};
+pub(crate) use jetstream::JetStreamLog;
+pub use jetstream::JetStreamOptions;
+pub use maintenance::Maintenance;
+pub(crate) use records::{delete_record, read_record, write_record};
+pub(crate) use sql_log::SqlLog;
 pub(crate) use timed::{Timed, within};
 pub(crate) use transaction::Transaction;
-pub(crate) use writer::{Job, Writer};
+use writer::{Job, Writer};
 
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 /// Rows a statement, so that none nears a database's limit on parameters.
 pub(crate) const ROWS_A_STATEMENT: usize = 500;

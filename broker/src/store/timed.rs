@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement};
 
 use super::SILENCE;
+use crate::model::Result;
 
 /// A statement in a transaction may change a whole history, or wait for one that does.
 const SILENCE_OF_A_WRITE: Duration = Duration::from_mins(2);

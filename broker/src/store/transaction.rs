@@ -8,8 +8,9 @@ use sea_orm::{
 };
 use tokio::sync::oneshot;
 
-use super::{Job, SILENCE, Store, Timed, within};
-use crate::{Code, Error, Result};
+use super::writer::Job;
+use super::{SILENCE, Store, Timed, within};
+use crate::model::{Code, Error, Result};
 
 /// Dropping it rolls it back.
 pub(crate) struct Transaction {

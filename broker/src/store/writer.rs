@@ -14,13 +14,14 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use self::wal::Wal;
+use wal::Wal;
+
 use super::SILENCE;
 use super::connect::Target;
+use super::sql_log::{commit_in_one_call, stage};
 use super::transaction::Loan;
-use crate::log::sql_append::stage;
-use crate::log::{Append, Staged, sqlite_shortcut};
-use crate::{Code, Error, Result};
+use crate::log::{Append, Staged};
+use crate::model::{Code, Error, Result};
 
 const GROUP_JOBS: usize = 1024;
 const GROUP_BYTES: usize = 32 << 20;
@@ -120,7 +121,7 @@ impl Writer {
         if !group.borrowers.is_empty() {
             return None;
         }
-        match sqlite_shortcut::commit(&self.connection, &group.appends).await {
+        match commit_in_one_call(&self.connection, &group.appends).await {
             Ok(staged) => staged,
             Err(error) => {
                 tracing::debug!(%error, "a group of publishes needs a closer look");

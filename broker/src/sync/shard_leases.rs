@@ -2,14 +2,15 @@
 //!
 //! It is read on every send, so it is all atomics.
 
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
-use crate::{Error, Result, SubscriptionId};
+use crate::model::{Error, Result, SubscriptionId};
 
 /// A node stops sending and answering this long after it last renewed its lease and read the
 /// changes. The others wait twice as long before they take over.
-pub(super) const STALE_AFTER: Duration = Duration::from_secs(5);
+pub(crate) const STALE_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Shard(pub u8);
@@ -61,7 +62,7 @@ impl Tenure {
     }
 
     /// `asked` is from before the queries, so a pause during them cannot lengthen the lease.
-    pub(super) fn renew(&self, asked: Instant) {
+    pub fn renew(&self, asked: Instant) {
         self.fresh_until.store((asked + STALE_AFTER - self.epoch).as_millis() as u64, SeqCst);
     }
 
@@ -69,11 +70,11 @@ impl Tenure {
         self.is_open(shard) && self.is_fresh()
     }
 
-    pub(super) fn is_open(&self, shard: Shard) -> bool {
+    pub fn is_open(&self, shard: Shard) -> bool {
         self.open.load(SeqCst) >> shard.0 & 1 == 1
     }
 
-    pub(super) fn set_open(&self, shard: Shard, open: bool) {
+    pub fn set_open(&self, shard: Shard, open: bool) {
         if open {
             self.open.fetch_or(1 << shard.0, SeqCst);
         } else {
@@ -86,7 +87,7 @@ impl Tenure {
         Some(self.fences[usize::from(shard.0)].load(SeqCst)).filter(|fence| *fence != 0)
     }
 
-    pub(super) fn set_fence(&self, shard: Shard, fence: Option<i64>) {
+    pub fn set_fence(&self, shard: Shard, fence: Option<i64>) {
         self.fences[usize::from(shard.0)].store(fence.unwrap_or(0), SeqCst);
     }
 }

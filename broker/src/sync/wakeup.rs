@@ -1,10 +1,11 @@
 //! A wake-up that cannot be missed: a waiter names the count of rings that it has dealt with.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tokio::sync::{Notify, mpsc};
 
-use crate::SubscriptionId;
+use crate::model::SubscriptionId;
 
 /// Holds a subscription at most once, so it is bounded by their number.
 pub(crate) type ReadyQueue = mpsc::UnboundedSender<SubscriptionId>;

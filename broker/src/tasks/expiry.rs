@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::survive;
 use crate::catalog::Change;
-use crate::subscription::Milestone;
-use crate::{Broker, NoticeKind, Result, Timestamp};
+use crate::model::{Milestone, NoticeKind, Result, Timestamp};
+use crate::service::Broker;
 
 const TICK: Duration = Duration::from_millis(50);
 const AT_ONCE: usize = 100;
@@ -15,7 +15,7 @@ const AT_ONCE: usize = 100;
 pub(super) async fn run(broker: Broker) {
     loop {
         tokio::time::sleep(TICK).await;
-        survive("reading back changes", broker.apply_deferred().await).await;
+        survive("reading back changes", broker.0.loader.apply_deferred().await).await;
         survive("ending leases", pass_milestones(&broker).await).await;
     }
 }

@@ -7,10 +7,9 @@ use sea_orm::sea_query::Expr;
 use sea_orm::{ColumnTrait, Condition, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
 use super::survive;
-use crate::history::KEPT_FOR;
 use crate::log::TRIM_BATCH;
-use crate::time::HOUR;
-use crate::{Broker, Result, Timestamp, TopicId};
+use crate::model::{HOUR, KEPT_FOR, Result, Timestamp, TopicId};
+use crate::service::Broker;
 
 const INTERVAL: Duration = Duration::from_mins(5);
 
@@ -36,7 +35,7 @@ async fn remove_abandoned(broker: &Broker) -> Result<()> {
 async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
     let of_topic = Some(held_message::Column::TopicId.eq(topic.0));
     delete_below::<held_message::Entity>(broker, held_message::Column::Position, i64::MAX, of_topic).await?;
-    for storage in [&broker.0.sql_log].into_iter().chain(&broker.0.jetstream) {
+    for storage in [&broker.0.logs.sql].into_iter().chain(&broker.0.logs.jetstream) {
         storage.destroy(topic).await?;
     }
     let transaction = broker.0.store.begin().await?;

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::survive;
+use crate::catalog::Topic;
 use crate::log::TRIM_BATCH;
-use crate::time::MINUTE;
-use crate::{Broker, Result, Timestamp, Topic, TopicId};
+use crate::model::{MINUTE, Result, Timestamp, TopicId};
+use crate::service::Broker;
 
 const TICK: Duration = Duration::from_secs(1);
 /// Messages a topic and a turn, so that one long log does not hold up the others.

@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::{Receipt, Timestamp};
+use crate::model::{Receipt, Timestamp};
 
 /// Reading ahead stops at this many unsettled messages.
 pub(crate) const MAX_OPEN: usize = 10_000;

@@ -5,8 +5,7 @@ use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
 use super::{Hold, MAX_OPEN, Open, Progress};
-use crate::time::MINUTE;
-use crate::{Error, Result, SubscriptionId, Timestamp};
+use crate::model::{Error, MINUTE, Result, SubscriptionId, Timestamp};
 
 /// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
 const MOST_STORED: u64 = 100 * MAX_OPEN as u64;

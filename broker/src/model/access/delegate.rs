@@ -1,7 +1,6 @@
 //! Lending a part of a key's rights to someone who has no key.
 
-use super::keys::check_owner;
-use crate::{Caller, Code, Filter, Pattern, Result, Rights, Role};
+use crate::model::{Caller, Code, Filter, Pattern, Result, Rights, Role, check_owner};
 
 impl Caller {
     /// The rights of a `subscribe` key of `owner`, for [`Caller::preauthenticated`], if they are no wider than

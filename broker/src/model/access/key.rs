@@ -9,10 +9,11 @@ use governor::middleware::StateInformationMiddleware;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::{Deserialize, Serialize};
 
-use crate::seal::Sealer;
-use crate::text::check_name;
-use crate::word::words;
-use crate::{Code, DIRECT_TOPIC, Error, Filter, Metadata, Pattern, Result, Timestamp};
+use crate::model::text::check_name;
+use crate::model::word::words;
+use crate::model::{
+    Code, DIRECT_TOPIC, Error, Filter, Metadata, OWN_TYPE_PREFIX, Pattern, Result, Sealer, Timestamp,
+};
 
 words!(Role, "role" {
     Publish = "publish",
@@ -94,7 +95,7 @@ pub struct Key {
 }
 
 impl Key {
-    pub(super) fn new(id: String, secret: String, project: String, owner: String, rights: Rights) -> Self {
+    pub(crate) fn new(id: String, secret: String, project: String, owner: String, rights: Rights) -> Self {
         let quota = rights.rate_limit.and_then(|rate| rate_quota(rate, Duration::from_secs(1)));
         let limiter = quota.map(|quota| RateLimiter::direct(quota).with_middleware());
         Self { id, project, owner, root: false, rights, created_at: Timestamp::now(), secret, limiter }
@@ -131,7 +132,7 @@ impl Key {
         Ok(Self { root: row.root, created_at: Timestamp::from_micros(row.created_at), ..key })
     }
 
-    pub(super) fn to_row(&self, sealer: &Sealer) -> Result<api_key::Model> {
+    pub(crate) fn to_row(&self, sealer: &Sealer) -> Result<api_key::Model> {
         Ok(api_key::Model {
             id: self.id.clone(),
             project: self.project.clone(),
@@ -142,4 +143,19 @@ impl Key {
             created_at: self.created_at.micros(),
         })
     }
+}
+
+pub struct NewKey {
+    /// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
+    pub rights: Rights,
+    /// The new key's id, if None.
+    pub owner: Option<String>,
+}
+
+pub(crate) fn check_owner(owner: &str) -> Result<()> {
+    check_name("An owner", owner, 255)?;
+    if owner.starts_with(OWN_TYPE_PREFIX) {
+        return Err(Error::invalid("Owners that start with `belfry.` are Belfry's own."));
+    }
+    Ok(())
 }

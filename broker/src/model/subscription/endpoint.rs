@@ -3,14 +3,12 @@
 use tokio::sync::OnceCell;
 use url::Url;
 
-use crate::seal::digest;
-use crate::text::{check_length, check_name};
-use crate::transport::{EndpointKind, Transport};
-use crate::{Error, Result};
+use crate::model::text::check_name;
+use crate::model::{EndpointKind, Error, Result, Transport, check_length, digest};
 
 /// Where a subscription's messages go, in its normal form. An email address keeps its case.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Endpoint(pub(super) String);
+pub struct Endpoint(pub(crate) String);
 
 impl Endpoint {
     /// As [`Self::parse`], for async callers. The first phone number has to load the world's

@@ -13,10 +13,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::text::storable;
-use crate::time::DAY;
-use crate::word::words;
-use crate::{Code, Reminders, Result, Timestamp};
+use crate::model::word::words;
+use crate::model::{Code, DAY, Reminders, Result, Timestamp, storable};
 
 /// How long an expired subscription can still be looked at.
 const VISIBLE_AFTER_EXPIRY: Duration = DAY.saturating_mul(7);

@@ -1,34 +1,26 @@
 //! Subscriptions: what a subscriber asked for, and the state that it is in.
 
-mod consent;
-mod create;
 mod endpoint;
-mod farewell;
-mod life;
-mod manage;
+mod lifecycle;
 mod proof;
 mod push_keys;
-mod rows;
+mod request;
 mod secrets;
 mod settings;
-mod start;
 
 use std::sync::Arc;
 
-pub use consent::Confirmed;
-pub use create::{Format, Identity, Mode, NewSubscription, Update};
 pub use endpoint::Endpoint;
-pub(crate) use life::{Life, Milestone};
-pub use life::{Start, State};
+pub(crate) use lifecycle::{Life, Milestone};
+pub use lifecycle::{Start, State};
 pub use proof::{Link, Receipt};
+pub(crate) use proof::{link_not_found, link_subject};
 pub use push_keys::PushKeys;
+pub use request::{Format, Identity, Mode, NewSubscription, Update};
 pub use secrets::{Secrets, SigningSecret};
 pub use settings::{Batching, Reminders, Settings};
 
-use crate::filter::Selector;
-use crate::log::Feed;
-use crate::transport::Transport;
-use crate::{Code, Error, Filter, Result, SubscriptionId, Timestamp, TopicId};
+use crate::model::{Code, Error, Filter, Result, Selector, SubscriptionId, Timestamp, TopicId, Transport};
 
 /// A subscription as it was when it was looked up.
 #[derive(Clone)]
@@ -99,14 +91,17 @@ impl Subscription {
         self.life.has_place()
     }
 
+    pub(crate) fn fingerprint(&self) -> Option<String> {
+        self.endpoint.as_ref().map(|endpoint| endpoint.fingerprint(self.transport))
+    }
+
     pub(crate) fn selector(&self) -> Selector {
         Selector::of(&[&self.settings.filter, &self.key_filter])
     }
 
     /// Messages published before this are past its retention or its topic's.
-    pub(crate) fn cutoff(&self, feed: &Feed, now: Timestamp) -> Timestamp {
-        let topic = feed.cutoff(now);
-        self.settings.retention.map_or(topic, |retention| topic.max(now - retention))
+    pub(crate) fn cutoff(&self, topic_cutoff: Timestamp, now: Timestamp) -> Timestamp {
+        self.settings.retention.map_or(topic_cutoff, |retention| topic_cutoff.max(now - retention))
     }
 
     pub(crate) fn next_milestone(&self) -> Option<Timestamp> {

@@ -7,7 +7,7 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
-use crate::{Code, Error, Result, Subscription, SubscriptionId, Timestamp, same_secret};
+use crate::model::{Code, Error, Result, State, Subscription, SubscriptionId, Timestamp, same_secret};
 
 /// Short, because a link has to fit an SMS.
 const MAC_BYTES: usize = 12;
@@ -61,6 +61,25 @@ impl Subscription {
         Ok((link, u16::from_be_bytes([epoch_high, epoch_low]) == self.life.link_epoch))
     }
 
+    /// What a link is for, if it may be used now.
+    pub(crate) fn honour(&self, token: &str) -> Result<Link> {
+        let (link, current) = self.parse_link(token)?;
+        let state = self.state();
+        let void = match link {
+            // Whoever leaves twice has still left.
+            Link::Unsubscribe if state == State::Cancelled => false,
+            Link::Confirm { until } => !current || until <= Timestamp::now(),
+            _ => !current,
+        };
+        if void {
+            return Err(Code::LinkExpired.because("This link is no longer valid."));
+        }
+        if matches!(link, Link::Confirm { .. } | Link::Renew) {
+            self.life.require_unexpired(Timestamp::now())?;
+        }
+        Ok(link)
+    }
+
     pub fn spell_receipt(&self, receipt: Receipt) -> String {
         self.sign("receipt", &[receipt.position.to_be_bytes(), receipt.serial.to_be_bytes()].concat())
     }
@@ -98,11 +117,11 @@ impl Subscription {
 }
 
 /// Whose link this claims to be.
-pub(super) fn link_subject(token: &str) -> Result<SubscriptionId> {
+pub(crate) fn link_subject(token: &str) -> Result<SubscriptionId> {
     let bytes = BASE64_URL_SAFE_NO_PAD.decode(token).map_err(|_| link_not_found())?;
     bytes.first_chunk().map(|id| SubscriptionId(u128::from_be_bytes(*id))).ok_or_else(link_not_found)
 }
 
-pub(super) fn link_not_found() -> Error {
+pub(crate) fn link_not_found() -> Error {
     Code::LinkNotFound.because("This link is incomplete, or its subscription no longer exists.")
 }

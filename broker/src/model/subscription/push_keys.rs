@@ -5,7 +5,7 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PushKeys {

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Result, Timestamp, random_token};
+use crate::model::{Error, Result, Timestamp, random_token};
 
 const TOKEN_LENGTH: usize = 32;
 
@@ -56,7 +56,7 @@ pub struct Secrets {
 }
 
 impl Secrets {
-    pub(super) fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self {
             signing: SigningSecret::random(),
             previous_signing: None,
@@ -72,7 +72,7 @@ impl Secrets {
         [self.signing.key()].into_iter().chain(previous.map(|(secret, _)| secret.key())).collect()
     }
 
-    pub(super) fn rotate(&mut self, overlap: Duration, now: Timestamp) {
+    pub(crate) fn rotate(&mut self, overlap: Duration, now: Timestamp) {
         let previous_signing = Some(Box::new((self.signing.clone(), now + overlap)));
         *self = Self { previous_signing, proof_key: self.proof_key, ..Self::random() };
     }

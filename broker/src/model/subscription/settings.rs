@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::access::check_rate;
-use crate::text::check_length;
-use crate::time::{DAY, HOUR, MINUTE, check_positive};
-use crate::transport::Field;
-use crate::{Error, Filter, Metadata, PushKeys, Result, Transport};
+use crate::model::access::check_rate;
+use crate::model::{
+    DAY, Error, Field, Filter, HOUR, MINUTE, Metadata, PushKeys, Result, Transport, check_length,
+    check_positive,
+};
 
 const DEFAULT_RETRY_DELAYS: [Duration; 10] = [
     Duration::from_secs(5),

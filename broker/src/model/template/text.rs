@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Deref;
 use std::str::FromStr;
 
-use crate::{Code, Error, Result};
+use crate::model::{Code, Error, Result};
 
 const MAX_TEXT_BYTES: usize = 256 << 10;
 const MAX_VARIABLE_LENGTH: usize = 21;
@@ -44,7 +44,7 @@ fn is_word(text: &str, punctuation: &[u8], most: usize) -> bool {
 
 /// Text in which `{name}` is a variable. Any other brace is itself, so JSON needs no escapes.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TemplateText(pub(super) String);
+pub struct TemplateText(pub(crate) String);
 
 impl FromStr for TemplateText {
     type Err = Error;

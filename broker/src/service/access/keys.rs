@@ -7,22 +7,15 @@ use belfry_entity::subscription;
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter, QuerySelect};
 
 use crate::catalog::Change;
-use crate::edit::Edit;
-use crate::text::check_name;
-use crate::{
-    Broker, Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, OWN_TYPE_PREFIX, Result, Rights, Role,
-    Timestamp, random_token,
+use crate::model::{
+    Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, NewKey, Result, Rights, Role, Timestamp, check_owner,
+    random_token,
 };
+use crate::service::Broker;
+use crate::service::transaction::Edit;
 
 const ID_LENGTH: usize = 20;
 const SECRET_LENGTH: usize = 40;
-
-pub struct NewKey {
-    /// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
-    pub rights: Rights,
-    /// The new key's id, if None.
-    pub owner: Option<String>,
-}
 
 impl Broker {
     /// Makes a key in the caller's project, no wider than the caller's own.
@@ -141,14 +134,6 @@ impl Broker {
         edit.commit().await?;
         Ok(token.is_none().then(|| Arc::new(key)))
     }
-}
-
-pub(super) fn check_owner(owner: &str) -> Result<()> {
-    check_name("An owner", owner, 255)?;
-    if owner.starts_with(OWN_TYPE_PREFIX) {
-        return Err(Error::invalid("Owners that start with `belfry.` are Belfry's own."));
-    }
-    Ok(())
 }
 
 fn parse_root_token(token: &str) -> Result<(String, String)> {

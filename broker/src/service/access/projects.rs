@@ -1,24 +1,11 @@
-//! Projects: the namespaces of keys and topics.
+//! Creating and listing projects.
 
 use belfry_entity::project;
 use sea_orm::{EntityTrait, IntoActiveModel};
 
 use crate::catalog::Change;
-use crate::{Broker, Caller, Code, Error, Result, Role, Timestamp};
-
-pub const DEFAULT_PROJECT: &str = "default";
-
-#[derive(Clone, Debug)]
-pub struct Project {
-    pub name: String,
-    pub created_at: Timestamp,
-}
-
-impl From<project::Model> for Project {
-    fn from(row: project::Model) -> Self {
-        Self { name: row.name, created_at: Timestamp::from_micros(row.created_at) }
-    }
-}
+use crate::model::{Caller, Code, Error, Project, Result, Role, Timestamp};
+use crate::service::Broker;
 
 impl Broker {
     /// Returns the project, and whether it is new.

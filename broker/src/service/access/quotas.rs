@@ -2,13 +2,8 @@
 //!
 //! Counts are read without a lock, so concurrent calls can pass a quota by a few.
 
-use crate::{Broker, Caller, Code, Result};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Quotas {
-    pub topics_per_project: usize,
-    pub subscriptions_per_owner: usize,
-}
+use crate::model::{Caller, Code, Result};
+use crate::service::Broker;
 
 impl Broker {
     pub(crate) fn require_room_for_topic(&self, caller: &Caller) -> Result<()> {

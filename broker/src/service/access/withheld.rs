@@ -1,6 +1,7 @@
 //! Parts of a topic that are kept from a key, beyond what its own filter says.
 
-use crate::{Broker, Caller, Filter, Key, Role, Subscription};
+use crate::model::{Caller, Filter, Key, Role, Subscription};
+use crate::service::Broker;
 
 impl Broker {
     fn withheld(&self, key: &Key, topic: &str) -> Option<Filter> {

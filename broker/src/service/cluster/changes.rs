@@ -3,25 +3,20 @@
 //! An edit adds a row that names what it changed. A reader asks for the rows whose transactions its
 //! last snapshot could not see, so none is missed whatever order they commit in.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use belfry_entity::log_head;
-use futures_util::future::join_all;
-use sea_orm::{ColumnTrait, ConnectionTrait, DatabaseConnection, EntityTrait, QueryFilter};
+use sea_orm::{ConnectionTrait, DatabaseConnection};
 use tokio::sync::{Mutex, Notify};
-use tokio::time::Instant;
 
-use super::{Cluster, Shared, sql};
-use crate::catalog::Change;
+use super::{Cluster, sql};
+use crate::catalog::{Change, Loader};
+use crate::model::{Error, Result, Timestamp};
 use crate::store::{Timed, Transaction};
-use crate::time::MINUTE;
-use crate::upkeep::survive;
-use crate::{Broker, Error, LogKind, Result, Timestamp, TopicId};
 
 /// Rows are kept far longer, so a node that was away for less has missed none.
 const RELOAD_AFTER: Duration = Duration::from_mins(5);
-const HEADS_INTERVAL: Duration = Duration::from_secs(1);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 const UNSEEN: &str = "
@@ -33,7 +28,7 @@ const UNSEEN: &str = "
     ))::text AS subjects";
 
 #[derive(Default)]
-pub(super) struct Reader {
+pub(crate) struct ChangeReader {
     /// The last snapshot, and when it was taken.
     seen: Mutex<(String, Timestamp)>,
     /// Reads begun, and the number of the last that succeeded: callers who wait together share one.
@@ -53,7 +48,7 @@ impl Drop for Finishing<'_> {
     }
 }
 
-impl Reader {
+impl ChangeReader {
     pub async fn start(&self, pool: &Timed<DatabaseConnection>) -> Result<()> {
         let row = pool.query_one_raw(sql("SELECT pg_current_snapshot()::text AS snapshot", [])).await?;
         let snapshot = row.ok_or_else(|| Error::damaged("snapshot"))?.try_get("", "snapshot")?;
@@ -82,7 +77,7 @@ impl Cluster {
     }
 
     /// Applies every change that was committed before this call.
-    pub(crate) async fn read_changes(&self, broker: &Broker) -> Result<()> {
+    pub(crate) async fn read_changes(&self, loader: &Loader) -> Result<()> {
         let reader = &self.changes;
         let too_early = reader.begun.load(SeqCst);
         // Nobody queues for the lock: behind thousands of requests, the lease would run out.
@@ -111,49 +106,13 @@ impl Cluster {
         };
         let mut changes: Vec<Change> = subjects.into_iter().flatten().filter_map(known).collect();
         if now.since(seen.1) > RELOAD_AFTER {
-            changes = broker.everything().await?;
+            changes = loader.everything().await?;
         }
         if !changes.is_empty() {
-            broker.apply_changes(changes).await?;
+            loader.apply_changes(changes).await?;
         }
         *seen = (row.try_get("", "snapshot")?, now);
         reader.done.store(number, SeqCst);
         Ok(())
     }
-}
-
-/// Reads changes when told of them, and polls the heads of logs in case a `NOTIFY` was lost.
-pub(super) async fn follow(broker: Broker, cluster: Shared) {
-    let changes = async {
-        loop {
-            cluster.changes.hinted.notified().await;
-            survive("reading other nodes' changes", cluster.read_changes(&broker).await).await;
-        }
-    };
-    let heads = async {
-        let mut all_read = Instant::now();
-        loop {
-            tokio::time::sleep(HEADS_INTERVAL).await;
-            let (asked, all) = (Instant::now(), all_read.elapsed() >= MINUTE);
-            let outcome = poll_heads(&broker, all).await;
-            if all && outcome.is_ok() {
-                all_read = asked;
-            }
-            survive("reading the heads of logs", outcome).await;
-        }
-    };
-    tokio::join!(changes, heads);
-}
-
-async fn poll_heads(broker: &Broker, all: bool) -> Result<()> {
-    let since = if all { Timestamp::EPOCH } else { Timestamp::now() - MINUTE };
-    let recent = log_head::Entity::find().filter(log_head::Column::LastPublishedAt.gt(since.micros()));
-    for row in recent.all(&broker.0.store.read).await? {
-        if let Some(topic) = broker.0.catalog.topic_by_id(TopicId(row.topic_id)) {
-            topic.feed.observe(row.into());
-        }
-    }
-    let mut on_jetstream = broker.0.catalog.all_topics();
-    on_jetstream.retain(|topic| topic.settings.log == LogKind::JetStream);
-    join_all(on_jetstream.iter().map(|topic| topic.feed.refresh())).await.into_iter().collect()
 }

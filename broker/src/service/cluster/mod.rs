@@ -5,23 +5,17 @@
 //! `NOTIFY` (`gossip`). On SQLite none of this runs, and the one node holds everything.
 
 mod changes;
-mod gossip;
-mod membership;
-mod shards;
-mod tenure;
-
-use std::sync::Arc;
 
 use belfry_entity::node;
 use sea_orm::{DatabaseConnection, EntityTrait, QueryOrder};
 use tokio::sync::Notify;
 
-pub(crate) use gossip::Gossip;
-pub(crate) use tenure::{Shard, Tenure};
+use changes::ChangeReader;
 
+use super::Broker;
+use crate::model::{Caller, Code, Result, Timestamp};
 use crate::store::Timed;
-use crate::upkeep::spawn;
-use crate::{Broker, Caller, Code, Result, Timestamp};
+use crate::sync::Shard;
 
 /// How a server takes part.
 #[derive(Clone, Debug)]
@@ -52,14 +46,14 @@ pub struct Node {
 }
 
 pub(crate) struct Cluster {
-    id: String,
-    options: NodeOptions,
-    started_at: Timestamp,
+    pub id: String,
+    pub options: NodeOptions,
+    pub started_at: Timestamp,
     /// Connections of its own, so that a busy pool cannot cost the node its lease.
-    pool: Timed<DatabaseConnection>,
-    changes: changes::Reader,
+    pub pool: Timed<DatabaseConnection>,
+    pub changes: ChangeReader,
     /// Rung when nodes or shards may have changed.
-    reconsider: Notify,
+    pub reconsider: Notify,
 }
 
 impl Cluster {
@@ -70,30 +64,6 @@ impl Cluster {
 }
 
 impl Broker {
-    /// Loads the catalogue and, on a shared database, joins the other nodes.
-    pub(crate) async fn load_and_join(&self) -> Result<()> {
-        let Some(cluster) = self.0.cluster.clone() else { return self.load_catalog().await };
-        // First, so that whatever changes during the load is read afterwards.
-        cluster.changes.start(&cluster.pool).await?;
-        self.load_catalog().await?;
-        let mut member = membership::Member::join(self.clone(), cluster.clone()).await?;
-        member.beat().await?;
-        spawn(self, member.run());
-        spawn(self, gossip::speak(self.clone(), cluster.clone()));
-        spawn(self, gossip::listen(self.clone(), cluster.clone()));
-        spawn(self, changes::follow(self.clone(), cluster));
-        Ok(())
-    }
-
-    /// Hands this node's shards over at once. Its progress has been saved.
-    pub(crate) async fn leave(&self) -> Result<()> {
-        let Some(cluster) = &self.0.cluster else { return Ok(()) };
-        if let Err(error) = membership::leave(cluster).await {
-            tracing::warn!(%error, "could not leave the cluster; the others take over when the lease ends");
-        }
-        Ok(cluster.pool.run(cluster.pool.connection.close_by_ref()).await?)
-    }
-
     /// The nodes that hold a lease, oldest first; on SQLite, this one. Takes the root key.
     pub async fn nodes(&self, caller: &Caller) -> Result<Vec<Node>> {
         if !caller.is_root() {
@@ -132,8 +102,6 @@ impl Node {
     }
 }
 
-type Shared = Arc<Cluster>;
-
-fn sql<const N: usize>(text: &str, values: [sea_orm::Value; N]) -> sea_orm::Statement {
+pub(crate) fn sql<const N: usize>(text: &str, values: [sea_orm::Value; N]) -> sea_orm::Statement {
     sea_orm::Statement::from_sql_and_values(sea_orm::DbBackend::Postgres, text, values)
 }

@@ -3,42 +3,15 @@
 //! A follower has a position of its own and reads when its consumer is ready, so a slow one holds
 //! nothing up and takes no memory.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
 
-use parking_lot::Mutex;
-
-use super::Cursor;
-use super::ledger::Ledger;
-use crate::bell::Bell;
-use crate::filter::Selector;
+use crate::cursor::Cursor;
 use crate::log::{Feed, PAGE_MESSAGES, Stretch, Watch};
-use crate::{
-    Broker, Caller, Code, Error, Message, Outcome, Result, Role, State, Subscription, SubscriptionId,
-    Timestamp, TopicName,
+use crate::model::{
+    Caller, Code, Error, Message, Outcome, Result, Selector, State, Subscription, SubscriptionId, Timestamp,
 };
-
-type Seat = (Option<SubscriptionId>, u64);
-
-/// Every follower's bell, to tell it when its subscription, topic or key changes.
-#[derive(Default)]
-pub(crate) struct Followers {
-    bells: Mutex<BTreeMap<Seat, Arc<Bell>>>,
-    seats: AtomicU64,
-}
-
-impl Followers {
-    pub fn ring(&self, subscription: SubscriptionId) {
-        let seats = (Some(subscription), 0)..=(Some(subscription), u64::MAX);
-        self.bells.lock().range(seats).for_each(|(_, bell)| bell.ring());
-    }
-
-    pub fn ring_all(&self) {
-        self.bells.lock().values().for_each(|bell| bell.ring());
-    }
-}
+use crate::service::Broker;
+use crate::sync::{Bell, Seat};
 
 pub enum Event {
     /// In position order, and never empty.
@@ -87,7 +60,7 @@ pub struct Follower {
     cursor: Option<Arc<Cursor>>,
     selector: Arc<Selector>,
     position: u64,
-    bell: Arc<Bell>,
+    pub(super) bell: Arc<Bell>,
     /// The rings of the bell that have been dealt with.
     seen: u64,
     seat: Seat,
@@ -101,110 +74,8 @@ pub struct Follower {
     tested_at: Option<Timestamp>,
 }
 
-/// The messages after a subscription's last acknowledgement.
-pub struct Peeked {
-    pub subscription: Arc<Subscription>,
-    pub messages: Vec<Arc<Message>>,
-    pub more: bool,
-}
-
-impl Broker {
-    /// Follows a subscription from after its last acknowledgement, or from `from`.
-    pub async fn follow(&self, caller: &Caller, id: SubscriptionId, from: Option<u64>) -> Result<Follower> {
-        self.follower_of(caller, self.consumable(caller, id, Duration::ZERO).await?, from).await
-    }
-
-    /// Follows a subscription from the first message that was published at `time` or later.
-    pub async fn follow_since(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        time: Timestamp,
-    ) -> Result<Follower> {
-        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
-        self.see_latest(&cursor.feed).await?;
-        let cutoff = cursor.subscription().cutoff(&cursor.feed, Timestamp::now());
-        let from = cursor.feed.position_at(time.max(cutoff)).await?;
-        self.follower_of(caller, cursor, Some(from)).await
-    }
-
-    async fn follower_of(&self, caller: &Caller, cursor: Arc<Cursor>, from: Option<u64>) -> Result<Follower> {
-        Box::pin(cursor.see_saved()).await?;
-        self.see_latest(&cursor.feed).await?;
-        let subscription = cursor.subscription();
-        let (selector, unsettled, seeks) = {
-            let mut ledger = cursor.ledger.lock();
-            ledger.skip_unwanted();
-            (ledger.selector.clone(), ledger.progress.first_unsettled(), ledger.progress.seeks)
-        };
-        // A token reads nothing from before the start, unless the owner has sought back there.
-        let floor = match caller.key() {
-            Some(_) => 0,
-            None => subscription.start_position().unwrap_or(unsettled).min(unsettled),
-        };
-        let position = from.map_or(unsettled, |from| from.max(floor));
-        let mut follower =
-            Follower::new(self, caller, cursor.feed.clone(), Some(subscription.id), selector, position);
-        (follower.cursor, follower.seeks, follower.tested_at) =
-            (Some(cursor), seeks, subscription.life.tested_at);
-        Ok(follower)
-    }
-
-    /// Follows a topic from now, or from `from`. Takes an admin key, whose filter applies.
-    pub async fn follow_topic(
-        &self,
-        caller: &Caller,
-        topic: &TopicName,
-        from: Option<u64>,
-    ) -> Result<Follower> {
-        let selector = Arc::new(Selector::of(&[&caller.require(Role::Admin)?.rights.filter]));
-        let feed = self.topic(caller, topic).await?.feed.clone();
-        self.see_latest(&feed).await?;
-        let position = from.unwrap_or_else(|| feed.head());
-        Ok(Follower::new(self, caller, feed, None, selector, position))
-    }
-
-    /// Up to `most` messages after the last acknowledgement, waiting up to `wait` for the first.
-    /// It leases nothing and moves nothing.
-    pub async fn peek(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        most: usize,
-        wait: Duration,
-    ) -> Result<Peeked> {
-        let cursor = self.consumable(caller, id, wait).await?;
-        let mut follower = self.follower_of(caller, cursor.clone(), None).await?;
-        let mut timeout = std::pin::pin!(tokio::time::sleep(wait));
-        let (mut messages, mut bytes) = (Vec::new(), 0);
-        let most = most.clamp(1, 1000);
-        // One more than is asked for shows whether there are more.
-        while messages.len() <= most && (bytes < 8 << 20 || messages.len() < 2) {
-            let seen = follower.bell.rings();
-            match follower.poll(most + 1 - messages.len()).await? {
-                Some(Event::Messages(found)) => {
-                    bytes += found.iter().map(|message| message.size).sum::<usize>();
-                    messages.extend(found);
-                }
-                Some(Event::Closed(Closed::Draining)) => break,
-                Some(Event::Closed(closed)) => return Err(closed.into()),
-                Some(_) => {}
-                None if !messages.is_empty() => {
-                    return Ok(Peeked { subscription: cursor.subscription(), messages, more: false });
-                }
-                None => tokio::select! {
-                    () = follower.bell.rung_since(seen) => {}
-                    () = &mut timeout => break,
-                },
-            }
-        }
-        let more = messages.len() > 1 && messages.pop().is_some();
-        Ok(Peeked { subscription: cursor.subscription(), messages, more })
-    }
-}
-
 impl Follower {
-    fn new(
+    pub(super) fn new(
         broker: &Broker,
         caller: &Caller,
         feed: Arc<Feed>,
@@ -212,9 +83,7 @@ impl Follower {
         selector: Arc<Selector>,
         position: u64,
     ) -> Self {
-        let followers = &broker.0.followers;
-        let (bell, seat) = (Arc::<Bell>::default(), (subscription, followers.seats.fetch_add(1, SeqCst)));
-        followers.bells.lock().insert(seat, bell.clone());
+        let (seat, bell) = broker.0.followers.add(subscription);
         Self {
             broker: broker.clone(),
             caller: caller.clone(),
@@ -232,6 +101,11 @@ impl Follower {
             reminded_of: None,
             tested_at: None,
         }
+    }
+
+    /// Ties it to a subscription, whose seeks and tests so far it will not report.
+    pub(super) fn attach(&mut self, cursor: Arc<Cursor>, seeks: u64, tested_at: Option<Timestamp>) {
+        (self.cursor, self.seeks, self.tested_at) = (Some(cursor), seeks, tested_at);
     }
 
     /// The subscription as it is now, unless this follows a topic.
@@ -318,17 +192,15 @@ impl Follower {
         if let Some(closed) = self.closed() {
             return Err(closed.into());
         }
-        let mut ledger = cursor.ledger.lock();
         // An ack that was on its way during a seek must not undo the seek.
-        if ledger.progress.seeks == self.seeks && (!self.sought || position < self.position) {
-            cursor.ack_soon(&mut ledger, position);
+        if !self.sought || position < self.position {
+            cursor.ack_unless_sought(position, self.seeks);
         }
         Ok(())
     }
 
     fn closed(&self) -> Option<Closed> {
-        let state =
-            self.cursor.as_ref().map(|cursor| (cursor.is_removed(), cursor.subscription.load().state()));
+        let state = self.cursor.as_ref().map(|cursor| (cursor.is_removed(), cursor.subscription_state()));
         Some(match state {
             Some((true, _)) => Closed::Deleted,
             None if self.broker.0.catalog.topic_by_id(self.feed.topic).is_none() => Closed::Deleted,
@@ -340,7 +212,7 @@ impl Follower {
     }
 
     /// What comes next, if there is anything now. If not, the bell will ring when there may be.
-    async fn poll(&mut self, most: usize) -> Result<Option<Event>> {
+    pub(super) async fn poll(&mut self, most: usize) -> Result<Option<Event>> {
         let mut page = most.min(PAGE_MESSAGES);
         loop {
             if let Some(closed) = self.ended() {
@@ -358,7 +230,7 @@ impl Follower {
                 if subscription.state() == State::Paused {
                     return Ok(None);
                 }
-                cutoff = subscription.cutoff(&self.feed, now);
+                cutoff = self.feed.cutoff_for(&subscription, now);
             }
             self.position = self.watch.as_ref().map_or(self.position, |watch| watch.skip(self.position));
             if self.position >= self.feed.head() {
@@ -380,17 +252,13 @@ impl Follower {
 
     /// Takes in a seek or a new filter, and gives any news that the subscription has.
     fn keep_up_with(&mut self, subscription: &Subscription) -> Option<Event> {
-        {
-            let ledger = self.cursor.as_ref()?.ledger.lock();
-            if ledger.progress.seeks != self.seeks {
-                (self.seeks, self.position, self.watch) =
-                    (ledger.progress.seeks, ledger.progress.first_unsettled(), None);
-                self.sought = true;
-            }
-            if !Arc::ptr_eq(&ledger.selector, &self.selector) {
-                self.position = self.watch.take().map_or(self.position, |watch| watch.skip(self.position));
-                self.selector = ledger.selector.clone();
-            }
+        let changes = self.cursor.as_ref()?.changes_since(self.seeks, &self.selector);
+        if let Some((seeks, position)) = changes.seek {
+            (self.seeks, self.position, self.watch, self.sought) = (seeks, position, None, true);
+        }
+        if let Some(selector) = changes.selector {
+            self.position = self.watch.take().map_or(self.position, |watch| watch.skip(self.position));
+            self.selector = selector;
         }
         let life = &subscription.life;
         if life.tested_at != self.tested_at {
@@ -437,34 +305,18 @@ impl Follower {
     /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
     async fn save_missed(&self) -> Result<()> {
         let Some(cursor) = &self.cursor else { return Ok(()) };
-        let unsaved = |ledger: &Ledger| ledger.misses > ledger.saved_misses;
-        if unsaved(&cursor.ledger.lock()) {
-            let saved = Box::pin(cursor.durably(|ledger| ledger.misses)).await?;
-            let mut ledger = cursor.ledger.lock();
-            ledger.saved_misses = ledger.saved_misses.max(saved);
-        }
-        Ok(())
+        cursor.save_missed().await
     }
 
     /// Keeps a later cumulative ack from counting as delivered what was never sent.
     fn record_missed(&self, outcome: Outcome, positions: std::ops::Range<u64>) {
         let Some(cursor) = &self.cursor else { return };
-        let mut ledger = cursor.ledger.lock();
-        let next = ledger.progress.cursor();
-        let from = if self.recovering { positions.start } else { positions.start.max(next) };
-        if from < positions.end {
-            ledger.journal.settle(outcome, from..positions.end);
-            ledger.misses += 1;
-            if positions.start <= next {
-                ledger.progress.pass(positions.end);
-            }
-            cursor.save_soon(&mut ledger);
-        }
+        cursor.record_missed(outcome, positions, self.recovering);
     }
 }
 
 impl Drop for Follower {
     fn drop(&mut self) {
-        self.broker.0.followers.bells.lock().remove(&self.seat);
+        self.broker.0.followers.remove(self.seat);
     }
 }

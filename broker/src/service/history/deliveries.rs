@@ -2,36 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{KEPT_FOR, held_message};
 use crate::cursor::Standing;
-use crate::topic::message_not_found;
-use crate::word::words;
-use crate::{
-    Broker, Caller, DeadLetter, Message, MessageId, Outcome, Result, Role, Settlement, State, Subscription,
-    Timestamp, TopicName,
+use crate::model::{
+    Caller, Delivery, DeliveryState, KEPT_FOR, Message, MessageId, Outcome, Result, Role, Settlement, State,
+    Subscription, Timestamp, TopicName,
 };
-
-words!(DeliveryState, "state" {
-    Waiting = "waiting",
-    Delivered = "delivered",
-    Retrying = "retrying",
-    Dead = "dead",
-    Filtered = "filtered",
-    /// Published before the subscription started, or passed over on request.
-    Skipped = "skipped",
-    /// The message's TTL or the subscription's lease ran out first.
-    Expired = "expired",
-    /// Retention took it first.
-    Lost = "lost",
-});
-
-pub struct Delivery {
-    pub subscription: Arc<Subscription>,
-    pub state: DeliveryState,
-    /// When it was settled, to within a minute.
-    pub time: Option<Timestamp>,
-    pub dead_letter: Option<DeadLetter>,
-}
+use crate::service::Broker;
+use crate::service::topics::message_not_found;
+use crate::store::{dead_letter_of, read_held_message, settlements_of};
 
 /// What is known of one message at one subscription.
 struct Evidence<'a> {
@@ -104,7 +82,7 @@ impl Broker {
         let position = position.ok_or_else(message_not_found)?;
         let kept = feed.get(position).await?;
         let trimmed = kept.is_none();
-        let message = if trimmed { held_message(&self.0.store, &feed, position).await? } else { kept };
+        let message = if trimmed { read_held_message(&self.0.store, &feed, position).await? } else { kept };
         if message.as_ref().is_some_and(|message| message.id != id || !filter.matches(&message.content)) {
             return Err(message_not_found());
         }
@@ -115,8 +93,8 @@ impl Broker {
             let standing = cursor.standing(position).await?;
             let (mut settlements, mut dead) = (Vec::new(), None);
             if standing == Standing::Behind {
-                settlements = self.settlements_of(subscription.id, position, published_at).await?;
-                dead = self.dead_letter_of(subscription.id, position).await?;
+                settlements = settlements_of(&self.0.store, subscription.id, position, published_at).await?;
+                dead = dead_letter_of(&self.0.store, subscription.id, position).await?;
             }
             let settlement =
                 settlements.iter().min_by_key(|settlement| precedence(settlement.outcome, dead.is_some()));
@@ -125,7 +103,7 @@ impl Broker {
                 position,
                 published_at,
                 message: message.as_deref(),
-                past_retention: trimmed || published_at < subscription.cutoff(&feed, now),
+                past_retention: trimmed || published_at < feed.cutoff_for(subscription, now),
                 standing,
                 settlement,
                 replaying: dead.as_ref().is_some_and(|(_, replaying)| *replaying),

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use belfry_entity::attempt::{Column, Entity};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
-use super::insert_attempts;
-use crate::{Attempt, Broker, Result, Subscription, SubscriptionId};
+use crate::model::{Attempt, Result, Subscription, SubscriptionId};
+use crate::service::Broker;
+use crate::store::insert_attempts;
 
 impl Broker {
     /// Adds a receipt that its provider has vouched for. Returns the subscription, unless that is

@@ -10,13 +10,14 @@ use belfry_entity::subscription;
 use sea_orm::sea_query::{Expr, ExprTrait, Func, OnConflict};
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter};
 
-use super::proof::{link_not_found, link_subject};
-use crate::access::Need;
-use crate::edit::Edit;
-use crate::{
-    Broker, Caller, Code, Endpoint, Error, Link, Message, NoticeKind, Result, State, Subscription,
-    SubscriptionId, Timestamp, Transport,
+use crate::model::{
+    Caller, Code, Endpoint, Error, Link, Message, NoticeKind, Result, State, Subscription, SubscriptionId,
+    Timestamp, Transport, link_not_found, link_subject,
 };
+use crate::service::Broker;
+use crate::service::access::Need;
+use crate::service::transaction::Edit;
+use crate::store::read_held_message;
 
 const EVERYWHERE: &str = "*";
 
@@ -45,25 +46,6 @@ impl Subscription {
     fn scope(&self) -> String {
         format!("{}/{}", self.project, self.topic)
     }
-
-    /// What a link is for, if it may be used now.
-    fn honour(&self, token: &str) -> Result<Link> {
-        let (link, current) = self.parse_link(token)?;
-        let state = self.state();
-        let void = match link {
-            // Whoever leaves twice has still left.
-            Link::Unsubscribe if state == State::Cancelled => false,
-            Link::Confirm { until } => !current || until <= Timestamp::now(),
-            _ => !current,
-        };
-        if void {
-            return Err(Code::LinkExpired.because("This link is no longer valid."));
-        }
-        if matches!(link, Link::Confirm { .. } | Link::Renew) {
-            self.life.require_unexpired(Timestamp::now())?;
-        }
-        Ok(link)
-    }
 }
 
 impl Broker {
@@ -84,10 +66,10 @@ impl Broker {
         };
         let feed = self.0.catalog.cursor(subscription.id).ok_or_else(link_not_found)?.feed.clone();
         self.see_latest(&feed).await?;
-        let cutoff = subscription.cutoff(&feed, Timestamp::now());
+        let cutoff = feed.cutoff_for(&subscription, Timestamp::now());
         let message = match feed.get(position).await?.filter(|message| message.published_at >= cutoff) {
             Some(message) => Some(message),
-            None => crate::history::held_message(&self.0.store, &feed, position).await?,
+            None => read_held_message(&self.0.store, &feed, position).await?,
         };
         let message =
             message.ok_or_else(|| Code::LinkExpired.because("This notification is no longer kept."))?;

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::start::resolve;
-use crate::access::Need;
-use crate::catalog::Change;
-use crate::time::{DAY, check_positive};
-use crate::{
-    Broker, Caller, Code, Error, Identity, NoticeKind, Result, Role, Start, State, Subscription,
-    SubscriptionId, Timestamp, Topic, TopicName,
+use crate::catalog::{Change, Topic};
+use crate::model::{
+    Caller, Code, DAY, Error, Identity, NoticeKind, Result, Role, Start, State, Subscription, SubscriptionId,
+    Timestamp, TopicName, check_positive,
 };
+use crate::service::Broker;
+use crate::service::access::Need;
 
 impl Broker {
     pub async fn subscription(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
@@ -173,7 +173,7 @@ impl Broker {
         let subscription = cursor.subscription();
         subscription.require_state(&[State::Active, State::Paused, State::Suspended])?;
         self.see_latest(&cursor.feed).await?;
-        let cutoff = subscription.cutoff(&cursor.feed, Timestamp::now());
+        let cutoff = cursor.feed.cutoff_for(&subscription, Timestamp::now());
         let (position, head) = (resolve(to, &cursor.feed, cutoff).await?, cursor.feed.head());
         if position > head {
             return Err(Error::invalid(format!("`position` is beyond the topic's end, which is {head}.")));

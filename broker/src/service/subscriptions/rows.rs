@@ -1,99 +1,15 @@
-//! Subscriptions to and from their rows.
+//! Locking, reading and writing subscriptions in a transaction.
 
-use std::collections::BTreeMap;
-
-use belfry_entity::subscription::{Column, Entity, Model};
+use belfry_entity::subscription::{Column, Entity};
 use belfry_entity::{notice, progress};
 use sea_orm::{
     ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect,
 };
-use serde::{Deserialize, Serialize};
 
-use crate::catalog::Change;
+use crate::catalog::{Change, Topic};
 use crate::cursor::Progress;
-use crate::edit::Edit;
-use crate::seal::Sealer;
-use crate::{
-    Error, Filter, Metadata, PushKeys, Result, Secrets, Settings, Subscription, SubscriptionId, Timestamp,
-    Topic, TopicId,
-};
-
-#[derive(Serialize, Deserialize)]
-struct StoredSettings {
-    own: Settings,
-    key_filter: Filter,
-    carries_jwe: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-struct StoredSecrets {
-    keys: Secrets,
-    headers: BTreeMap<String, String>,
-    metadata: Metadata,
-    push_keys: Option<Box<PushKeys>>,
-}
-
-impl Subscription {
-    pub(crate) fn from_row(row: Model, topic: &Topic, sealer: &Sealer) -> Result<Self> {
-        let stored: StoredSettings = serde_json::from_str(&row.settings)?;
-        let secrets: StoredSecrets = serde_json::from_slice(&sealer.open(row.id.as_bytes(), &row.secrets)?)?;
-        Ok(Self {
-            id: SubscriptionId::from_stored(&row.id)?,
-            topic_id: topic.id,
-            project: topic.project.clone(),
-            topic: topic.name.clone(),
-            owner: row.owner,
-            name: row.name,
-            transport: row.transport.parse().map_err(|_| Error::damaged("transport"))?,
-            format: row.format,
-            endpoint: row.endpoint.map(super::endpoint::Endpoint),
-            settings: Settings {
-                headers: secrets.headers,
-                secret_metadata: secrets.metadata,
-                push_keys: secrets.push_keys,
-                // A clone has none of the spare room that parsing leaves in lists.
-                filter: stored.own.filter.clone(),
-                ..stored.own
-            },
-            key_filter: stored.key_filter.shared(),
-            secrets: secrets.keys,
-            sensitive: topic.settings.sensitive,
-            created_at: Timestamp::from_micros(row.created_at),
-            updated_at: Timestamp::from_micros(row.updated_at),
-            identity: row.identity.map(Into::into),
-            carries_jwe: stored.carries_jwe,
-            life: serde_json::from_str(&row.life)?,
-        })
-    }
-
-    fn to_row(&self, sealer: &Sealer) -> Result<Model> {
-        let own = self.settings.clone();
-        let (headers, metadata) = (own.headers.clone(), own.secret_metadata.clone());
-        let secrets =
-            StoredSecrets { keys: self.secrets.clone(), headers, metadata, push_keys: own.push_keys.clone() };
-        let settings = StoredSettings {
-            own,
-            key_filter: Filter::clone(&self.key_filter),
-            carries_jwe: self.carries_jwe,
-        };
-        let id = self.id.hex();
-        Ok(Model {
-            topic_id: self.topic_id.0,
-            identity: self.identity.as_deref().map(Into::into),
-            owner: self.owner.clone(),
-            name: self.name.clone(),
-            transport: self.transport.to_string(),
-            format: self.format.clone(),
-            endpoint: self.endpoint.as_ref().map(|endpoint| endpoint.0.clone()),
-            life: serde_json::to_string(&self.life)?,
-            settings: serde_json::to_string(&settings)?,
-            secrets: sealer.seal(id.as_bytes(), &serde_json::to_vec(&secrets)?)?,
-            created_at: self.created_at.micros(),
-            updated_at: self.updated_at.micros(),
-            id,
-        })
-    }
-}
+use crate::model::{Result, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::service::transaction::Edit;
 
 impl Edit<'_> {
     /// Reads a subscription, and locks it until the transaction ends.

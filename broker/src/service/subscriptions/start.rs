@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::edit::Edit;
 use crate::log::Feed;
-use crate::{Broker, LogKind, Result, Start, Subscription, Timestamp, TopicId};
+use crate::model::{LogKind, Result, Start, Subscription, Timestamp, TopicId};
+use crate::service::Broker;
+use crate::service::transaction::Edit;
 
 /// Nothing published before `cutoff` is found by a time.
 pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -> Result<u64> {
@@ -41,7 +42,7 @@ impl Edit<'_> {
             _ => {
                 let feed = self.topic(subscription.topic_id).await?.feed.clone();
                 self.broker.see_latest(&feed).await?;
-                resolve(start, &feed, subscription.cutoff(&feed, Timestamp::now())).await?
+                resolve(start, &feed, feed.cutoff_for(subscription, Timestamp::now())).await?
             }
         };
         subscription.life.start_position = Some(position);

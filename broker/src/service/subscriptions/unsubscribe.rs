@@ -1,7 +1,7 @@
 //! Leaving without a link, for a format in which a subscription's id is its subscriber's secret.
 
-use crate::transport::Confirmation;
-use crate::{Broker, Format, NoticeKind, Result, State, Subscription, SubscriptionId};
+use crate::model::{Confirmation, Format, NoticeKind, Result, State, Subscription, SubscriptionId};
+use crate::service::Broker;
 
 impl Broker {
     /// Cancels a subscription of this format, project and topic. A webhook is told so, once, with a

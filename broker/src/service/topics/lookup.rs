@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::{Broker, Caller, Missing, Result, Role, Topic, TopicName};
+use crate::catalog::Topic;
+use crate::model::{Caller, Missing, Result, Role, TopicName};
+use crate::service::Broker;
 
 impl Broker {
     /// A topic that the caller may subscribe to, for APIs whose subscriptions show or are bounded

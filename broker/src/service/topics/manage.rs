@@ -8,23 +8,11 @@ use sea_orm::{
     ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect,
 };
 
-use crate::catalog::Change;
-use crate::log::Log;
-use crate::{
-    Broker, Caller, Code, LogKind, Result, Role, Subscription, Timestamp, Topic, TopicId, TopicName,
-    TopicSettings,
+use crate::catalog::{Change, Topic};
+use crate::model::{
+    Caller, Code, LogKind, Missing, Result, Role, Subscription, Timestamp, TopicId, TopicName, TopicSettings,
 };
-
-/// What publishing or subscribing does about a topic that does not exist.
-#[derive(Clone, Debug, Default)]
-pub enum Missing {
-    #[default]
-    Refuse,
-    /// An admin key creates it, with default settings.
-    CreateForAdmin,
-    /// Any key creates it, within its topics.
-    Create(Box<TopicSettings>),
-}
+use crate::service::Broker;
 
 impl Broker {
     /// Creates the topic or changes it, and says whether it is new. `change` is given the settings,
@@ -55,7 +43,7 @@ impl Broker {
         {
             return self.write_topic(project, name, None, change).await;
         }
-        let (log, id) = (self.log_of(LogKind::JetStream)?, TopicId::random());
+        let (log, id) = (self.0.logs.of(LogKind::JetStream)?, TopicId::random());
         log.create(id).await?;
         let outcome = self.write_topic(project, name, Some(id), change).await;
         let unused = match &outcome {
@@ -92,7 +80,7 @@ impl Broker {
             return Err(Code::FixedSetting
                 .because("`sensitive` and `log` are fixed when a topic is created. Make a new topic."));
         }
-        let log = self.log_of(settings.log)?;
+        let log = self.0.logs.of(settings.log)?;
 
         let (now, json) = (Timestamp::now().micros(), serde_json::to_string(&settings)?);
         let id = existing.as_ref().map(|row| TopicId(row.id)).or(prepared).unwrap_or_else(TopicId::random);
@@ -133,16 +121,6 @@ impl Broker {
         edit.changed(Change::Topic(id));
         edit.commit().await?;
         Ok((self.0.catalog.topic_by_id(id).ok_or_else(Topic::not_found)?, before.is_none()))
-    }
-
-    pub(crate) fn log_of(&self, kind: LogKind) -> Result<Arc<dyn Log>> {
-        match kind {
-            LogKind::Sql => Ok(self.0.sql_log.clone()),
-            LogKind::JetStream => self.0.jetstream.clone().ok_or_else(|| {
-                Code::TransportUnavailable
-                    .because("A topic with its log on JetStream needs BELFRY_NATS_URL, which is not set.")
-            }),
-        }
     }
 
     /// Takes an admin key.

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use crate::filter::Selector;
-use crate::log::{Batch, Entry, PAGE_MESSAGES};
-use crate::{
-    Broker, Caller, Code, Content, Error, Expect, Message, MessageId, Missing, OWN_TYPE_PREFIX, Published,
-    Repeat, Result, Role, Timestamp, Topic, TopicName,
+use crate::log::{Expect, Feed, PAGE_MESSAGES, Published, Repeat};
+use crate::model::{
+    Caller, Code, Content, Error, Message, MessageId, Missing, OWN_TYPE_PREFIX, Result, Role, Selector,
+    Timestamp, TopicName,
 };
+use crate::service::Broker;
 
 const MAX_BATCH: usize = 1000;
 /// One direct read stops at this much data, or at this many messages that its key may not see.
@@ -103,27 +103,11 @@ impl Broker {
     }
 
     /// Makes sure that the feed knows of all that any node has accepted so far.
-    pub(crate) async fn see_latest(&self, feed: &Arc<crate::log::Feed>) -> Result<()> {
+    pub(crate) async fn see_latest(&self, feed: &Arc<Feed>) -> Result<()> {
         if self.0.store.is_shared() {
             feed.refresh().await?;
         }
         Ok(())
-    }
-}
-
-impl Topic {
-    pub(crate) async fn append(
-        &self,
-        messages: Vec<Content>,
-        expect: Expect,
-        repeat: Repeat,
-    ) -> Result<Vec<Published>> {
-        let entries = messages.into_iter().map(|mut content| {
-            content.detach();
-            Ok(Entry { body: self.feed.encode(&content)?, content })
-        });
-        let entries = entries.collect::<Result<_>>()?;
-        self.feed.append(Batch::admit(entries, expect, repeat).await?).await
     }
 }
 

@@ -1,51 +1,15 @@
-//! Sends that have a row of their own.
+//! Attempts to and from their rows.
 
 use std::time::Duration;
 
-use belfry_entity::attempt::{ActiveModel, Column, Entity, Model};
+use belfry_entity::attempt::{ActiveModel, Entity, Model};
 use sea_orm::ActiveValue::{NotSet, Set};
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, QueryTrait};
+use sea_orm::EntityTrait;
 
-use crate::access::Need;
+use crate::model::{Attempt, Error, MessageId, Result, Subscription, Timestamp, micros, storable};
 use crate::store::{ROWS_A_STATEMENT, Transaction};
-use crate::text::storable;
-use crate::time::micros;
-use crate::word::words;
-use crate::{Broker, Caller, Error, MessageId, Result, Subscription, SubscriptionId, Timestamp};
 
 const TEXT_BYTES: usize = 1024;
-
-words!(AttemptOutcome, "outcome" {
-    Delivered = "delivered",
-    /// It may work another time.
-    Failed = "failed",
-    /// The peer will never take this message.
-    Rejected = "rejected",
-    /// The peer will never take any.
-    Gone = "gone",
-    /// A receipt: the carrier says that the phone has it.
-    Received = "received",
-    /// A receipt: the carrier took it, and then could not deliver it.
-    Undelivered = "undelivered",
-});
-
-#[derive(Clone, Debug)]
-pub struct Attempt {
-    pub message: MessageId,
-    /// None for Belfry's own messages.
-    pub position: Option<u64>,
-    pub outcome: AttemptOutcome,
-    /// The peer's own code.
-    pub status: Option<i32>,
-    pub error: Option<String>,
-    /// The start of the peer's reply. Not kept on a sensitive topic.
-    pub reply: Option<String>,
-    pub provider: Option<String>,
-    /// The provider's id for the message.
-    pub reference: Option<String>,
-    pub duration: Duration,
-    pub time: Timestamp,
-}
 
 impl TryFrom<Model> for Attempt {
     type Error = Error;
@@ -93,27 +57,4 @@ pub(crate) async fn insert_attempts(
         Entity::insert_many(rows).exec_without_returning(&**transaction).await?;
     }
     Ok(())
-}
-
-impl Broker {
-    /// Newest first, each with a number to pass as `before` for the next page.
-    pub async fn attempts(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        message: Option<MessageId>,
-        before: Option<i64>,
-        most: usize,
-    ) -> Result<Vec<(i64, Attempt)>> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
-        let rows = Entity::find()
-            .filter(Column::SubscriptionId.eq(id.hex()))
-            .apply_if(message, |query, message| query.filter(Column::MessageId.eq(message.hex())))
-            .apply_if(before, |query, before| query.filter(Column::Id.lt(before)))
-            .order_by_desc(Column::Id)
-            .limit(most as u64)
-            .all(&self.0.store.read)
-            .await?;
-        rows.into_iter().map(|row| Ok((row.id, row.try_into()?))).collect()
-    }
 }

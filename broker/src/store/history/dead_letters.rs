@@ -1,60 +1,21 @@
-//! Dead letters. Each keeps a copy of its message, whatever the topic's retention.
-//!
-//! Replay only marks rows. The subscription opens them as it has room, so any number can be replayed.
+//! The rows of dead letters. Each keeps a copy of its message, whatever the topic's retention.
 
 use std::sync::Arc;
 
 use belfry_entity::dead_letter::{Column, Entity, Model};
 use belfry_entity::held_message;
-use sea_orm::sea_query::{Expr, OnConflict, Query};
-use sea_orm::{
-    ColumnTrait, Condition, EntityTrait, IntoActiveModel, Order, PaginatorTrait, QueryFilter, QueryOrder,
-    QuerySelect,
-};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
 
-use super::KEPT_FOR;
-use crate::access::Need;
-use crate::catalog::Change;
 use crate::log::{Feed, Record};
+use crate::model::{
+    Buried, DeadLetter, DeadLetters, Error, KEPT_FOR, LAST_POSITION, Message, MessageId, Result,
+    SubscriptionId, Timestamp,
+};
 use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT, Store, Transaction};
-use crate::{Broker, Caller, Error, LAST_POSITION, Message, MessageId, Result, SubscriptionId, Timestamp};
-
-#[derive(Clone, Debug)]
-pub struct DeadLetter {
-    /// Counts from 0 for the subscription's life.
-    pub number: u64,
-    pub message: MessageId,
-    pub position: u64,
-    /// A stable word.
-    pub cause: String,
-    pub detail: String,
-    pub attempts: u32,
-    pub time: Timestamp,
-}
-
-/// Which of a subscription's dead letters are meant. The default is all.
-#[derive(Clone, Debug, Default)]
-pub struct DeadLetters {
-    pub cause: Option<String>,
-    pub positions: Option<Vec<u64>>,
-    /// Numbers from this one on.
-    pub from: Option<u64>,
-    /// Numbers below this one.
-    pub below: Option<u64>,
-}
-
-/// A dead letter that is not saved yet.
-pub(crate) struct Buried {
-    pub number: u64,
-    pub message: Arc<Message>,
-    pub cause: &'static str,
-    pub detail: String,
-    pub attempts: u32,
-    pub at: Timestamp,
-}
 
 impl DeadLetters {
-    fn condition(&self, id: SubscriptionId) -> Result<Condition> {
+    pub(crate) fn condition(&self, id: SubscriptionId) -> Result<Condition> {
         if self.positions.as_ref().is_some_and(|positions| positions.len() > 1000) {
             return Err(Error::invalid("At most 1,000 positions may be named at once."));
         }
@@ -84,102 +45,6 @@ impl TryFrom<Model> for DeadLetter {
             attempts: row.attempts as u32,
             time: Timestamp::from_micros(row.created_at),
         })
-    }
-}
-
-impl Broker {
-    /// By number: the oldest first, or with `newest_first` the other way round.
-    pub async fn dead_letters(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        which: &DeadLetters,
-        newest_first: bool,
-        most: usize,
-    ) -> Result<Vec<DeadLetter>> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
-        let order = if newest_first { Order::Desc } else { Order::Asc };
-        let rows =
-            Entity::find().filter(which.condition(id)?).order_by(Column::Number, order).limit(most as u64);
-        rows.all(&self.0.store.read).await?.into_iter().map(DeadLetter::try_from).collect()
-    }
-
-    pub async fn count_dead_letters(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        which: &DeadLetters,
-    ) -> Result<u64> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
-        Ok(Entity::find().filter(which.condition(id)?).count(&self.0.store.read).await?)
-    }
-
-    /// The message of a dead letter that [`Self::dead_letters`] gave this caller.
-    pub async fn dead_message(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        letter: &DeadLetter,
-    ) -> Result<Option<Arc<Message>>> {
-        let cursor = self.authorize(caller, id, Need::Manage).await?;
-        held_message(&self.0.store, &cursor.feed, letter.position).await
-    }
-
-    /// Has them sent again, each with a fresh count of attempts. Returns how many.
-    pub async fn replay_dead_letters(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        which: &DeadLetters,
-    ) -> Result<u64> {
-        let cursor = self.authorize(caller, id, Need::Manage).await?;
-        cursor.subscription().life.require_unexpired(Timestamp::now())?;
-        cursor.tidy().await?;
-        let condition = which.condition(id)?;
-        let positions =
-            Query::select().column(Column::Position).from(Entity).cond_where(condition.clone()).to_owned();
-        let mut edit = self.edit().await?;
-        held_message::Entity::update_many()
-            .col_expr(held_message::Column::HeldUntil, Expr::value((Timestamp::now() + KEPT_FOR).micros()))
-            .filter(held_message::Column::TopicId.eq(cursor.feed.topic.0))
-            .filter(held_message::Column::Position.in_subquery(positions))
-            .exec(edit.db())
-            .await?;
-        let marked = Entity::update_many().col_expr(Column::Replaying, Expr::value(true)).filter(condition);
-        let marked = marked.exec(edit.db()).await?.rows_affected;
-        edit.changed(Change::Replay(id));
-        edit.commit().await?;
-        Ok(marked)
-    }
-
-    /// Returns how many.
-    pub async fn discard_dead_letters(
-        &self,
-        caller: &Caller,
-        id: SubscriptionId,
-        which: &DeadLetters,
-    ) -> Result<u64> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
-        let transaction = self.0.store.begin().await?;
-        let deleted = Entity::delete_many().filter(which.condition(id)?).exec(&*transaction).await?;
-        transaction.commit().await?;
-        Ok(deleted.rows_affected)
-    }
-
-    /// The latest dead letter of a position, and whether it waits to be replayed.
-    pub(super) async fn dead_letter_of(
-        &self,
-        id: SubscriptionId,
-        position: u64,
-    ) -> Result<Option<(DeadLetter, bool)>> {
-        let rows = Entity::find()
-            .filter(Column::SubscriptionId.eq(id.hex()))
-            .filter(Column::Position.eq(position as i64));
-        let latest = rows.all(&self.0.store.read).await?.into_iter().max_by_key(|row| row.number);
-        latest
-            .map(|row| (row.replaying, row))
-            .map(|(replaying, row)| Ok((row.try_into()?, replaying)))
-            .transpose()
     }
 }
 
@@ -253,7 +118,11 @@ pub(crate) async fn replay_queue(store: &Store, id: SubscriptionId, most: usize)
     Ok(rows.iter().map(|row| (row.number as u64, row.position as u64)).collect())
 }
 
-pub(crate) async fn held_message(store: &Store, feed: &Feed, position: u64) -> Result<Option<Arc<Message>>> {
+pub(crate) async fn read_held_message(
+    store: &Store,
+    feed: &Feed,
+    position: u64,
+) -> Result<Option<Arc<Message>>> {
     let row = held_message::Entity::find_by_id((feed.topic.0, position as i64)).one(&store.read).await?;
     row.map(|row| {
         let published_at = Timestamp::from_micros(row.published_at);
@@ -261,4 +130,20 @@ pub(crate) async fn held_message(store: &Store, feed: &Feed, position: u64) -> R
             .map(Arc::new)
     })
     .transpose()
+}
+
+/// The latest dead letter of a position, and whether it waits to be replayed.
+pub(crate) async fn dead_letter_of(
+    store: &Store,
+    id: SubscriptionId,
+    position: u64,
+) -> Result<Option<(DeadLetter, bool)>> {
+    let rows = Entity::find()
+        .filter(Column::SubscriptionId.eq(id.hex()))
+        .filter(Column::Position.eq(position as i64));
+    let latest = rows.all(&store.read).await?.into_iter().max_by_key(|row| row.number);
+    latest
+        .map(|row| (row.replaying, row))
+        .map(|(replaying, row)| Ok((row.try_into()?, replaying)))
+        .transpose()
 }

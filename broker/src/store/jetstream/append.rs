@@ -19,9 +19,8 @@ use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
 use super::{Nats, TIMEOUT, behind, encode, failed, subject_of};
-use crate::log::plan::Tip;
-use crate::log::{Append, Batch, Expect, Feed, Published, Staged};
-use crate::{Code, Error, Result, Timestamp, random_token};
+use crate::log::{Append, Batch, Expect, Feed, Published, Staged, Tip};
+use crate::model::{Code, Error, Result, Timestamp, random_token};
 
 /// The server's limit on an atomic batch.
 const GROUP_MESSAGES: usize = 1000;

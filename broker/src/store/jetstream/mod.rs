@@ -23,9 +23,8 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use super::{Batch, Bounds, Feed, Log, Published, Record};
-use crate::seal::digest;
-use crate::{Code, Error, Result, Timestamp, TopicId};
+use crate::log::{Batch, Bounds, Feed, Log, Published, Record};
+use crate::model::{Code, Error, Result, Timestamp, TopicId, digest};
 
 /// NATS advises against more. It holds any message but one near both of its own limits at once.
 const LEAST_MAX_PAYLOAD: usize = 8 << 20;

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{Nats, TIMEOUT, behind, decode, failed, stream_name, subject, subject_of};
 use crate::log::{PAGE_BYTES, Record};
-use crate::{Result, TopicId};
+use crate::model::{Result, TopicId};
 
 impl Nats {
     pub(super) async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>> {

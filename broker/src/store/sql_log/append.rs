@@ -13,10 +13,9 @@ use sea_orm::{
     QueryOrder, QuerySelect, Statement, Value,
 };
 
-use super::plan::Tip;
-use super::{Append, Entry, Published, Staged};
+use crate::log::{Append, Entry, Published, Staged, Tip};
+use crate::model::{Code, Result, Timestamp, TopicId};
 use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT};
-use crate::{Code, Result, Timestamp, TopicId};
 
 const COLUMNS: usize = 5;
 /// Each number of rows is a prepared statement of its own, so there are few such numbers.

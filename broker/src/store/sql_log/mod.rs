@@ -1,5 +1,8 @@
 //! The log in the SQL database.
 
+mod append;
+mod sqlite_shortcut;
+
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -8,9 +11,13 @@ use sea_orm::sea_query::{Expr, Func};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 use tokio::sync::oneshot;
 
-use super::{Append, Batch, Bounds, Feed, Log, PAGE_BYTES, Published, Record, TRIM_BATCH};
-use crate::store::{Job, Store};
-use crate::{Error, Result, Timestamp, TopicId};
+pub(crate) use append::stage;
+pub(crate) use sqlite_shortcut::commit_in_one_call;
+
+use super::Store;
+use super::writer::Job;
+use crate::log::{Append, Batch, Bounds, Feed, Log, PAGE_BYTES, Published, Record, TRIM_BATCH};
+use crate::model::{Error, Result, Timestamp, TopicId};
 
 pub(crate) struct SqlLog(pub Store);
 

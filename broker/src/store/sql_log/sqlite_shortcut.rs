@@ -8,10 +8,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement, Value};
 
-use super::plan::Tip;
-use super::sql_append::{ROWS_AN_INSERT, insert_text, row};
-use super::{Append, Staged};
-use crate::{Error, Result, Timestamp};
+use super::append::{ROWS_AN_INSERT, insert_text, row};
+use crate::log::{Append, Staged, Tip};
+use crate::model::{Error, Result, Timestamp};
 
 /// Takes a list of `[topic, old head, now, new head, last publish time]`. Where the log is not as
 /// assumed, `first` is NULL, which the table refuses.
@@ -26,7 +25,10 @@ const MOVE_HEADS: &str = r#"
 
 /// None if the group must go the ordinary way. So must it after an error, which may leave a
 /// transaction open on the connection.
-pub(crate) async fn commit(connection: &DatabaseConnection, appends: &[Append]) -> Result<Option<Staged>> {
+pub(crate) async fn commit_in_one_call(
+    connection: &DatabaseConnection,
+    appends: &[Append],
+) -> Result<Option<Staged>> {
     let messages: usize = appends.iter().map(|append| append.batch.entries.len()).sum();
     if !(1..=ROWS_AN_INSERT).contains(&messages) {
         return Ok(None);

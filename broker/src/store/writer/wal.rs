@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement};
 
-use crate::{Error, Result};
+use crate::model::{Error, Result};
 
 /// Above `journal_size_limit`, to which the file shrinks by itself.
 const GROWTH_BYTES: u64 = 128 << 20;

@@ -2,6 +2,7 @@
 //!
 //! Leases are judged by the database's clock alone, so the nodes' clocks need not agree.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -9,12 +10,11 @@ use belfry_entity::node;
 use sea_orm::{ConnectionTrait, EntityTrait};
 
 use super::shards::Holdings;
-use super::tenure::STALE_AFTER;
-use super::{Cluster, Shard, Shared, sql};
+use crate::model::{Error, Result, micros};
+use crate::service::{Broker, Cluster, sql};
 use crate::store::connection_name;
-use crate::time::micros;
-use crate::upkeep::survive;
-use crate::{Broker, Error, Result};
+use crate::sync::{STALE_AFTER, Shard};
+use crate::tasks::survive;
 
 const BEAT: Duration = Duration::from_secs(1);
 /// While shards are on the move.
@@ -28,7 +28,7 @@ const NOW: &str = "(extract(epoch FROM clock_timestamp()) * 1000000)::bigint";
 
 pub(super) struct Member {
     broker: Broker,
-    cluster: Shared,
+    cluster: Arc<Cluster>,
     holdings: Holdings,
     /// Since when every beat has worked.
     steady_since: Option<Instant>,
@@ -36,7 +36,7 @@ pub(super) struct Member {
 }
 
 impl Member {
-    pub async fn join(broker: Broker, cluster: Shared) -> Result<Self> {
+    pub async fn join(broker: Broker, cluster: Arc<Cluster>) -> Result<Self> {
         let shards =
             "INSERT INTO shards (number, fence) SELECT generate_series(0, $1), 0 ON CONFLICT DO NOTHING";
         cluster.pool.execute_raw(sql(shards, [i32::from(Shard::COUNT - 1).into()])).await?;

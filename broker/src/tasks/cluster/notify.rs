@@ -2,85 +2,27 @@
 //!
 //! `NOTIFY` takes a global lock at commit, so news is gathered and sent outside all transactions.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::TryFutureExt;
-use parking_lot::Mutex;
 use sea_orm::sqlx::postgres::{PgListener, PgPoolOptions};
 use sea_orm::sqlx::{self, Executor};
 use sea_orm::{ConnectionTrait, DbErr, RuntimeErr};
-use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
 
-use super::{Cluster, Shared, sql};
+use crate::log::Bounds;
+use crate::model::{Result, TopicId};
+use crate::service::{Broker, Cluster, sql};
 use crate::store::within;
-use crate::upkeep::survive;
-use crate::{Bounds, Broker, Result, SubscriptionId, TopicId};
+use crate::sync::Rumour;
+use crate::tasks::survive;
 
 const CHANNEL: &str = "belfry";
 const PAUSE_BETWEEN: Duration = Duration::from_millis(1);
 /// A listener that has heard nothing for this long asks whether its server is still there, and
 /// waits as long for the answer.
 const QUIET: Duration = Duration::from_secs(3);
-/// Keeps a payload under PostgreSQL's 8,000 bytes.
-const ITEMS_A_RUMOUR: usize = 80;
-
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Rumour {
-    from: String,
-    catalog: bool,
-    pub members: bool,
-    heads: BTreeMap<i64, u64>,
-    /// Consumers of these may find something new.
-    consumers: BTreeSet<SubscriptionId>,
-}
-
-#[derive(Default)]
-pub(crate) struct Gossip {
-    /// Bounded by the number of topics and subscriptions.
-    unsent: Mutex<Rumour>,
-    news: Notify,
-    pub(super) has_peers: AtomicBool,
-}
-
-impl Gossip {
-    pub fn catalog_changed(&self) {
-        self.tell(|rumour| rumour.catalog = true);
-    }
-
-    pub fn appended(&self, topic: TopicId, head: u64) {
-        self.tell(|rumour| _ = rumour.heads.insert(topic.0, head));
-    }
-
-    pub fn consumed(&self, subscription: SubscriptionId) {
-        self.tell(|rumour| _ = rumour.consumers.insert(subscription));
-    }
-
-    fn tell(&self, add: impl FnOnce(&mut Rumour)) {
-        if self.has_peers.load(SeqCst) {
-            add(&mut self.unsent.lock());
-            self.news.notify_one();
-        }
-    }
-
-    fn next_rumour(&self) -> Rumour {
-        let mut unsent = self.unsent.lock();
-        let rumour = Rumour {
-            catalog: std::mem::take(&mut unsent.catalog),
-            heads: std::iter::from_fn(|| unsent.heads.pop_first()).take(ITEMS_A_RUMOUR).collect(),
-            consumers: std::iter::from_fn(|| unsent.consumers.pop_first()).take(ITEMS_A_RUMOUR).collect(),
-            ..Rumour::default()
-        };
-        if !unsent.heads.is_empty() || !unsent.consumers.is_empty() {
-            self.news.notify_one();
-        }
-        rumour
-    }
-}
-
 impl Cluster {
     async fn spread(&self, rumour: Rumour) -> Result<()> {
         let payload = serde_json::to_string(&Rumour { from: self.id.clone(), ..rumour })?;
@@ -93,7 +35,7 @@ impl Cluster {
     }
 }
 
-pub(super) async fn speak(broker: Broker, cluster: Shared) {
+pub(super) async fn speak(broker: Broker, cluster: Arc<Cluster>) {
     loop {
         broker.0.gossip.news.notified().await;
         survive("waking other nodes", cluster.spread(broker.0.gossip.next_rumour()).await).await;
@@ -101,7 +43,7 @@ pub(super) async fn speak(broker: Broker, cluster: Shared) {
     }
 }
 
-pub(super) async fn listen(broker: Broker, cluster: Shared) {
+pub(super) async fn listen(broker: Broker, cluster: Arc<Cluster>) {
     loop {
         survive("listening to other nodes", hear(&broker, &cluster).await).await;
     }

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use belfry_entity::{node, progress, shard};
 use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
 
-use super::{Shard, Shared, sql};
 use crate::cursor::Cursor;
+use crate::model::{Result, SubscriptionId};
+use crate::service::{Broker, Cluster, sql};
 use crate::store::ROWS_A_STATEMENT;
-use crate::{Broker, Result, SubscriptionId};
+use crate::sync::Shard;
 
 /// How long a shard that is being handed over waits for its sends. Later ones are repeated.
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
@@ -27,7 +28,7 @@ fn fair_share(workers: &[&str], node: &str) -> usize {
 
 pub(super) struct Holdings {
     broker: Broker,
-    cluster: Shared,
+    cluster: Arc<Cluster>,
     /// The shards that start no more sends, and since when.
     closing: BTreeMap<Shard, Instant>,
     /// Free shards are left that this node should take.
@@ -35,7 +36,7 @@ pub(super) struct Holdings {
 }
 
 impl Holdings {
-    pub fn new(broker: Broker, cluster: Shared) -> Self {
+    pub fn new(broker: Broker, cluster: Arc<Cluster>) -> Self {
         Self { broker, cluster, closing: BTreeMap::new(), wanting: false }
     }
 

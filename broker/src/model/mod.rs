@@ -1,0 +1,52 @@
+//! Values and rules, without I/O: ids, errors, time, messages, filters, keys, subscriptions and the
+//! table of transports. Every other layer builds on these, and they depend on no other layer.
+
+mod access;
+mod clock;
+mod error;
+mod event;
+mod filter;
+mod history;
+mod id;
+mod message;
+mod notice;
+mod rate_counter;
+mod seal;
+mod subscription;
+mod template;
+mod text;
+mod time;
+mod topic;
+mod transport;
+mod word;
+
+pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
+pub(crate) use access::{Proof, check_owner};
+pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading};
+pub use error::{Class, Code, Error, Result};
+pub use event::EVENTS_TOPIC;
+pub(crate) use event::SystemEvent;
+pub(crate) use filter::Selector;
+pub use filter::{Filter, Pattern, Rule};
+pub use history::{
+    Attempt, AttemptOutcome, DeadLetter, DeadLetters, Delivery, DeliveryState, Outcome, Settlement,
+};
+pub(crate) use history::{Buried, KEPT_FOR, Span};
+pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
+pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
+pub use notice::{Notice, NoticeKind};
+pub(crate) use rate_counter::Tally;
+pub(crate) use seal::{Sealer, digest};
+pub use seal::{random_token, same_secret};
+pub use subscription::{
+    Batching, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt, Reminders, Secrets,
+    Settings, SigningSecret, Start, State, Subscription, Update,
+};
+pub(crate) use subscription::{Life, Milestone, link_not_found, link_subject};
+pub use template::{Template, TemplateName, TemplateText, Unfilled, Variant};
+pub use text::Metadata;
+pub(crate) use text::{check_length, storable};
+pub use time::Timestamp;
+pub(crate) use time::{DAY, HOUR, MINUTE, check_positive, micros};
+pub use topic::{DIRECT_TOPIC, LogKind, Missing, TopicName, TopicSettings};
+pub use transport::{Confirmation, Encryption, EndpointKind, Field, Transport, TransportSpec, WhenGone};

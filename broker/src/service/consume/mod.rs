@@ -1,0 +1,9 @@
+//! Operations of consumers that come to fetch: pulling, following and peeking, and their backlog.
+
+mod follow;
+mod follower;
+mod pull;
+mod status;
+
+pub use follow::Peeked;
+pub use follower::{Closed, Event, Follower};

@@ -1,0 +1,58 @@
+//! Raising the system events about subscription states and failing providers.
+
+use std::time::Duration;
+
+use super::Broker;
+use super::transaction::Edit;
+use crate::catalog::Change;
+use crate::model::{EVENTS_TOPIC, Result, State, Subscription, SystemEvent, Tally};
+use crate::store::insert_events;
+
+/// The least time between two events about one provider in one project.
+const PROVIDER_QUIET: Duration = Duration::from_mins(10);
+
+impl Edit<'_> {
+    /// Raises the event of a state that the subscription has just entered, if there is one.
+    pub async fn announce(&mut self, subscription: &mut Subscription) -> Result<()> {
+        let news = subscription.life.take_news();
+        // Those that need no confirmation are active from the start, which is no news.
+        match news.filter(|state| *state != State::Active || subscription.transport.needs_confirmation()) {
+            Some(state) => self.raise(subscription, SystemEvent::state_change(subscription, state)).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn raise(&mut self, about: &Subscription, event: SystemEvent) -> Result<()> {
+        if insert_events(&self.transaction, about, vec![event]).await? {
+            self.changed(Change::Events);
+        }
+        Ok(())
+    }
+}
+
+impl Broker {
+    /// Tells a project that an email or SMS provider failed a send to `about`, unless it was told
+    /// of that provider lately.
+    pub async fn report_failing_provider(
+        &self,
+        about: &Subscription,
+        provider: &str,
+        status: Option<i32>,
+        reason: &str,
+    ) -> Result<()> {
+        const SPACE: &str = "provider failing";
+        let key = format!("{} {provider}", about.project);
+        if &*about.topic == EVENTS_TOPIC
+            || self.0.catalog.topic(&about.project, EVENTS_TOPIC).is_none()
+            || self.record::<Tally>(SPACE, &key).await?.is_some()
+        {
+            return Ok(());
+        }
+        let mut edit = self.edit().await?;
+        let once = Tally::spend(1, 1, PROVIDER_QUIET);
+        if self.update_record_in(&edit.transaction, SPACE, &key, once).await?.is_none() {
+            edit.raise(about, SystemEvent::provider_failing(about, provider, status, reason)).await?;
+        }
+        edit.commit().await
+    }
+}

@@ -1,0 +1,11 @@
+//! The rows of delivery history: attempts, dead letters and settlements.
+
+mod attempts;
+mod dead_letters;
+mod settlements;
+
+pub(crate) use attempts::insert_attempts;
+pub(crate) use dead_letters::{
+    dead_letter_of, insert_dead_letters, read_held_message, remove_dead_letters, replay_queue,
+};
+pub(crate) use settlements::{put_spans, settlements_of};

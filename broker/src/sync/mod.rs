@@ -1,0 +1,12 @@
+//! In-memory signals between the parts of one node. They wake workers and followers, say which shards
+//! this node holds, and collect what to tell the other nodes. Nothing here does I/O.
+
+mod followers;
+mod peer_notifier;
+mod shard_leases;
+mod wakeup;
+
+pub(crate) use followers::{Followers, Seat};
+pub(crate) use peer_notifier::{Gossip, Rumour};
+pub(crate) use shard_leases::{STALE_AFTER, Shard, Tenure};
+pub(crate) use wakeup::{Bell, ReadyQueue};

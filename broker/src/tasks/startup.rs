@@ -1,0 +1,114 @@
+//! Opening the broker with its background tasks, and closing it.
+
+use std::sync::Arc;
+
+use tokio::sync::{Notify, mpsc};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::start_tasks;
+use crate::catalog::Loader;
+use crate::cursor::Saver;
+use crate::log::{FeedServices, Log, Logs, TailBudget};
+use crate::model::{Quotas, Result, random_token};
+use crate::service::{Broker, Cluster, Gate, Node, NodeOptions, Parts};
+use crate::store::{Connections, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, open_data_key};
+use crate::sync::{Gossip, Tenure};
+
+pub struct Options {
+    pub database: Database,
+    pub master_key: [u8; 32],
+    /// The memory that recent messages may take.
+    pub tail_bytes: usize,
+    pub quotas: Quotas,
+    pub gate: Arc<dyn Gate>,
+    /// None for a tool that serves nothing, and so takes no work from the nodes.
+    pub node: Option<NodeOptions>,
+    pub jetstream: Option<JetStreamOptions>,
+}
+
+impl Broker {
+    /// Opens and migrates the database, and loads keys, topics and subscriptions.
+    pub async fn open(options: Options) -> Result<Self> {
+        let id = random_token(12);
+        let connections = Connections::open(&options.database, &id).await?;
+        let (cluster, lone_node) = match (options.node, &options.database) {
+            (None, _) => (None, None),
+            (Some(node), Database::Postgres(_)) => {
+                (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(3)))), None)
+            }
+            (Some(node), Database::Sqlite(_)) => (None, Some(Node::lone(id, node))),
+        };
+        let (store, writer) = Store::new(connections);
+        let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
+        writer.start(&writer_task, stop_writer.clone())?;
+        writer_task.close();
+        let stop_on_failure = stop_writer.clone().drop_guard();
+        let sealer = open_data_key(&store, &options.master_key).await?;
+        let (lagging, lagging_out) = mpsc::unbounded_channel();
+        let (ready, ready_out) = mpsc::unbounded_channel();
+        let events = Arc::new(Notify::new());
+        let (tasks, gossip) = (TaskTracker::new(), Arc::<Gossip>::default());
+        let tenure = Arc::new(Tenure::new(!store.is_shared()));
+        let jetstream: Option<Arc<dyn Log>> = match &options.jetstream {
+            Some(nats) => Some(Arc::new(JetStreamLog::connect(nats, tasks.clone()).await?)),
+            None => None,
+        };
+        let budget = TailBudget::new(options.tail_bytes);
+        let saver = Saver::new(store.clone(), tenure.clone(), gossip.clone(), events.clone());
+        let loader = Loader {
+            catalog: Arc::default(),
+            store: store.clone(),
+            sealer: sealer.clone(),
+            logs: Logs { sql: Arc::new(SqlLog(store.clone())), jetstream },
+            feeds: Arc::new(FeedServices { budget, lagging, gossip: gossip.clone() }),
+            saver: Arc::new(saver),
+            ready,
+            followers: Arc::default(),
+            notices: Arc::default(),
+            events: events.clone(),
+        };
+        let broker = Self(Arc::new(Parts {
+            sealer,
+            catalog: loader.catalog.clone(),
+            quotas: options.quotas,
+            gate: options.gate,
+            logs: loader.logs.clone(),
+            ready_out: ready_out.into(),
+            saver: loader.saver.clone(),
+            events,
+            followers: loader.followers.clone(),
+            notices: loader.notices.clone(),
+            loader,
+            abandoned: Notify::new(),
+            draining: CancellationToken::new(),
+            tasks,
+            cluster,
+            lone_node,
+            tenure,
+            gossip,
+            stop: CancellationToken::new(),
+            writer: writer_task,
+            stop_writer,
+            store,
+        }));
+        broker.load_and_join().await?;
+        start_tasks(&broker, lagging_out);
+        stop_on_failure.disarm();
+        Ok(broker)
+    }
+
+    /// Saves all progress and closes the database.
+    pub async fn close(&self) -> Result<()> {
+        self.drain();
+        self.0.catalog.cursors().iter().for_each(|cursor| cursor.checkpoint(u64::MAX));
+        self.0.stop.cancel();
+        self.0.tasks.close();
+        self.0.tasks.wait().await;
+        self.leave().await?;
+        self.0.stop_writer.cancel();
+        self.0.store.close().await?;
+        self.0.writer.wait().await;
+        Ok(())
+    }
+}

@@ -2,11 +2,23 @@
 
 #[doc(hidden)]
 pub use crate::cursor::Disposition as Fate;
-use crate::{Caller, Rights};
+use crate::{Caller, Cursor, Rights};
 
 impl Caller {
     #[deprecated(note = "renamed to `Caller::preauthenticated`")]
     pub fn vouched(project: &str, owner: &str, rights: Rights) -> Self {
         Self::preauthenticated(project, owner, rights)
+    }
+}
+
+impl Cursor {
+    #[deprecated(note = "renamed to `Cursor::wake_count`")]
+    pub fn rings(&self) -> u64 {
+        self.wake_count()
+    }
+
+    #[deprecated(note = "renamed to `Cursor::woken_since`")]
+    pub async fn rung_since(&self, seen: u64) {
+        self.woken_since(seen).await;
     }
 }

@@ -14,10 +14,10 @@ use crate::log::{AbsentLog, Bounds, Feed, FeedServices, Logs};
 use crate::model::{
     Code, Key, LogKind, Result, Sealer, Subscription, SubscriptionId, TopicId, TopicSettings,
 };
-use crate::store::{ROWS_A_STATEMENT, Store};
+use crate::store::{ROWS_PER_STATEMENT, Store};
 use crate::sync::{Followers, ReadyQueue};
 
-const ROWS_A_PAGE: u64 = 2000;
+const ROWS_PER_PAGE: u64 = 2000;
 
 /// Holds all that it takes to turn rows into working topics and cursors, and to signal the changes.
 pub(crate) struct Loader {
@@ -131,7 +131,7 @@ impl Loader {
                     Some(row) => self.put_key(row)?,
                     None => {
                         catalog.maps.write().keys.remove(id);
-                        self.followers.ring_all();
+                        self.followers.wake_all();
                     }
                 },
                 Change::Topic(id) => self.reload_topic(*id).await?,
@@ -139,7 +139,7 @@ impl Loader {
                 Change::Replay(_) | Change::Notices | Change::Events => {}
             }
         }
-        for ids in subscriptions.chunks(ROWS_A_STATEMENT) {
+        for ids in subscriptions.chunks(ROWS_PER_STATEMENT) {
             self.reload_subscriptions(ids).await?;
         }
         // These act on subscriptions, which must be loaded first.
@@ -171,7 +171,7 @@ impl Loader {
             Some(row) => self.put_topic_row(row, None).await,
             None => {
                 self.catalog.maps.write().remove_topic(id);
-                self.followers.ring_all();
+                self.followers.wake_all();
                 Ok(())
             }
         }
@@ -219,7 +219,7 @@ impl Loader {
         let found: HashSet<&str> = rows.iter().map(|row| &*row.id).collect();
         for id in ids.iter().filter(|id| !found.contains(&*id.hex())) {
             self.catalog.maps.write().remove_subscription(*id);
-            self.followers.ring(*id);
+            self.followers.wake(*id);
         }
         self.put_subscriptions(rows, cursors, false).await
     }
@@ -265,7 +265,7 @@ impl Loader {
             }
             maps.index(&subscription);
             drop(maps);
-            self.followers.ring(subscription.id);
+            self.followers.wake(subscription.id);
         }
         Ok(())
     }
@@ -275,7 +275,7 @@ async fn page_after(store: Store, id: String) -> Result<(Vec<subscription::Model
     let rows = subscription::Entity::find()
         .filter(subscription::Column::Id.gt(&id))
         .order_by_asc(subscription::Column::Id)
-        .limit(ROWS_A_PAGE)
+        .limit(ROWS_PER_PAGE)
         .all(&store.read)
         .await?;
     let last = rows.last().map_or(&id, |row| &row.id);

@@ -54,7 +54,7 @@ struct Maps {
     /// How many subscriptions there are, by project and owner.
     owned: HashMap<(Arc<str>, String), usize>,
     /// When each subscription is next due a reminder, expiry or removal.
-    agenda: BTreeSet<(Timestamp, SubscriptionId)>,
+    milestones: BTreeSet<(Timestamp, SubscriptionId)>,
 }
 
 impl Maps {
@@ -62,7 +62,7 @@ impl Maps {
         self.members.entry(subscription.topic_id).or_default().insert(subscription.id);
         *self.owned.entry((subscription.project.clone(), subscription.owner.clone())).or_default() += 1;
         self.identities.extend(subscription.identity.clone().map(|key| (key, subscription.id)));
-        self.agenda.extend(subscription.next_milestone().map(|at| (at, subscription.id)));
+        self.milestones.extend(subscription.next_milestone().map(|at| (at, subscription.id)));
     }
 
     fn unindex(&mut self, subscription: &Subscription) {
@@ -79,7 +79,7 @@ impl Maps {
             self.identities.remove(identity);
         }
         if let Some(at) = subscription.next_milestone() {
-            self.agenda.remove(&(at, subscription.id));
+            self.milestones.remove(&(at, subscription.id));
         }
     }
 
@@ -187,7 +187,7 @@ impl Catalog {
 
     pub fn milestones_due(&self, now: Timestamp, most: usize) -> Vec<SubscriptionId> {
         let maps = self.maps.read();
-        maps.agenda.iter().take_while(|(at, _)| *at <= now).take(most).map(|(_, id)| *id).collect()
+        maps.milestones.iter().take_while(|(at, _)| *at <= now).take(most).map(|(_, id)| *id).collect()
     }
 
     pub fn defer(&self, changes: Vec<Change>) {

@@ -55,7 +55,7 @@ impl Subscription {
             updated_at: Timestamp::from_micros(row.updated_at),
             identity: row.identity.map(Into::into),
             carries_jwe: stored.carries_jwe,
-            life: serde_json::from_str(&row.life)?,
+            lifecycle: serde_json::from_str(&row.life)?,
         })
     }
 
@@ -78,7 +78,7 @@ impl Subscription {
             transport: self.transport.to_string(),
             format: self.format.clone(),
             endpoint: self.endpoint.as_ref().map(|endpoint| endpoint.0.clone()),
-            life: serde_json::to_string(&self.life)?,
+            life: serde_json::to_string(&self.lifecycle)?,
             settings: serde_json::to_string(&settings)?,
             secrets: sealer.seal(id.as_bytes(), &serde_json::to_vec(&secrets)?)?,
             created_at: self.created_at.micros(),

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Cursor;
-use super::state::Ledger;
+use super::state::CursorState;
 use crate::model::{Outcome, Result, Selector};
 
 /// Where a new follower of a subscription starts.
@@ -25,52 +25,52 @@ pub(crate) struct FollowChanges {
 
 impl Cursor {
     pub(crate) fn follow_start(&self) -> FollowStart {
-        let mut ledger = self.ledger.lock();
-        ledger.skip_unwanted();
-        let (unsettled, seeks) = (ledger.progress.first_unsettled(), ledger.progress.seeks);
-        FollowStart { selector: ledger.selector.clone(), unsettled, seeks }
+        let mut state = self.state.lock();
+        state.skip_unwanted();
+        let (unsettled, seeks) = (state.progress.first_unsettled(), state.progress.seeks);
+        FollowStart { selector: state.selector.clone(), unsettled, seeks }
     }
 
     pub(crate) fn changes_since(&self, seeks: u64, selector: &Arc<Selector>) -> FollowChanges {
-        let ledger = self.ledger.lock();
-        let progress = &ledger.progress;
+        let state = self.state.lock();
+        let progress = &state.progress;
         FollowChanges {
             seek: (progress.seeks != seeks).then(|| (progress.seeks, progress.first_unsettled())),
-            selector: (!Arc::ptr_eq(&ledger.selector, selector)).then(|| ledger.selector.clone()),
+            selector: (!Arc::ptr_eq(&state.selector, selector)).then(|| state.selector.clone()),
         }
     }
 
     /// Settles everything up to `position`, unless the count of seeks has moved on from `seeks`.
     pub(crate) fn ack_unless_sought(self: &Arc<Self>, position: u64, seeks: u64) {
-        let mut ledger = self.ledger.lock();
-        if ledger.progress.seeks == seeks {
-            self.ack_soon(&mut ledger, position);
+        let mut state = self.state.lock();
+        if state.progress.seeks == seeks {
+            self.ack_soon(&mut state, position);
         }
     }
 
     /// Records positions that a follower was never sent. Only a `recovering` follower can mark those
     /// that are already behind the cursor.
     pub(crate) fn record_missed(self: &Arc<Self>, outcome: Outcome, positions: Range<u64>, recovering: bool) {
-        let mut ledger = self.ledger.lock();
-        let next = ledger.progress.cursor();
+        let mut state = self.state.lock();
+        let next = state.progress.cursor();
         let from = if recovering { positions.start } else { positions.start.max(next) };
         if from < positions.end {
-            ledger.journal.settle(outcome, from..positions.end);
-            ledger.misses += 1;
+            state.journal.settle(outcome, from..positions.end);
+            state.misses += 1;
             if positions.start <= next {
-                ledger.progress.pass(positions.end);
+                state.progress.pass(positions.end);
             }
-            self.save_soon(&mut ledger);
+            self.save_soon(&mut state);
         }
     }
 
     /// Returns once all that [`Self::record_missed`] has recorded is on disk.
     pub(crate) async fn save_missed(self: &Arc<Self>) -> Result<()> {
-        let unsaved = |ledger: &Ledger| ledger.misses > ledger.saved_misses;
-        if unsaved(&self.ledger.lock()) {
-            let saved = Box::pin(self.durably(|ledger| ledger.misses)).await?;
-            let mut ledger = self.ledger.lock();
-            ledger.saved_misses = ledger.saved_misses.max(saved);
+        let unsaved = |state: &CursorState| state.misses > state.saved_misses;
+        if unsaved(&self.state.lock()) {
+            let saved = Box::pin(self.durably(|state| state.misses)).await?;
+            let mut state = self.state.lock();
+            state.saved_misses = state.saved_misses.max(saved);
         }
         Ok(())
     }

@@ -15,53 +15,53 @@ impl Cursor {
 
     /// Whether this node holds its shard. It then sends to it, and saves it while it sleeps.
     pub(super) fn is_ours(&self) -> bool {
-        self.saver.tenure.fence(self.shard).is_some()
+        self.saver.shard_leases.fence(self.shard).is_some()
     }
 
     /// Starts from what the last holder saved, whatever this node remembers.
     pub(crate) fn inherit(&self, row: &progress::Model) -> Result<()> {
-        let mut ledger = self.ledger.lock();
-        if ledger.version <= row.version {
-            ledger.disown();
-            ledger.adopt(row)?;
+        let mut state = self.state.lock();
+        if state.version <= row.version {
+            state.invalidate();
+            state.adopt(row)?;
         }
         Ok(())
     }
 
     /// Looks for work, after taking over or after a time out of touch.
     pub(crate) fn resume(&self) {
-        let mut ledger = self.ledger.lock();
-        let asleep = ledger.watch.as_ref().is_none_or(|watch| watch.guards(ledger.progress.cursor()));
-        self.rewatch(&mut ledger, true);
-        if !asleep {
-            self.bell.ring();
+        let mut state = self.state.lock();
+        let caught_up = state.watch.as_ref().is_none_or(|watch| watch.covers(state.progress.cursor()));
+        self.rewatch(&mut state, true);
+        if !caught_up {
+            self.wakeup.wake();
         }
     }
 
     /// Has its worker notice that nothing more may start, and give back what it has not sent.
     pub(crate) fn recall_batch(&self) {
-        if self.ledger.lock().progress.open().len() > 0 {
-            self.bell.ring();
+        if self.state.lock().progress.open().len() > 0 {
+            self.wakeup.wake();
         }
     }
 
     /// Whether nothing is being sent, and all is saved.
-    pub(crate) fn is_at_rest(self: &Arc<Self>) -> bool {
+    pub(crate) fn is_idle(self: &Arc<Self>) -> bool {
         self.checkpoint(u64::MAX);
-        let ledger = self.ledger.lock();
-        !ledger.queued && !ledger.saving && ledger.progress.open().all(|(_, open)| open.hold != Hold::Sending)
+        let state = self.state.lock();
+        !state.queued && !state.saving && state.progress.open().all(|(_, open)| open.hold != Hold::Sending)
     }
 
     /// Forgets all that is not saved. The next holder does it again.
     pub(crate) fn abandon(&self) {
-        let mut ledger = self.ledger.lock();
-        ledger.disown();
-        ledger.watch = None;
+        let mut state = self.state.lock();
+        state.invalidate();
+        state.watch = None;
     }
 
     pub(crate) fn wake_consumers(&self) {
         if !self.is_pushed() {
-            self.bell.ring();
+            self.wakeup.wake();
         }
     }
 }

@@ -29,30 +29,30 @@ pub(crate) use progress::Progress;
 pub use pull::{Action, Leased};
 pub use push::Disposition;
 pub(crate) use saver::Saver;
-use state::{Ledger, Saved};
-pub(crate) use status::Standing;
+use state::{CursorState, Saved};
+pub(crate) use status::PositionState;
 pub use status::Status;
 pub use take::{Source, Taken};
 
 use crate::log::Feed;
 use crate::model::{Error, Outcome, Result, State, Subscription};
-use crate::sync::{Bell, ReadyQueue, Shard};
+use crate::sync::{ReadyQueue, Shard, Wakeup};
 
 /// How often a change is made again when other nodes keep saving first.
-const MAX_OVERTAKES: usize = 200;
+const MAX_CONFLICTS: usize = 200;
 
 pub struct Cursor {
     pub(crate) feed: Arc<Feed>,
     pub(crate) shard: Shard,
     subscription: ArcSwap<Subscription>,
     removed: AtomicBool,
-    bell: Arc<Bell>,
-    ledger: Mutex<Ledger>,
+    wakeup: Arc<Wakeup>,
+    state: Mutex<CursorState>,
     /// Held while messages are read to be handed out, so two readers never plan the same ones.
     reading: tokio::sync::Mutex<()>,
     saver: Arc<Saver>,
     /// What the pool has learnt about the endpoint, kept while no worker attends to it.
-    parked: Mutex<Option<Box<dyn Any + Send>>>,
+    worker_memory: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
 impl Cursor {
@@ -64,23 +64,23 @@ impl Cursor {
         row: &belfry_entity::progress::Model,
         among_many: bool,
     ) -> Result<Arc<Self>> {
-        let bell = if subscription.transport.is_push() {
-            Bell::summoning(subscription.id, ready.clone())
+        let wakeup = if subscription.transport.is_push() {
+            Wakeup::with_ready_queue(subscription.id, ready.clone())
         } else {
-            Bell::default()
+            Wakeup::default()
         };
         let cursor = Arc::new(Self {
             feed,
             shard: Shard::of(subscription.id),
-            ledger: Mutex::new(Ledger::new(row, subscription.selector())?),
+            state: Mutex::new(CursorState::new(row, subscription.selector())?),
             subscription: ArcSwap::new(subscription),
             removed: AtomicBool::new(false),
-            bell: Arc::new(bell),
+            wakeup: Arc::new(wakeup),
             reading: tokio::sync::Mutex::default(),
             saver: saver.clone(),
-            parked: Mutex::default(),
+            worker_memory: Mutex::default(),
         });
-        cursor.rewatch(&mut cursor.ledger.lock(), among_many);
+        cursor.rewatch(&mut cursor.state.lock(), among_many);
         Ok(cursor)
     }
 
@@ -91,8 +91,8 @@ impl Cursor {
 
     /// The subscription, if this node may send anything to it at this moment.
     pub fn active(&self) -> Option<Arc<Subscription>> {
-        let (subscription, tenure) = (self.subscription(), &self.saver.tenure);
-        let here = !subscription.transport.is_push() || tenure.may_send(self.shard);
+        let (subscription, shard_leases) = (self.subscription(), &self.saver.shard_leases);
+        let here = !subscription.transport.is_push() || shard_leases.may_send(self.shard);
         (here && !self.is_removed() && subscription.state() == State::Active).then_some(subscription)
     }
 
@@ -110,90 +110,90 @@ impl Cursor {
         subscription: Arc<Subscription>,
         row: &belfry_entity::progress::Model,
     ) -> Result<()> {
-        let mut ledger = self.ledger.lock();
-        self.adopt(&mut ledger, row)?;
+        let mut state = self.state.lock();
+        self.adopt(&mut state, row)?;
         let selector = subscription.selector();
-        if selector != *ledger.selector {
+        if selector != *state.selector {
             // What the old filter passed over stays passed over.
-            ledger.skip_unwanted();
-            if ledger.progress.cursor() != ledger.saved_cursor {
-                self.save_soon(&mut ledger);
+            state.skip_unwanted();
+            if state.progress.cursor() != state.saved_cursor {
+                self.save_soon(&mut state);
             }
-            (ledger.selector, ledger.watch) = (Arc::new(selector), None);
+            (state.selector, state.watch) = (Arc::new(selector), None);
         }
         self.subscription.store(subscription);
-        self.rewatch(&mut ledger, false);
-        self.bell.ring();
+        self.rewatch(&mut state, false);
+        self.wakeup.wake();
         Ok(())
     }
 
     pub(crate) fn remove(&self) {
         self.removed.store(true, SeqCst);
-        self.ledger.lock().watch = None;
-        self.bell.ring();
+        self.state.lock().watch = None;
+        self.wakeup.wake();
     }
 
     pub(crate) fn rewind(&self, step: std::time::Duration) {
-        let progress = &mut self.ledger.lock().progress;
+        let progress = &mut self.state.lock().progress;
         progress.rewind(step);
         if progress.open().len() > 0 {
-            self.bell.ring();
+            self.wakeup.wake();
         }
     }
 
     pub(crate) fn expect_replays(&self) {
-        self.ledger.lock().replays += 1;
-        self.bell.ring();
+        self.state.lock().replays += 1;
+        self.wakeup.wake();
     }
 
     /// Watches from wherever the cursor has been put, however far behind. A push subscription
     /// looks for itself, unless it is `among_many` that start together and can share one scan.
-    fn rewatch(&self, ledger: &mut Ledger, among_many: bool) {
-        if !self.subscription.load().life.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
+    fn rewatch(&self, state: &mut CursorState, among_many: bool) {
+        if !self.subscription.load().lifecycle.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
             return;
         }
-        self.watch(ledger, among_many || !self.is_pushed());
-        if ledger.progress.open().len() > 0 || ledger.replays > 0 {
-            self.bell.ring();
+        self.watch(state, among_many || !self.is_pushed());
+        if state.progress.open().len() > 0 || state.replays > 0 {
+            self.wakeup.wake();
         }
     }
 
-    fn watch(&self, ledger: &mut Ledger, rescan: bool) {
-        ledger.skip_unwanted();
-        let from = ledger.progress.cursor();
+    fn watch(&self, state: &mut CursorState, rescan: bool) {
+        state.skip_unwanted();
+        let from = state.progress.cursor();
         if !self.is_removed()
-            && !ledger
+            && !state
                 .watch
                 .as_ref()
-                .is_some_and(|watch| watch.guards(from) && (rescan || !watch.is_rescanning()))
+                .is_some_and(|watch| watch.covers(from) && (rescan || !watch.is_rescanning()))
         {
-            ledger.watch = Some(self.feed.watch(from, &ledger.selector, &self.bell, rescan));
+            state.watch = Some(self.feed.watch(from, &state.selector, &self.wakeup, rescan));
         }
     }
 
     /// Saves a cursor that has only slept, if its row is still before `position`. This bounds the
     /// scan after a crash, and keeps trimmed messages that were never for it from counting as lost.
     pub(crate) fn checkpoint(self: &Arc<Self>, position: u64) {
-        let mut ledger = self.ledger.lock();
-        ledger.skip_unwanted();
-        if self.is_ours() && ledger.saved_cursor < position.min(ledger.progress.cursor()) {
-            self.save_soon(&mut ledger);
+        let mut state = self.state.lock();
+        state.skip_unwanted();
+        if self.is_ours() && state.saved_cursor < position.min(state.progress.cursor()) {
+            self.save_soon(&mut state);
         }
     }
 
-    fn save_soon(self: &Arc<Self>, ledger: &mut Ledger) {
-        if !std::mem::replace(&mut ledger.queued, true) {
+    fn save_soon(self: &Arc<Self>, state: &mut CursorState) {
+        if !std::mem::replace(&mut state.queued, true) {
             self.saver.soon(self.clone());
         }
     }
 
     /// Asks for a save at once. The future says how it ended.
-    fn save_now(self: &Arc<Self>, ledger: &mut Ledger) -> impl Future<Output = Result<Saved>> + use<> {
+    fn save_now(self: &Arc<Self>, state: &mut CursorState) -> impl Future<Output = Result<Saved>> + use<> {
         let (waiter, saved) = oneshot::channel();
-        if ledger.waiters.is_empty() {
+        if state.waiters.is_empty() {
             self.saver.now(self.clone());
         }
-        ledger.waiters.push(waiter);
+        state.waiters.push(waiter);
         let stopped = self.saver.stopped.clone();
         async move { stopped.run_until_cancelled(saved).await.and_then(Result::ok).ok_or_else(Error::stopping)? }
     }
@@ -204,34 +204,34 @@ impl Cursor {
         if store.is_shared() {
             let id = self.subscription.load().id.hex();
             let row = belfry_entity::progress::Entity::find_by_id(id).one(&store.read).await?;
-            self.adopt(&mut self.ledger.lock(), &row.ok_or_else(Subscription::not_found)?)?;
+            self.adopt(&mut self.state.lock(), &row.ok_or_else(Subscription::not_found)?)?;
         }
         Ok(())
     }
 
-    fn adopt(self: &Arc<Self>, ledger: &mut Ledger, row: &belfry_entity::progress::Model) -> Result<()> {
-        let seeks = ledger.progress.seeks;
-        if ledger.adopt(row)? {
+    fn adopt(self: &Arc<Self>, state: &mut CursorState, row: &belfry_entity::progress::Model) -> Result<()> {
+        let seeks = state.progress.seeks;
+        if state.adopt(row)? {
             // A socket's ack is not waited for, so it is made again here.
-            if let Some(position) = ledger.unsaved_ack.take().filter(|_| ledger.progress.seeks == seeks) {
-                self.ack_soon(ledger, position);
+            if let Some(position) = state.unsaved_ack.take().filter(|_| state.progress.seeks == seeks) {
+                self.ack_soon(state, position);
             }
-            self.rewatch(ledger, false);
-            self.bell.ring();
+            self.rewatch(state, false);
+            self.wakeup.wake();
         }
         Ok(())
     }
 
     /// Makes a change and returns once it is on disk. If another node saves first, the change is
     /// made again on top of that.
-    async fn durably<T>(self: &Arc<Self>, mut change: impl FnMut(&mut Ledger) -> T) -> Result<T> {
+    async fn durably<T>(self: &Arc<Self>, mut change: impl FnMut(&mut CursorState) -> T) -> Result<T> {
         self.see_saved().await?;
-        for _ in 0..MAX_OVERTAKES {
+        for _ in 0..MAX_CONFLICTS {
             let (result, saved) = {
-                let mut ledger = self.ledger.lock();
-                (change(&mut ledger), self.save_now(&mut ledger))
+                let mut state = self.state.lock();
+                (change(&mut state), self.save_now(&mut state))
             };
-            self.bell.ring();
+            self.wakeup.wake();
             if saved.await? == Saved::Yes {
                 return Ok(result);
             }
@@ -240,14 +240,14 @@ impl Cursor {
     }
 
     pub(crate) async fn seek(self: &Arc<Self>, position: u64) -> Result<()> {
-        self.durably(|ledger| {
-            ledger.skip_unwanted();
-            for left in ledger.progress.seek(position) {
-                ledger.journal.settle(Outcome::Skipped, left);
+        self.durably(|state| {
+            state.skip_unwanted();
+            for left in state.progress.seek(position) {
+                state.journal.settle(Outcome::Skipped, left);
             }
-            (ledger.generation, ledger.sought) = (ledger.generation + 1, true);
-            (ledger.watch, ledger.unsaved_ack) = (None, None);
-            self.rewatch(ledger, false);
+            (state.generation, state.sought) = (state.generation + 1, true);
+            (state.watch, state.unsaved_ack) = (None, None);
+            self.rewatch(state, false);
         })
         .await
     }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::progress::Hold;
-use super::state::{Ledger, Saved};
-use super::take::{Hand, TAKE_BYTES};
-use super::{Cursor, MAX_OVERTAKES, Source, contended};
+use super::state::{CursorState, Saved};
+use super::take::{TAKE_BYTES, TakeBuffer};
+use super::{Cursor, MAX_CONFLICTS, Source, contended};
 use crate::model::{Error, Message, Outcome, Receipt, Result, Timestamp};
 
 pub struct Leased {
@@ -33,25 +33,25 @@ pub enum Action {
 
 impl Cursor {
     pub(crate) async fn lease(self: &Arc<Self>, most: usize) -> Result<Vec<Leased>> {
-        for _ in 0..MAX_OVERTAKES {
+        for _ in 0..MAX_CONFLICTS {
             self.see_saved().await?;
             let Some(subscription) = self.active() else { return Ok(Vec::new()) };
             let (settings, lease) = (&subscription.settings, subscription.settings.ack_deadline());
             let most = if settings.ordered { 1 } else { most };
-            let mut hand = Hand::new(subscription, most, Some(lease));
-            self.fill(&mut hand, Source::Any).await?;
+            let mut buffer = TakeBuffer::new(subscription, most, Some(lease));
+            self.fill(&mut buffer, Source::Any).await?;
             let saved = {
-                let mut ledger = self.ledger.lock();
-                if ledger.generation != hand.generation && !ledger.journal.is_full() {
+                let mut state = self.state.lock();
+                if state.generation != buffer.generation && !state.journal.is_full() {
                     continue;
                 }
-                if hand.taken.is_empty() {
+                if buffer.taken.is_empty() {
                     return Ok(Vec::new());
                 }
-                self.save_now(&mut ledger)
+                self.save_now(&mut state)
             };
-            if saved.await.inspect_err(|_| self.take_back(&hand))? == Saved::Yes {
-                let taken = hand.taken.into_iter();
+            if saved.await.inspect_err(|_| self.take_back(&buffer))? == Saved::Yes {
+                let taken = buffer.taken.into_iter();
                 return Ok(taken
                     .map(|t| Leased { message: t.message, attempt: t.attempt, receipt: t.receipt })
                     .collect());
@@ -68,7 +68,7 @@ impl Cursor {
     ) -> Result<Vec<Leased>> {
         self.see_saved().await?;
         let (subscription, now) = (self.subscription(), Timestamp::now());
-        let mut open: Vec<_> = self.ledger.lock().progress.open().collect();
+        let mut open: Vec<_> = self.state.lock().progress.open().collect();
         open.retain(|(_, open)| matches!(open.hold, Hold::Leased(until) if now < until));
         let mut leased = Vec::new();
         for (position, open) in open {
@@ -87,9 +87,9 @@ impl Cursor {
     }
 
     /// No consumer has seen these messages, so their attempt does not count.
-    fn take_back(&self, hand: &Hand) {
-        let progress = &mut self.ledger.lock().progress;
-        for taken in &hand.taken {
+    fn take_back(&self, buffer: &TakeBuffer) {
+        let progress = &mut self.state.lock().progress;
+        for taken in &buffer.taken {
             if progress.held(taken.receipt, Timestamp::EPOCH).is_some() {
                 progress.put_back(taken.receipt.position);
             }
@@ -124,28 +124,26 @@ impl Cursor {
             }
         }
         let now = Timestamp::now();
-        let apply = |ledger: &mut Ledger, (receipt, action): &(Receipt, Action)| {
-            let Some(open) = ledger.progress.held(*receipt, now) else { return false };
+        let apply = |state: &mut CursorState, (receipt, action): &(Receipt, Action)| {
+            let Some(open) = state.progress.held(*receipt, now) else { return false };
             let position = receipt.position;
             let last = settings.max_attempts.is_some_and(|most| open.attempts >= most);
             match (*action, messages.get(&position).cloned().flatten()) {
-                (Action::Ack, _) => ledger.close(position, Outcome::Delivered),
-                (Action::Skip, _) => ledger.close(position, Outcome::Skipped),
+                (Action::Ack, _) => state.close(position, Outcome::Delivered),
+                (Action::Skip, _) => state.close(position, Outcome::Skipped),
                 (Action::Extend(by), _) => {
-                    ledger.progress.hold(position, Hold::Leased(now + by.unwrap_or(settings.ack_deadline())));
+                    state.progress.hold(position, Hold::Leased(now + by.unwrap_or(settings.ack_deadline())));
                 }
-                (Action::Retry(wait), _) if !last => {
-                    ledger.progress.hold(position, Hold::Waiting(now + wait))
-                }
-                (Action::Retry(_), Some(message)) => ledger.bury_exhausted(message),
+                (Action::Retry(wait), _) if !last => state.progress.hold(position, Hold::Waiting(now + wait)),
+                (Action::Retry(_), Some(message)) => state.dead_letter_exhausted(message),
                 (Action::Park, Some(message)) => {
-                    ledger.bury(message, "parked", "A consumer parked it.".into())
+                    state.dead_letter(message, "parked", "A consumer parked it.".into())
                 }
-                (Action::Retry(_) | Action::Park, None) => ledger.close(position, Outcome::Lost),
+                (Action::Retry(_) | Action::Park, None) => state.close(position, Outcome::Lost),
             }
             true
         };
-        self.durably(|ledger| requests.iter().map(|request| apply(ledger, request)).collect()).await
+        self.durably(|state| requests.iter().map(|request| apply(state, request)).collect()).await
     }
 
     pub(crate) fn check_published(&self, position: u64) -> Result<()> {
@@ -157,53 +155,53 @@ impl Cursor {
 
     /// Settles everything up to `position`. Once that is on disk, returns how many positions it settled.
     pub(crate) async fn ack_durably(self: &Arc<Self>, position: u64) -> Result<u64> {
-        self.durably(|ledger| self.ack_through(ledger, position)).await
+        self.durably(|state| self.ack_through(state, position)).await
     }
 
-    pub(super) fn ack_soon(self: &Arc<Self>, ledger: &mut Ledger, position: u64) {
-        self.ack_through(ledger, position);
-        ledger.unsaved_ack = ledger.unsaved_ack.max(Some(position));
-        self.save_soon(ledger);
+    pub(super) fn ack_soon(self: &Arc<Self>, state: &mut CursorState, position: u64) {
+        self.ack_through(state, position);
+        state.unsaved_ack = state.unsaved_ack.max(Some(position));
+        self.save_soon(state);
     }
 
-    fn ack_through(&self, ledger: &mut Ledger, position: u64) -> u64 {
-        ledger.skip_unwanted();
+    fn ack_through(&self, state: &mut CursorState, position: u64) -> u64 {
+        state.skip_unwanted();
         let (first, mut count) = (self.feed.bounds().first, 0);
-        for settled in ledger.progress.settle_before(position + 1) {
+        for settled in state.progress.settle_before(position + 1) {
             count += settled.end - settled.start;
             let kept = first.clamp(settled.start, settled.end);
-            ledger.journal.settle(Outcome::Lost, settled.start..kept);
-            ledger.journal.settle(Outcome::Acknowledged, kept..settled.end);
+            state.journal.settle(Outcome::Lost, settled.start..kept);
+            state.journal.settle(Outcome::Acknowledged, kept..settled.end);
         }
         // Else it would not learn that what follows is not for it, and would count that as lost.
-        self.watch(ledger, true);
+        self.watch(state, true);
         count
     }
 
     /// Buries the messages whose last lease has run out, which otherwise waits for the next pull.
     /// Then saves, so that the history can be read.
-    pub(crate) async fn tidy(self: &Arc<Self>) -> Result<()> {
+    pub(crate) async fn flush(self: &Arc<Self>) -> Result<()> {
         let subscription = self.subscription();
         if !subscription.transport.is_push() {
             self.see_saved().await?;
         }
         if let Some(most) = subscription.settings.max_attempts {
-            let due = self.ledger.lock().progress.due(Timestamp::now(), usize::MAX, false);
+            let due = self.state.lock().progress.due(Timestamp::now(), usize::MAX, false);
             for position in due {
-                let planned = self.ledger.lock().progress.get(position).filter(|open| open.attempts >= most);
+                let planned = self.state.lock().progress.get(position).filter(|open| open.attempts >= most);
                 let Some(planned) = planned else { continue };
                 let message = self.open_message(position, planned.replayed, &subscription).await?;
-                let mut ledger = self.ledger.lock();
+                let mut state = self.state.lock();
                 match message {
-                    _ if ledger.progress.get(position) != Some(planned) || ledger.journal.is_full() => {}
-                    Some(message) => ledger.bury_exhausted(message),
-                    None => ledger.close(position, Outcome::Lost),
+                    _ if state.progress.get(position) != Some(planned) || state.journal.is_full() => {}
+                    Some(message) => state.dead_letter_exhausted(message),
+                    None => state.close(position, Outcome::Lost),
                 }
             }
         }
         let saved = {
-            let mut ledger = self.ledger.lock();
-            (ledger.saving || !ledger.journal.is_empty()).then(|| self.save_now(&mut ledger))
+            let mut state = self.state.lock();
+            (state.saving || !state.journal.is_empty()).then(|| self.save_now(&mut state))
         };
         if let Some(saved) = saved {
             saved.await?;

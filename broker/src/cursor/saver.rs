@@ -21,10 +21,10 @@ use super::Cursor;
 use super::state::{Journal, Saved, Waiter};
 use crate::model::{Result, Span, Subscription, SystemEvent, Timestamp};
 use crate::store::{
-    ROWS_A_STATEMENT, Store, Transaction, insert_attempts, insert_dead_letters, insert_events, put_spans,
+    ROWS_PER_STATEMENT, Store, Transaction, insert_attempts, insert_dead_letters, insert_events, put_spans,
     remove_dead_letters,
 };
-use crate::sync::{Gossip, Tenure};
+use crate::sync::{PeerNotifier, ShardLeases};
 
 /// How long a delivered webhook may go unsaved, and so roughly what a crash repeats.
 const BATCH_INTERVAL: Duration = Duration::from_millis(200);
@@ -39,8 +39,8 @@ struct Queues {
 
 pub(crate) struct Saver {
     pub store: Store,
-    pub tenure: Arc<Tenure>,
-    gossip: Arc<Gossip>,
+    pub shard_leases: Arc<ShardLeases>,
+    peers: Arc<PeerNotifier>,
     pub stopped: CancellationToken,
     queues: Mutex<Queues>,
     work: Notify,
@@ -56,13 +56,13 @@ struct Entry {
     journal: Journal,
     spans: Vec<Span>,
     waiters: Vec<Waiter>,
-    right: Right,
+    permission: Permission,
     ack: Option<u64>,
 }
 
 /// What lets an entry move progress, besides the row's version.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Right {
+enum Permission {
     /// A consumer's change or a seek, which any node may make.
     Anyone,
     Fence(i64),
@@ -71,11 +71,16 @@ enum Right {
 }
 
 impl Saver {
-    pub fn new(store: Store, tenure: Arc<Tenure>, gossip: Arc<Gossip>, events: Arc<Notify>) -> Self {
+    pub fn new(
+        store: Store,
+        shard_leases: Arc<ShardLeases>,
+        peers: Arc<PeerNotifier>,
+        events: Arc<Notify>,
+    ) -> Self {
         Self {
             store,
-            tenure,
-            gossip,
+            shard_leases,
+            peers,
             events,
             stopped: CancellationToken::new(),
             queues: Mutex::default(),
@@ -114,7 +119,7 @@ impl Saver {
             // A fixed order keeps two nodes from deadlocking on each other's rows.
             cursors.sort_by_cached_key(|cursor| cursor.subscription.load().id);
             cursors.dedup_by(|a, b| Arc::ptr_eq(a, b));
-            for chunk in cursors.chunks(ROWS_A_STATEMENT) {
+            for chunk in cursors.chunks(ROWS_PER_STATEMENT) {
                 self.save(chunk).await;
             }
             if stopping {
@@ -127,12 +132,12 @@ impl Saver {
     fn due(&self, all: bool) -> (Vec<Arc<Cursor>>, Option<Instant>) {
         let (mut cursors, soon, soon_due) = {
             let mut queues = self.queues.lock();
-            let ripe = queues.soon_due.take_if(|due| all || *due <= Instant::now()).is_some();
-            let soon = if ripe { std::mem::take(&mut queues.soon) } else { Vec::new() };
+            let is_due = queues.soon_due.take_if(|due| all || *due <= Instant::now()).is_some();
+            let soon = if is_due { std::mem::take(&mut queues.soon) } else { Vec::new() };
             (std::mem::take(&mut queues.now), soon, queues.soon_due)
         };
         for cursor in soon {
-            cursor.ledger.lock().queued = false;
+            cursor.state.lock().queued = false;
             cursors.push(cursor);
         }
         (cursors, soon_due)
@@ -150,8 +155,8 @@ impl Saver {
         for entry in entries {
             let current =
                 outcome.as_ref().map(|rows| rows.get(&entry.row.subscription_id)).map_err(Clone::clone);
-            if entry.right == Right::Anyone {
-                self.gossip.consumed(entry.subscription.id);
+            if entry.permission == Permission::Anyone {
+                self.peers.consumed(entry.subscription.id);
             }
             entry.finish(current);
         }
@@ -171,22 +176,24 @@ impl Saver {
             .await?;
         let rows: HashMap<_, _> = rows.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
         let (mut moved, mut attempts, mut spans) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut buried, mut raised) = (Vec::new(), false);
+        let (mut dead_letters, mut raised) = (Vec::new(), false);
         for entry in &*entries {
-            let Entry { cursor, subscription, journal, right, .. } = entry;
+            let Entry { cursor, subscription, journal, permission, .. } = entry;
             let Some(row) = rows.get(&entry.row.subscription_id) else { continue };
             if entry.follows(row) {
                 moved.push(entry.row.clone().into_active_model());
                 spans.extend(
                     entry.spans.iter().filter(|span| span.changed).map(|span| (subscription.id, span)),
                 );
-                remove_dead_letters(&transaction, subscription.id, &journal.revived).await?;
-                buried.extend(journal.buried.iter().map(|letter| (subscription.id, &*cursor.feed, letter)));
+                remove_dead_letters(&transaction, subscription.id, &journal.reopened).await?;
+                dead_letters.extend(
+                    journal.dead_letters.iter().map(|letter| (subscription.id, &*cursor.feed, letter)),
+                );
                 let events =
-                    journal.buried.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
+                    journal.dead_letters.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
                 raised |= insert_events(&transaction, subscription, events.collect()).await?;
             }
-            if entry.follows(row) || *right == Right::None {
+            if entry.follows(row) || *permission == Permission::None {
                 attempts.extend(journal.attempts.iter().map(|attempt| (&**subscription, attempt)));
             }
         }
@@ -196,7 +203,7 @@ impl Saver {
                 .to_owned();
             Entity::insert_many(moved).on_conflict(replace).exec_without_returning(&*transaction).await?;
         }
-        insert_dead_letters(&transaction, buried).await?;
+        insert_dead_letters(&transaction, dead_letters).await?;
         insert_attempts(&transaction, attempts).await?;
         put_spans(&transaction, spans).await?;
         transaction.commit().await?;
@@ -209,7 +216,7 @@ impl Saver {
 
 /// Takes away the rights whose shard has a new holder, and keeps the others' until the commit.
 async fn check_fences(transaction: &Transaction, entries: &mut [Entry]) -> Result<()> {
-    let fenced = entries.iter().filter(|entry| matches!(entry.right, Right::Fence(_)));
+    let fenced = entries.iter().filter(|entry| matches!(entry.permission, Permission::Fence(_)));
     let numbers: BTreeSet<i32> = fenced.map(|entry| entry.cursor.shard.0.into()).collect();
     if numbers.is_empty() {
         return Ok(());
@@ -219,10 +226,10 @@ async fn check_fences(transaction: &Transaction, entries: &mut [Entry]) -> Resul
         .filter(shard::Column::NodeId.is_not_null());
     let held = held.order_by_asc(shard::Column::Number).lock_shared().all(&**transaction).await?;
     for entry in entries {
-        if let Right::Fence(fence) = entry.right
+        if let Permission::Fence(fence) = entry.permission
             && !held.iter().any(|row| (row.number, row.fence) == (entry.cursor.shard.0.into(), fence))
         {
-            entry.right = Right::None;
+            entry.permission = Permission::None;
         }
     }
     Ok(())
@@ -231,71 +238,71 @@ async fn check_fences(transaction: &Transaction, entries: &mut [Entry]) -> Resul
 impl Entry {
     fn take(cursor: &Arc<Cursor>) -> Option<Self> {
         let subscription = cursor.subscription();
-        let mut ledger = cursor.ledger.lock();
-        let waiters = std::mem::take(&mut ledger.waiters);
-        let row = match ledger.progress.to_row(subscription.id, ledger.version + 1) {
+        let mut state = cursor.state.lock();
+        let waiters = std::mem::take(&mut state.waiters);
+        let row = match state.progress.to_row(subscription.id, state.version + 1) {
             Ok(row) => row,
             Err(error) => {
                 answer(waiters, &Err(error));
                 return None;
             }
         };
-        ledger.saving = true;
-        let right = match cursor.saver.tenure.fence(cursor.shard) {
-            _ if std::mem::take(&mut ledger.sought) || !subscription.transport.is_push() => Right::Anyone,
-            Some(fence) => Right::Fence(fence),
-            None => Right::None,
+        state.saving = true;
+        let permission = match cursor.saver.shard_leases.fence(cursor.shard) {
+            _ if std::mem::take(&mut state.sought) || !subscription.transport.is_push() => Permission::Anyone,
+            Some(fence) => Permission::Fence(fence),
+            None => Permission::None,
         };
-        let ack = ledger.unsaved_ack;
-        let journal = std::mem::take(&mut ledger.journal);
-        let spans = Span::extend(&ledger.spans, &journal.settled, Timestamp::now());
-        Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters, right, ack })
+        let ack = state.unsaved_ack;
+        let journal = std::mem::take(&mut state.journal);
+        let spans = Span::extend(&state.spans, &journal.settled, Timestamp::now());
+        Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters, permission, ack })
     }
 
     fn follows(&self, row: &Model) -> bool {
-        self.right != Right::None && row.version + 1 == self.row.version
+        self.permission != Permission::None && row.version + 1 == self.row.version
     }
 
     /// `before` is the row that the save found, if the subscription still exists.
     fn finish(self, before: Result<Option<&Model>>) {
         let saved = before.as_ref().is_ok_and(|row| row.is_some_and(|row| self.follows(row)));
-        let Self { cursor, row, journal, spans, waiters, right, ack, .. } = self;
-        let mut ledger = cursor.ledger.lock();
-        ledger.saving = false;
-        let (was_full, replaced) = (journal.is_full(), ledger.version + 1 != row.version);
+        let Self { cursor, row, journal, spans, waiters, permission, ack, .. } = self;
+        let mut state = cursor.state.lock();
+        state.saving = false;
+        let (was_full, replaced) = (journal.is_full(), state.version + 1 != row.version);
         let outcome = match before {
             Ok(None) => Err(Subscription::not_found()),
             Ok(Some(_)) if saved => {
                 if !replaced {
-                    (ledger.version, ledger.saved_cursor) = (row.version, row.cursor as u64);
+                    (state.version, state.saved_cursor) = (row.version, row.cursor as u64);
                 }
-                ledger.spans = spans;
-                ledger.unsaved_ack.take_if(|position| Some(*position) <= ack);
+                state.spans = spans;
+                state.unsaved_ack.take_if(|position| Some(*position) <= ack);
                 Ok(Saved::Yes)
             }
-            Ok(Some(theirs)) if right == Right::None => {
+            Ok(Some(theirs)) if permission == Permission::None => {
                 if !replaced {
-                    ledger.disown();
+                    state.invalidate();
                 }
-                cursor.adopt(&mut ledger, theirs).map(|()| Saved::Overtaken)
+                cursor.adopt(&mut state, theirs).map(|()| Saved::Conflict)
             }
             unsaved => {
                 let mut journal = journal;
                 if replaced {
-                    ledger.replays += u64::from(journal.forget_moves());
+                    state.replays += u64::from(journal.forget_moves());
                 }
-                ledger.journal.restore(journal);
+                state.journal.restore(journal);
                 let adopted = unsaved
-                    .and_then(|theirs| theirs.map_or(Ok(()), |theirs| cursor.adopt(&mut ledger, theirs)));
-                if adopted.is_err() || !ledger.journal.is_empty() {
-                    cursor.save_soon(&mut ledger);
+                    .and_then(|theirs| theirs.map_or(Ok(()), |theirs| cursor.adopt(&mut state, theirs)));
+                if adopted.is_err() || !state.journal.is_empty() {
+                    cursor.save_soon(&mut state);
                 }
-                adopted.map(|()| Saved::Overtaken)
+                adopted.map(|()| Saved::Conflict)
             }
         };
-        drop(ledger);
+        drop(state);
         if was_full {
-            cursor.bell.ring();
+            cursor.wakeup.wake();
         }
         answer(waiters, &outcome);
     }

@@ -8,21 +8,21 @@ use tokio::sync::oneshot;
 
 use super::Progress;
 use crate::log::Watch;
-use crate::model::{Attempt, Buried, Message, Outcome, Result, Selector, Span, Timestamp};
+use crate::model::{Attempt, Message, NewDeadLetter, Outcome, Result, Selector, Span, Timestamp};
 
 /// While saves fail, no more is handed out once this much is unsaved. It bounds the memory that
 /// the journal takes, and what a crash repeats.
 const MAX_UNSAVED: usize = 20_000;
 
 /// No row has this version, or the one after it.
-const DISOWNED: i64 = -2;
+const INVALID_VERSION: i64 = -2;
 
 /// How a save ended for those who waited for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Saved {
     Yes,
     /// Someone else saved first. The change is undone, and can be made again.
-    Overtaken,
+    Conflict,
 }
 
 pub(super) type Waiter = oneshot::Sender<Result<Saved>>;
@@ -32,15 +32,15 @@ pub(super) type Waiter = oneshot::Sender<Result<Saved>>;
 pub(super) struct Journal {
     pub attempts: Vec<Attempt>,
     pub settled: Vec<(Outcome, Range<u64>)>,
-    pub buried: Vec<Buried>,
+    pub dead_letters: Vec<NewDeadLetter>,
     /// The numbers of dead letters that are open again.
-    pub revived: Vec<u64>,
+    pub reopened: Vec<u64>,
     weight: usize,
 }
 
 impl Journal {
     pub fn is_empty(&self) -> bool {
-        self.weight == 0 && self.revived.is_empty()
+        self.weight == 0 && self.reopened.is_empty()
     }
 
     pub fn is_full(&self) -> bool {
@@ -68,9 +68,9 @@ impl Journal {
     /// Keeps the history, which did happen, and drops what only held with progress that is gone.
     /// Says whether that leaves dead letters to be replayed.
     pub fn forget_moves(&mut self) -> bool {
-        self.buried.clear();
+        self.dead_letters.clear();
         self.settled.retain(|(outcome, _)| *outcome != Outcome::Dead);
-        !std::mem::take(&mut self.revived).is_empty()
+        !std::mem::take(&mut self.reopened).is_empty()
     }
 
     /// Puts back what a failed save had taken.
@@ -78,13 +78,13 @@ impl Journal {
         let later = std::mem::replace(self, earlier);
         self.attempts.extend(later.attempts);
         self.settled.extend(later.settled);
-        self.buried.extend(later.buried);
-        self.revived.extend(later.revived);
+        self.dead_letters.extend(later.dead_letters);
+        self.reopened.extend(later.reopened);
         self.weight += later.weight;
     }
 }
 
-pub(super) struct Ledger {
+pub(super) struct CursorState {
     pub progress: Progress,
     pub journal: Journal,
     pub selector: Arc<Selector>,
@@ -109,7 +109,7 @@ pub(super) struct Ledger {
     pub sought: bool,
 }
 
-impl Ledger {
+impl CursorState {
     pub fn new(row: &progress::Model, selector: Selector) -> Result<Self> {
         Ok(Self {
             progress: Progress::from_row(row)?,
@@ -145,18 +145,25 @@ impl Ledger {
         self.journal.settle(outcome, position..position + 1);
     }
 
-    pub fn bury(&mut self, message: Arc<Message>, cause: &'static str, detail: String) {
+    pub fn dead_letter(&mut self, message: Arc<Message>, cause: &'static str, detail: String) {
         let attempts = self.progress.get(message.position).map_or(0, |open| open.attempts);
         self.close(message.position, Outcome::Dead);
         let number = self.progress.dead_count;
         self.progress.dead_count += 1;
         self.journal.weight += 10 + message.size / 1024;
-        self.journal.buried.push(Buried { number, message, cause, detail, attempts, at: Timestamp::now() });
+        self.journal.dead_letters.push(NewDeadLetter {
+            number,
+            message,
+            cause,
+            detail,
+            attempts,
+            at: Timestamp::now(),
+        });
     }
 
     /// Gives up what is in memory: it can no longer be saved, and any row replaces it.
-    pub fn disown(&mut self) {
-        self.version = DISOWNED;
+    pub fn invalidate(&mut self) {
+        self.version = INVALID_VERSION;
         self.generation += 1;
     }
 
@@ -175,7 +182,7 @@ impl Ledger {
         (self.generation, self.sought) = (self.generation + 1, false);
         self.replays += u64::from(self.journal.forget_moves());
         for waiter in self.waiters.drain(..) {
-            waiter.send(Ok(Saved::Overtaken)).ok();
+            waiter.send(Ok(Saved::Conflict)).ok();
         }
         Ok(true)
     }

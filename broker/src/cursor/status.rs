@@ -29,7 +29,7 @@ pub struct Status {
 
 /// Where a position stands in progress.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Standing {
+pub(crate) enum PositionState {
     Ahead,
     Open { tried: bool, replayed: bool },
     Behind,
@@ -38,23 +38,23 @@ pub(crate) enum Standing {
 impl Cursor {
     /// The backlog, as far as it is known without reading the log.
     pub(crate) fn known_backlog(&self) -> u64 {
-        let mut ledger = self.ledger.lock();
-        ledger.skip_unwanted();
+        let mut state = self.state.lock();
+        state.skip_unwanted();
         let bounds = self.feed.bounds();
-        ledger.progress.open().len() as u64
-            + bounds.head.saturating_sub(ledger.progress.cursor().max(bounds.first))
+        state.progress.open().len() as u64
+            + bounds.head.saturating_sub(state.progress.cursor().max(bounds.first))
     }
 
     pub(crate) async fn status(self: &Arc<Self>) -> Result<Status> {
         let (subscription, now) = (self.subscription(), Timestamp::now());
         self.see_saved().await?;
         if subscription.settings.max_attempts.is_some() {
-            self.tidy().await?;
+            self.flush().await?;
         }
         let (mut status, mut from, selector) = {
-            let mut ledger = self.ledger.lock();
-            ledger.skip_unwanted();
-            let progress = &ledger.progress;
+            let mut state = self.state.lock();
+            state.skip_unwanted();
+            let progress = &state.progress;
             let out = |hold| hold == Hold::Sending || matches!(hold, Hold::Leased(until) if now < until);
             let open = progress.open().len() as u64;
             let in_flight = progress.open().filter(|(_, open)| out(open.hold)).count() as u64;
@@ -68,9 +68,9 @@ impl Cursor {
                 next_dead_letter: progress.dead_count,
                 failing_since: progress.failing_since,
             };
-            (status, progress.cursor(), ledger.selector.clone())
+            (status, progress.cursor(), state.selector.clone())
         };
-        if !subscription.has_place() || subscription.state() == State::Expired {
+        if !subscription.has_position() || subscription.state() == State::Expired {
             return Ok(Status { head: status.head, first_unsettled: status.head, ..Status::default() });
         }
         let cutoff = self.feed.cutoff_for(&subscription, now);
@@ -83,31 +83,31 @@ impl Cursor {
         }
         let (mut scanned, mut bytes) = (0, 0);
         while from < status.head && scanned < MAX_OPEN && bytes < 16 << 20 {
-            let stretch = self.feed.read(from, PAGE_MESSAGES.min(MAX_OPEN - scanned), cutoff).await?;
-            status.backlog += stretch.messages.iter().filter(|m| selector.matches(&m.content)).count() as u64;
-            scanned += stretch.messages.len();
-            bytes += stretch.messages.iter().map(|message| message.size).sum::<usize>();
-            from = stretch.end();
+            let slice = self.feed.read(from, PAGE_MESSAGES.min(MAX_OPEN - scanned), cutoff).await?;
+            status.backlog += slice.messages.iter().filter(|m| selector.matches(&m.content)).count() as u64;
+            scanned += slice.messages.len();
+            bytes += slice.messages.iter().map(|message| message.size).sum::<usize>();
+            from = slice.end();
         }
         Ok(status)
     }
 
-    pub(crate) async fn standing(self: &Arc<Self>, position: u64) -> Result<Standing> {
+    pub(crate) async fn position_state(self: &Arc<Self>, position: u64) -> Result<PositionState> {
         self.see_saved().await?;
-        let standing = {
-            let mut ledger = self.ledger.lock();
-            ledger.skip_unwanted();
-            match ledger.progress.get(position) {
+        let position_state = {
+            let mut state = self.state.lock();
+            state.skip_unwanted();
+            match state.progress.get(position) {
                 Some(open) => {
                     let tried = open.attempts > u32::from(!matches!(open.hold, Hold::Waiting(_)));
-                    Standing::Open { tried, replayed: open.replayed }
+                    PositionState::Open { tried, replayed: open.replayed }
                 }
-                None if position >= ledger.progress.cursor() => Standing::Ahead,
-                None => Standing::Behind,
+                None if position >= state.progress.cursor() => PositionState::Ahead,
+                None => PositionState::Behind,
             }
         };
         // Afterwards, so that the history explains whatever was settled a moment ago.
-        self.tidy().await?;
-        Ok(standing)
+        self.flush().await?;
+        Ok(position_state)
     }
 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::Cursor;
 use super::progress::Hold;
-use super::state::Ledger;
-use crate::log::{PAGE_MESSAGES, Stretch};
+use super::state::CursorState;
+use crate::log::{LogSlice, PAGE_MESSAGES};
 use crate::model::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
 use crate::store::{read_held_message, replay_queue};
 
@@ -38,7 +38,7 @@ pub struct Taken {
 }
 
 /// One handing-out in the making.
-pub(super) struct Hand {
+pub(super) struct TakeBuffer {
     subscription: Arc<Subscription>,
     most: usize,
     lease: Option<Duration>,
@@ -48,7 +48,7 @@ pub(super) struct Hand {
     pub generation: u64,
 }
 
-impl Hand {
+impl TakeBuffer {
     pub fn new(subscription: Arc<Subscription>, most: usize, lease: Option<Duration>) -> Self {
         Self { subscription, most, lease, bytes: 0, taken: Vec::new(), generation: 0 }
     }
@@ -57,9 +57,9 @@ impl Hand {
         if self.bytes >= TAKE_BYTES { 0 } else { self.most - self.taken.len() }
     }
 
-    fn add(&mut self, ledger: &mut Ledger, message: Arc<Message>, now: Timestamp) {
+    fn add(&mut self, state: &mut CursorState, message: Arc<Message>, now: Timestamp) {
         let hold = self.lease.map_or(Hold::Sending, |lease| Hold::Leased(now + lease));
-        let (receipt, open) = ledger.progress.hand_out(message.position, hold);
+        let (receipt, open) = state.progress.hand_out(message.position, hold);
         self.bytes += message.size;
         self.taken.push(Taken { message, attempt: open.attempts, receipt });
     }
@@ -67,11 +67,11 @@ impl Hand {
 
 impl Cursor {
     /// Fills the hand as far as it can. On an error, what is in it has still been handed out.
-    pub(super) async fn fill(self: &Arc<Self>, hand: &mut Hand, source: Source) -> Result<()> {
+    pub(super) async fn fill(self: &Arc<Self>, buffer: &mut TakeBuffer, source: Source) -> Result<()> {
         let _reading = self.reading.lock().await;
         let (replays, full) = {
-            let ledger = self.ledger.lock();
-            (ledger.may_admit_replays().then_some(ledger.replays), ledger.journal.is_full())
+            let state = self.state.lock();
+            (state.may_admit_replays().then_some(state.replays), state.journal.is_full())
         };
         if full {
             return Ok(());
@@ -80,14 +80,14 @@ impl Cursor {
             Box::pin(self.admit_replays(seen)).await?;
         }
         {
-            let mut ledger = self.ledger.lock();
-            ledger.progress.next_serial();
-            hand.generation = ledger.generation;
+            let mut state = self.state.lock();
+            state.progress.next_serial();
+            buffer.generation = state.generation;
         }
-        while source != Source::Fresh && self.take_due(hand).await? {}
-        let (mut scanned, mut page) = (0, hand.most);
-        while source != Source::Due && (hand.taken.is_empty() || scanned < TAKE_SCAN) {
-            if !self.take_fresh(hand, page).await? {
+        while source != Source::Fresh && self.take_due(buffer).await? {}
+        let (mut scanned, mut page) = (0, buffer.most);
+        while source != Source::Due && (buffer.taken.is_empty() || scanned < TAKE_SCAN) {
+            if !self.take_fresh(buffer, page).await? {
                 break;
             }
             scanned += page;
@@ -98,35 +98,35 @@ impl Cursor {
     }
 
     /// Says whether there may be more to take.
-    async fn take_due(self: &Arc<Self>, hand: &mut Hand) -> Result<bool> {
-        let (now, ordered) = (Timestamp::now(), hand.subscription.settings.ordered);
+    async fn take_due(self: &Arc<Self>, buffer: &mut TakeBuffer) -> Result<bool> {
+        let (now, ordered) = (Timestamp::now(), buffer.subscription.settings.ordered);
         let due: Vec<_> = {
-            let progress = &self.ledger.lock().progress;
-            let due = progress.due(now, hand.room(), ordered).into_iter();
+            let progress = &self.state.lock().progress;
+            let due = progress.due(now, buffer.room(), ordered).into_iter();
             let due = due.filter_map(|position| Some((position, progress.get(position)?)));
             // A lease of no length is due again at once, but not within the same hand.
-            let own = hand.taken.first().map(|taken| taken.receipt.serial);
+            let own = buffer.taken.first().map(|taken| taken.receipt.serial);
             due.filter(|(_, open)| Some(open.serial) != own).collect()
         };
         let any = !due.is_empty();
         for (position, planned) in due {
-            let message = self.open_message(position, planned.replayed, &hand.subscription).await?;
-            let mut ledger = self.ledger.lock();
-            if ledger.generation != hand.generation || hand.room() == 0 || ledger.journal.is_full() {
+            let message = self.open_message(position, planned.replayed, &buffer.subscription).await?;
+            let mut state = self.state.lock();
+            if state.generation != buffer.generation || buffer.room() == 0 || state.journal.is_full() {
                 return Ok(false);
             }
-            if ledger.progress.get(position) != Some(planned) {
+            if state.progress.get(position) != Some(planned) {
                 continue;
             }
             let exhausted =
-                hand.subscription.settings.max_attempts.is_some_and(|most| planned.attempts >= most);
+                buffer.subscription.settings.max_attempts.is_some_and(|most| planned.attempts >= most);
             match message {
-                None => ledger.close(position, Outcome::Lost),
-                Some(message) if message.is_expired(now) => ledger.close(position, Outcome::Expired),
-                Some(message) if exhausted => ledger.bury_exhausted(message),
-                Some(message) => hand.add(&mut ledger, message, now),
+                None => state.close(position, Outcome::Lost),
+                Some(message) if message.is_expired(now) => state.close(position, Outcome::Expired),
+                Some(message) if exhausted => state.dead_letter_exhausted(message),
+                Some(message) => buffer.add(&mut state, message, now),
             }
-            self.save_soon(&mut ledger);
+            self.save_soon(&mut state);
         }
         Ok(any)
     }
@@ -152,47 +152,47 @@ impl Cursor {
     }
 
     /// Says whether there may be more to take.
-    async fn take_fresh(self: &Arc<Self>, hand: &mut Hand, page: usize) -> Result<bool> {
+    async fn take_fresh(self: &Arc<Self>, buffer: &mut TakeBuffer, page: usize) -> Result<bool> {
         let now = Timestamp::now();
-        let ordered = hand.subscription.settings.ordered;
+        let ordered = buffer.subscription.settings.ordered;
         let (from, allowed) = {
-            let mut ledger = self.ledger.lock();
-            ledger.skip_unwanted();
-            let from = ledger.progress.cursor();
+            let mut state = self.state.lock();
+            state.skip_unwanted();
+            let from = state.progress.cursor();
             if from >= self.feed.head() {
-                self.watch(&mut ledger, false);
+                self.watch(&mut state, false);
                 return Ok(false);
             }
-            (from, ledger.progress.fresh_allowed(ordered).min(hand.room()))
+            (from, state.progress.fresh_allowed(ordered).min(buffer.room()))
         };
         if allowed == 0 {
             return Ok(false);
         }
-        let cutoff = self.feed.cutoff_for(&hand.subscription, now);
-        let Stretch { start, messages } = self.feed.read(from, page, cutoff).await?;
+        let cutoff = self.feed.cutoff_for(&buffer.subscription, now);
+        let LogSlice { start, messages } = self.feed.read(from, page, cutoff).await?;
 
-        let mut ledger = self.ledger.lock();
-        if ledger.generation != hand.generation {
+        let mut state = self.state.lock();
+        if state.generation != buffer.generation {
             return Ok(false);
         }
-        if ledger.progress.cursor() != from {
+        if state.progress.cursor() != from {
             return Ok(true);
         }
-        ledger.journal.settle(Outcome::Lost, from..start);
-        ledger.progress.pass(start);
-        let enough = hand.taken.len() + ledger.progress.fresh_allowed(ordered).min(allowed);
+        state.journal.settle(Outcome::Lost, from..start);
+        state.progress.pass(start);
+        let enough = buffer.taken.len() + state.progress.fresh_allowed(ordered).min(allowed);
         for message in messages {
-            if !ledger.selector.matches(&message.content) {
-                ledger.progress.pass(message.position + 1);
+            if !state.selector.matches(&message.content) {
+                state.progress.pass(message.position + 1);
             } else if message.is_expired(now) {
-                ledger.close(message.position, Outcome::Expired);
-            } else if hand.taken.len() < enough {
-                hand.add(&mut ledger, message, now);
+                state.close(message.position, Outcome::Expired);
+            } else if buffer.taken.len() < enough {
+                buffer.add(&mut state, message, now);
             } else {
                 break;
             }
         }
-        self.save_soon(&mut ledger);
+        self.save_soon(&mut state);
         Ok(true)
     }
 
@@ -201,38 +201,42 @@ impl Cursor {
         let id = self.subscription.load().id;
         let waiting = replay_queue(&self.saver.store, id, REPLAY_BATCH).await?;
         if !waiting.is_empty() {
-            self.durably(|ledger| {
+            self.durably(|state| {
                 for (number, position) in &waiting {
-                    ledger.progress.revive(*position);
-                    ledger.journal.revived.push(*number);
+                    state.progress.reopen(*position);
+                    state.journal.reopened.push(*number);
                 }
             })
             .await?;
         }
-        let mut ledger = self.ledger.lock();
-        if waiting.len() < REPLAY_BATCH && ledger.replays == seen {
-            ledger.replays = 0;
+        let mut state = self.state.lock();
+        if waiting.len() < REPLAY_BATCH && state.replays == seen {
+            state.replays = 0;
         }
         Ok(())
     }
 
     /// When the next open message is due, if any is waiting or leased.
     pub fn next_due(&self) -> Option<Timestamp> {
-        let ledger = self.ledger.lock();
+        let state = self.state.lock();
         // A full journal is no time to wake: the bell rings once it has been saved.
-        ledger
+        state
             .progress
             .next_due(self.subscription.load().settings.ordered)
-            .filter(|_| !ledger.journal.is_full())
+            .filter(|_| !state.journal.is_full())
     }
 }
 
-impl Ledger {
+impl CursorState {
     pub(super) fn may_admit_replays(&self) -> bool {
         self.replays > 0 && self.progress.room() >= REPLAY_BATCH
     }
 
-    pub(super) fn bury_exhausted(&mut self, message: Arc<Message>) {
-        self.bury(message, "max_attempts", "It was not acknowledged in its last allowed attempt.".into());
+    pub(super) fn dead_letter_exhausted(&mut self, message: Arc<Message>) {
+        self.dead_letter(
+            message,
+            "max_attempts",
+            "It was not acknowledged in its last allowed attempt.".into(),
+        );
     }
 }

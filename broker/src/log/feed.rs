@@ -15,14 +15,14 @@ use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, Ta
 use crate::model::{
     Content, Message, MessageId, Result, Sealer, Selector, Subscription, Timestamp, TopicId, micros,
 };
-use crate::sync::{Bell, Gossip};
+use crate::sync::{PeerNotifier, Wakeup};
 
 /// What all feeds share.
 pub(crate) struct FeedServices {
     pub budget: TailBudget,
     /// Holds a feed at most once, so it is bounded by their number.
     pub lagging: mpsc::UnboundedSender<Arc<Feed>>,
-    pub gossip: Arc<Gossip>,
+    pub peers: Arc<PeerNotifier>,
 }
 
 pub(crate) struct Feed {
@@ -41,12 +41,12 @@ pub(crate) struct Feed {
 }
 
 /// What a read found: `from..start` is no longer kept, and `messages` follow from `start`.
-pub(crate) struct Stretch {
+pub(crate) struct LogSlice {
     pub start: u64,
     pub messages: Vec<Arc<Message>>,
 }
 
-impl Stretch {
+impl LogSlice {
     pub fn end(&self) -> u64 {
         self.start + self.messages.len() as u64
     }
@@ -126,7 +126,7 @@ impl Feed {
         self.keep(messages);
         self.head.fetch_max(last.position + 1, SeqCst);
         self.router.show(Front::Live, 0..0, messages);
-        self.services.gossip.appended(self.topic, last.position + 1);
+        self.services.peers.appended(self.topic, last.position + 1);
         self.ask_to_catch_up();
     }
 
@@ -154,25 +154,25 @@ impl Feed {
     }
 
     /// Up to `most` messages from `from` that were published at or after `cutoff`.
-    pub async fn read(self: &Arc<Self>, from: u64, most: usize, cutoff: Timestamp) -> Result<Stretch> {
-        let mut stretch = self.read_kept(from, most).await?;
-        if stretch.messages.last().is_some_and(|last| last.published_at < cutoff) {
+    pub async fn read(self: &Arc<Self>, from: u64, most: usize, cutoff: Timestamp) -> Result<LogSlice> {
+        let mut slice = self.read_kept(from, most).await?;
+        if slice.messages.last().is_some_and(|last| last.published_at < cutoff) {
             let start = Box::pin(self.position_at(cutoff)).await?;
-            stretch = self.read_kept(start.max(stretch.end()), most).await?;
+            slice = self.read_kept(start.max(slice.end()), most).await?;
         }
-        let stale = stretch.messages.partition_point(|message| message.published_at < cutoff);
-        stretch.messages.drain(..stale);
-        stretch.start += stale as u64;
-        Ok(stretch)
+        let stale = slice.messages.partition_point(|message| message.published_at < cutoff);
+        slice.messages.drain(..stale);
+        slice.start += stale as u64;
+        Ok(slice)
     }
 
     /// Reads out of memory if the messages are there. Empty at the head.
-    async fn read_kept(self: &Arc<Self>, from: u64, most: usize) -> Result<Stretch> {
+    async fn read_kept(self: &Arc<Self>, from: u64, most: usize) -> Result<LogSlice> {
         let Bounds { first, head } = self.bounds();
         let start = from.max(first);
         let messages = self.cached(start..head.max(start), most);
         if start >= head || !messages.is_empty() {
-            return Ok(Stretch { start, messages });
+            return Ok(LogSlice { start, messages });
         }
         // Boxed, so that the many readers that keep up do not carry room for a query.
         let mut page = Box::pin(self.load(start..head, PAGE_MESSAGES)).await?;
@@ -207,7 +207,7 @@ impl Feed {
             .collect()
     }
 
-    async fn load(self: &Arc<Self>, positions: Range<u64>, most: usize) -> Result<Stretch> {
+    async fn load(self: &Arc<Self>, positions: Range<u64>, most: usize) -> Result<LogSlice> {
         let most = most.min((positions.end - positions.start) as usize);
         let mut records = self.log.read(self.topic, positions.start, most).await?;
         records.retain(|record| record.position < positions.end);
@@ -218,7 +218,7 @@ impl Feed {
         let messages = records.into_iter().map(|record| self.decode(record).map(Arc::new));
         let messages = messages.collect::<Result<Vec<_>>>()?;
         self.keep(&messages);
-        Ok(Stretch { start, messages })
+        Ok(LogSlice { start, messages })
     }
 
     /// The first kept position that was published at or after `time`, else the head.
@@ -237,7 +237,7 @@ impl Feed {
         Ok(())
     }
 
-    /// Rings `bell` at the first message from `from` on that `selector` matches.
+    /// Rings `wakeup` at the first message from `from` on that `selector` matches.
     ///
     /// If such messages may already have gone by, the watch is hit at once, and its reader looks for
     /// itself. With `rescan` the feed looks instead, once for all who ask.
@@ -245,10 +245,10 @@ impl Feed {
         self: &Arc<Self>,
         from: u64,
         selector: &Arc<Selector>,
-        bell: &Arc<Bell>,
+        wakeup: &Arc<Wakeup>,
         rescan: bool,
     ) -> Watch {
-        let watch = self.router.watch(from, selector, bell, rescan);
+        let watch = self.router.watch(from, selector, wakeup, rescan);
         self.ask_to_catch_up();
         watch
     }
@@ -277,8 +277,8 @@ impl Feed {
                 break;
             }
             for (front, from) in wanted.into_iter().flatten() {
-                let stretch = self.read_kept(from, PAGE_MESSAGES).await?;
-                self.router.show(front, from..stretch.start, &stretch.messages);
+                let slice = self.read_kept(from, PAGE_MESSAGES).await?;
+                self.router.show(front, from..slice.start, &slice.messages);
             }
             tokio::task::consume_budget().await;
         }

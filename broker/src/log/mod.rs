@@ -19,7 +19,7 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) use absent::AbsentLog;
-pub(crate) use feed::{Feed, FeedServices, Stretch};
+pub(crate) use feed::{Feed, FeedServices, LogSlice};
 pub(crate) use group::{Append, Staged};
 pub(crate) use plan::Tip;
 pub(crate) use router::Watch;

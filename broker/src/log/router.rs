@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::waitlist::{Waiter, Waitlist};
 use crate::model::{Message, Selector};
-use crate::sync::Bell;
+use crate::sync::Wakeup;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Front {
@@ -45,13 +45,13 @@ impl Router {
         self: &Arc<Self>,
         from: u64,
         selector: &Arc<Selector>,
-        bell: &Arc<Bell>,
+        wakeup: &Arc<Wakeup>,
         rescan: bool,
     ) -> Watch {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        let (id, selector, bell) = (IDS.fetch_add(1, SeqCst), selector.clone(), bell.clone());
+        let (id, selector, wakeup) = (IDS.fetch_add(1, SeqCst), selector.clone(), wakeup.clone());
         let waiter =
-            Arc::new(Waiter { id, from, selector, bell, hit: OnceLock::new(), rescanning: false.into() });
+            Arc::new(Waiter { id, from, selector, wakeup, hit: OnceLock::new(), rescanning: false.into() });
         let mut lists = self.lists.lock();
         if from >= self.routed(Front::Live) {
             lists[Front::Live as usize].add(&waiter);
@@ -64,14 +64,14 @@ impl Router {
         } else {
             drop(lists);
             waiter.hit.get_or_init(|| from);
-            waiter.bell.ring();
+            waiter.wakeup.wake();
         }
         Watch { router: self.clone(), waiter }
     }
 
-    /// Where the front needs messages from, if it does. With `leap` it first walks its whole list,
+    /// Where the front needs messages from, if it does. With `skip_ahead` it first walks its whole list,
     /// to pass over what nobody waits for.
-    pub fn wants(&self, front: Front, head: u64, leap: bool) -> Option<u64> {
+    pub fn wants(&self, front: Front, head: u64, skip_ahead: bool) -> Option<u64> {
         let [live, rescan] = &mut *self.lists.lock();
         let (list, end) = match front {
             Front::Live => (&*live, head),
@@ -79,7 +79,7 @@ impl Router {
             Front::Rescan => return None,
         };
         let mut routed = self.routed(front);
-        if leap && routed < end && !list.waits_by(routed) {
+        if skip_ahead && routed < end && !list.waits_by(routed) {
             routed = list.earliest().unwrap_or(end).min(end);
             self.routed[front as usize].store(routed, SeqCst);
         }
@@ -110,7 +110,7 @@ impl Router {
             }
             self.routed[front as usize].store(routed, SeqCst);
         }
-        woken.iter().for_each(|waiter| waiter.bell.ring());
+        woken.iter().for_each(|waiter| waiter.wakeup.wake());
     }
 }
 
@@ -130,7 +130,7 @@ impl Watch {
     }
 
     /// Whether the bell will ring for the first match at or after `position`.
-    pub fn guards(&self, position: u64) -> bool {
+    pub fn covers(&self, position: u64) -> bool {
         self.waiter.from <= position && self.waiter.hit.get().is_none()
     }
 
@@ -162,35 +162,35 @@ mod tests {
         kinds.iter().zip(first..).map(message).collect()
     }
 
-    fn watch(router: &Arc<Router>, from: u64, kind: &str) -> (Watch, Arc<Bell>) {
-        let (filter, bell) =
+    fn watch(router: &Arc<Router>, from: u64, kind: &str) -> (Watch, Arc<Wakeup>) {
+        let (filter, wakeup) =
             (Filter { types: Some(vec![Pattern(kind.into())]), ..Filter::default() }, Arc::default());
-        (router.watch(from, &Arc::new(Selector::of(&[&filter])), &bell, true), bell)
+        (router.watch(from, &Arc::new(Selector::of(&[&filter])), &wakeup, true), wakeup)
     }
 
     #[test]
     fn a_rescan_delays_nobody_at_the_head_and_ends_there() {
         let router = Arc::new(Router::at(3));
-        let ((live, live_bell), (old, old_bell)) = (watch(&router, 3, "a"), watch(&router, 0, "b"));
+        let ((live, live_wakeup), (old, old_wakeup)) = (watch(&router, 3, "a"), watch(&router, 0, "b"));
         router.show(Front::Live, 0..0, &messages(3, &["x", "a"]));
-        assert_eq!((live_bell.rings(), live.skip(3), old.skip(0)), (1, 4, 0));
+        assert_eq!((live_wakeup.wake_count(), live.skip(3), old.skip(0)), (1, 4, 0));
 
         assert_eq!(router.wants(Front::Rescan, 5, true), Some(0));
         router.show(Front::Rescan, 0..0, &messages(0, &["x", "x", "x", "x", "a"]));
         assert_eq!(router.wants(Front::Rescan, 5, true), None);
         assert_eq!(
-            (router.lags(5), old.is_rescanning(), old.skip(0), old_bell.rings()),
+            (router.lags(5), old.is_rescanning(), old.skip(0), old_wakeup.wake_count()),
             (false, false, 5, 0)
         );
         router.show(Front::Live, 0..0, &messages(5, &["x", "b", "b"]));
-        assert_eq!((old_bell.rings(), old.skip(0)), (1, 6));
+        assert_eq!((old_wakeup.wake_count(), old.skip(0)), (1, 6));
     }
 
     #[test]
     fn a_reader_is_woken_where_messages_were_trimmed_unseen() {
         let router = Arc::new(Router::at(10));
-        let (old, bell) = watch(&router, 2, "a");
+        let (old, wakeup) = watch(&router, 2, "a");
         router.show(Front::Rescan, 2..7, &messages(7, &["x", "x", "x"]));
-        assert_eq!((bell.rings(), old.skip(2)), (1, 2));
+        assert_eq!((wakeup.wake_count(), old.skip(2)), (1, 2));
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 
 use crate::model::{Message, Selector};
-use crate::sync::Bell;
+use crate::sync::Wakeup;
 
 /// The bucket of readers that cannot name their types.
 const ANY_TYPE: u64 = 0;
@@ -19,7 +19,7 @@ pub(super) struct Waiter {
     pub id: u64,
     pub from: u64,
     pub selector: Arc<Selector>,
-    pub bell: Arc<Bell>,
+    pub wakeup: Arc<Wakeup>,
     /// The first position at or after `from` that may be for this reader.
     pub hit: OnceLock<u64>,
     pub rescanning: AtomicBool,

@@ -133,7 +133,7 @@ impl Error {
         Self::unavailable("Publishes are coming faster than they can be stored. Try again.")
     }
 
-    pub(crate) fn database_silent() -> Self {
+    pub(crate) fn database_timeout() -> Self {
         Self::unavailable("The database does not answer. Try again.")
     }
 

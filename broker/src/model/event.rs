@@ -7,7 +7,7 @@
 
 use serde_json::{Value, json};
 
-use crate::model::{Attribute, Buried, Code, Content, Result, Role, State, Subscription};
+use crate::model::{Attribute, Code, Content, NewDeadLetter, Result, Role, State, Subscription};
 
 pub const EVENTS_TOPIC: &str = "belfry.events";
 /// Events tell of every owner's subscriptions, and must be known to come from Belfry.
@@ -41,7 +41,7 @@ impl SystemEvent {
         Self { kind, summary, data: json!({"reason": subscription.state_reason()}) }
     }
 
-    pub fn dead_letter(subscription: &Subscription, letter: &Buried) -> Self {
+    pub fn dead_letter(subscription: &Subscription, letter: &NewDeadLetter) -> Self {
         let data = json!({
             "message": letter.message.id.to_string(),
             "position": letter.message.position,

@@ -21,7 +21,7 @@ mod transport;
 mod word;
 
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
-pub(crate) use access::{Proof, check_owner};
+pub(crate) use access::{Credential, check_owner};
 pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading};
 pub use error::{Class, Code, Error, Result};
 pub use event::EVENTS_TOPIC;
@@ -31,18 +31,18 @@ pub use filter::{Filter, Pattern, Rule};
 pub use history::{
     Attempt, AttemptOutcome, DeadLetter, DeadLetters, Delivery, DeliveryState, Outcome, Settlement,
 };
-pub(crate) use history::{Buried, KEPT_FOR, Span};
+pub(crate) use history::{KEPT_FOR, NewDeadLetter, Span};
 pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
 pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
 pub use notice::{Notice, NoticeKind};
-pub(crate) use rate_counter::Tally;
+pub(crate) use rate_counter::RateCounter;
 pub(crate) use seal::{Sealer, digest};
 pub use seal::{random_token, same_secret};
 pub use subscription::{
     Batching, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt, Reminders, Secrets,
     Settings, SigningSecret, Start, State, Subscription, Update,
 };
-pub(crate) use subscription::{Life, Milestone, link_not_found, link_subject};
+pub(crate) use subscription::{Lifecycle, Milestone, link_not_found, link_subject};
 pub use template::{Template, TemplateName, TemplateText, Unfilled, Variant};
 pub use text::Metadata;
 pub(crate) use text::{check_length, storable};

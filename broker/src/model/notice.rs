@@ -38,7 +38,7 @@ impl NoticeKind {
     pub(crate) fn suits(self, subscription: &Subscription) -> bool {
         match (self, subscription.state()) {
             (Self::Confirm, state) => matches!(state, State::Pending | State::Cancelled),
-            (Self::Expiring, State::Active) => subscription.life.reminded,
+            (Self::Expiring, State::Active) => subscription.lifecycle.reminded,
             (Self::Test, State::Active) | (Self::Farewell, State::Cancelled) => true,
             _ => false,
         }

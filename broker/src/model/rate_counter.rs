@@ -8,24 +8,25 @@ use crate::model::{MINUTE, Timestamp};
 
 /// What has been spent of an allowance, in a window that opened at its first use.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Tally {
+pub(crate) struct RateCounter {
     pub spent: u64,
     pub until: Timestamp,
 }
 
 /// The tally to store with its expiry, and when to come back if the spending was refused.
-type Spending = (Option<(Tally, Timestamp)>, Option<Timestamp>);
+type Spending = (Option<(RateCounter, Timestamp)>, Option<Timestamp>);
 
-impl Tally {
+impl RateCounter {
     /// False if the clock has gone back to before its window, beyond how far nodes' clocks differ.
     pub fn has_begun(&self, window: Duration) -> bool {
         self.until <= Timestamp::now() + window + MINUTE
     }
 
     pub fn spend(amount: u64, limit: u64, window: Duration) -> impl FnOnce(Option<Self>) -> Spending {
-        move |tally| {
-            let tally = tally.filter(|tally| tally.has_begun(window));
-            let Self { spent, until } = tally.unwrap_or(Self { spent: 0, until: Timestamp::now() + window });
+        move |counter| {
+            let counter = counter.filter(|counter| counter.has_begun(window));
+            let Self { spent, until } =
+                counter.unwrap_or(Self { spent: 0, until: Timestamp::now() + window });
             match spent.saturating_add(amount) {
                 spent if spent > limit => (None, Some(until)),
                 spent => (Some((Self { spent, until }, until)), None),

@@ -3,7 +3,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::kit::{edited, fields};
-use crate::model::Life;
+use crate::model::Lifecycle;
 use crate::{
     LAST_POSITION, Link, Receipt, Start, Subscription, SubscriptionId, Timestamp, TopicId, Transport,
 };
@@ -72,6 +72,6 @@ fn subscription(key: u8) -> Subscription {
         updated_at: Timestamp::EPOCH,
         identity: None,
         carries_jwe: true,
-        life: Life::new(Start::Now),
+        lifecycle: Lifecycle::new(Start::Now),
     }
 }

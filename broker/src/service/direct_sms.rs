@@ -14,7 +14,7 @@ use crate::model::{
 
 const TTL: Duration = DAY;
 /// A number that gets no text for this long is forgotten.
-const LEASE: Duration = DAY.saturating_mul(14);
+const NUMBER_LIFETIME: Duration = DAY.saturating_mul(14);
 
 impl Broker {
     /// Returns once the text is on disk. It is `WrongState` if the number has sent STOP.
@@ -34,7 +34,7 @@ impl Broker {
         content.ttl = Some(TTL);
         let filter = Filter { types: Some(vec![Pattern(content.kind.clone())]), ..Filter::default() };
         let update = Update::new(move |settings| {
-            (settings.filter, settings.lease) = (filter.clone(), Some(LEASE));
+            (settings.filter, settings.lease) = (filter.clone(), Some(NUMBER_LIFETIME));
             Ok(())
         });
         let new = NewSubscription {

@@ -3,27 +3,27 @@
 use std::time::Duration;
 
 use super::Broker;
-use super::transaction::Edit;
+use super::transaction::CatalogTransaction;
 use crate::catalog::Change;
-use crate::model::{EVENTS_TOPIC, Result, State, Subscription, SystemEvent, Tally};
+use crate::model::{EVENTS_TOPIC, RateCounter, Result, State, Subscription, SystemEvent};
 use crate::store::insert_events;
 
 /// The least time between two events about one provider in one project.
-const PROVIDER_QUIET: Duration = Duration::from_mins(10);
+const PROVIDER_EVENT_INTERVAL: Duration = Duration::from_mins(10);
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     /// Raises the event of a state that the subscription has just entered, if there is one.
-    pub async fn announce(&mut self, subscription: &mut Subscription) -> Result<()> {
-        let news = subscription.life.take_news();
+    pub async fn raise_state_event(&mut self, subscription: &mut Subscription) -> Result<()> {
+        let entered = subscription.lifecycle.take_event();
         // Those that need no confirmation are active from the start, which is no news.
-        match news.filter(|state| *state != State::Active || subscription.transport.needs_confirmation()) {
+        match entered.filter(|state| *state != State::Active || subscription.transport.needs_confirmation()) {
             Some(state) => self.raise(subscription, SystemEvent::state_change(subscription, state)).await,
             None => Ok(()),
         }
     }
 
     async fn raise(&mut self, about: &Subscription, event: SystemEvent) -> Result<()> {
-        if insert_events(&self.transaction, about, vec![event]).await? {
+        if insert_events(&self.inner, about, vec![event]).await? {
             self.changed(Change::Events);
         }
         Ok(())
@@ -44,15 +44,15 @@ impl Broker {
         let key = format!("{} {provider}", about.project);
         if &*about.topic == EVENTS_TOPIC
             || self.0.catalog.topic(&about.project, EVENTS_TOPIC).is_none()
-            || self.record::<Tally>(SPACE, &key).await?.is_some()
+            || self.record::<RateCounter>(SPACE, &key).await?.is_some()
         {
             return Ok(());
         }
-        let mut edit = self.edit().await?;
-        let once = Tally::spend(1, 1, PROVIDER_QUIET);
-        if self.update_record_in(&edit.transaction, SPACE, &key, once).await?.is_none() {
-            edit.raise(about, SystemEvent::provider_failing(about, provider, status, reason)).await?;
+        let mut transaction = self.begin_change().await?;
+        let once = RateCounter::spend(1, 1, PROVIDER_EVENT_INTERVAL);
+        if self.update_record_in(&transaction.inner, SPACE, &key, once).await?.is_none() {
+            transaction.raise(about, SystemEvent::provider_failing(about, provider, status, reason)).await?;
         }
-        edit.commit().await
+        transaction.commit().await
     }
 }

@@ -35,7 +35,7 @@ use crate::cursor::{Cursor, Saver};
 use crate::log::Logs;
 use crate::model::{Endpoint, Error, Filter, Key, Quotas, Result, Sealer, SubscriptionId, Transport};
 use crate::store::{DATA_KEY_ID, Store};
-use crate::sync::{Followers, Gossip, Tenure};
+use crate::sync::{Followers, PeerNotifier, ShardLeases};
 
 /// Says which endpoints this installation can send to.
 #[async_trait]
@@ -52,9 +52,9 @@ pub trait Gate: Send + Sync {
 
 /// A cheap handle on the core.
 #[derive(Clone)]
-pub struct Broker(pub(crate) Arc<Parts>);
+pub struct Broker(pub(crate) Arc<BrokerInner>);
 
-pub(crate) struct Parts {
+pub(crate) struct BrokerInner {
     pub store: Store,
     pub sealer: Sealer,
     pub catalog: Arc<Catalog>,
@@ -64,9 +64,9 @@ pub(crate) struct Parts {
     pub logs: Logs,
     /// Present when this is one of the nodes of a shared database.
     pub cluster: Option<Arc<Cluster>>,
-    pub lone_node: Option<Node>,
-    pub tenure: Arc<Tenure>,
-    pub gossip: Arc<Gossip>,
+    pub single_node: Option<Node>,
+    pub shard_leases: Arc<ShardLeases>,
+    pub peers: Arc<PeerNotifier>,
     pub ready_out: tokio::sync::Mutex<mpsc::UnboundedReceiver<SubscriptionId>>,
     pub saver: Arc<Saver>,
     pub followers: Arc<Followers>,
@@ -74,7 +74,7 @@ pub(crate) struct Parts {
     /// Rung when a system event has been raised.
     pub events: Arc<Notify>,
     /// Rung when a topic has been deleted, and its messages are to be removed.
-    pub abandoned: Notify,
+    pub topic_deleted: Notify,
     pub draining: CancellationToken,
     /// Everything that may still write. It ends before the writer does.
     pub tasks: TaskTracker,
@@ -89,7 +89,7 @@ impl Broker {
         if self.0.draining.is_cancelled() {
             return Err(Error::stopping());
         }
-        self.0.tenure.require_fresh()?;
+        self.0.shard_leases.require_fresh()?;
         data_key::Entity::find_by_id(DATA_KEY_ID).one(&self.0.store.read).await?;
         Ok(())
     }
@@ -97,7 +97,7 @@ impl Broker {
     /// Ends long polls and followers. Everything else works until [`Self::close`].
     pub fn drain(&self) {
         self.0.draining.cancel();
-        self.0.followers.ring_all();
+        self.0.followers.wake_all();
     }
 
     /// Returns once [`Self::drain`] has been called.

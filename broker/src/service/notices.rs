@@ -10,26 +10,26 @@ use sea_orm::sea_query::{Expr, LockBehavior, LockType, OnConflict};
 use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
 
 use super::Broker;
-use super::transaction::Edit;
+use super::transaction::CatalogTransaction;
 use crate::catalog::Change;
 use crate::model::{
-    Attempt, Code, Error, MINUTE, MessageId, Notice, NoticeKind, Result, Subscription, SubscriptionId, Tally,
-    Timestamp, micros,
+    Attempt, Code, Error, MINUTE, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
+    SubscriptionId, Timestamp, micros,
 };
 use crate::store::{Transaction, insert_attempts};
 
 /// How long past its time limit a claimed notice is left alone, before it counts as dropped.
 const CLAIM_MARGIN: Duration = Duration::from_secs(10);
-const ASKED_SPACE: &str = "confirmation requests";
+const REQUESTS_SPACE: &str = "confirmation requests";
 
 /// How many confirmation requests one endpoint may get in a window, over all topics and projects.
-fn allowances(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
+fn request_limits(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
     let windows = subscription.transport.spec().request_limits;
     let endpoint = subscription.fingerprint().unwrap_or_default();
     windows.iter().map(move |&(limit, window)| (format!("{endpoint} {}", window.as_secs()), limit, window))
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     pub async fn queue_notice(&mut self, subscription: SubscriptionId, kind: NoticeKind) -> Result<()> {
         let now = Timestamp::now().micros();
         let row = Model {
@@ -58,29 +58,29 @@ impl Edit<'_> {
 }
 
 impl Broker {
-    pub(crate) async fn check_may_ask(&self, subscription: &Subscription) -> Result<()> {
-        for (key, limit, window) in allowances(subscription) {
-            if let Some(tally) = self.record::<Tally>(ASKED_SPACE, &key).await?
-                && tally.spent >= limit
-                && tally.has_begun(window)
+    pub(crate) async fn check_request_limit(&self, subscription: &Subscription) -> Result<()> {
+        for (key, limit, window) in request_limits(subscription) {
+            if let Some(counter) = self.record::<RateCounter>(REQUESTS_SPACE, &key).await?
+                && counter.spent >= limit
+                && counter.has_begun(window)
             {
                 return Err(Code::RateLimited
                     .because("This endpoint has been asked to confirm too often. Try again later.")
-                    .retry_after(tally.until.since(Timestamp::now())));
+                    .retry_after(counter.until.since(Timestamp::now())));
             }
         }
         Ok(())
     }
 
     /// Counts one confirmation request, or returns when the endpoint may be asked again.
-    async fn count_asking(
+    async fn count_request(
         &self,
         transaction: &Transaction,
         subscription: &Subscription,
     ) -> Result<Option<Timestamp>> {
-        for (key, limit, window) in allowances(subscription) {
-            let spend = Tally::spend(1, limit, window);
-            if let Some(until) = self.update_record_in(transaction, ASKED_SPACE, &key, spend).await? {
+        for (key, limit, window) in request_limits(subscription) {
+            let spend = RateCounter::spend(1, limit, window);
+            if let Some(until) = self.update_record_in(transaction, REQUESTS_SPACE, &key, spend).await? {
                 return Ok(Some(until));
             }
         }
@@ -153,7 +153,7 @@ impl Broker {
                 continue;
             };
             if matches!(kind, NoticeKind::Confirm | NoticeKind::Farewell)
-                && let Some(until) = self.count_asking(&transaction, &subscription).await?
+                && let Some(until) = self.count_request(&transaction, &subscription).await?
             {
                 reschedule(&transaction, this, Some((until, row.attempts as u32))).await?;
                 continue;
@@ -171,7 +171,7 @@ impl Broker {
     /// Whether a claimed notice may still go to its endpoint at this moment.
     pub fn still_wants(&self, notice: &Notice) -> bool {
         self.0.catalog.cursor(notice.subscription.id).map(|cursor| cursor.subscription()).is_some_and(|now| {
-            notice.kind.suits(&now) && now.life.link_epoch == notice.subscription.life.link_epoch
+            notice.kind.suits(&now) && now.lifecycle.link_epoch == notice.subscription.lifecycle.link_epoch
         })
     }
 

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Broker;
-use crate::model::{Result, Tally, Timestamp, digest};
+use crate::model::{RateCounter, Result, Timestamp, digest};
 use crate::store::{Transaction, delete_record, read_record, write_record};
 
 impl Broker {
@@ -58,13 +58,15 @@ impl Broker {
         limit: u64,
         window: Duration,
     ) -> Result<Option<Timestamp>> {
-        self.update_record(space, key, Tally::spend(amount, limit, window)).await
+        self.update_record(space, key, RateCounter::spend(amount, limit, window)).await
     }
 
     /// Gives back what [`Self::spend`] took for something that then did not happen.
     pub async fn refund(&self, space: &str, key: &str, amount: u64) -> Result<()> {
-        let less = |Tally { spent, until }| (Tally { spent: spent.saturating_sub(amount), until }, until);
-        self.update_record(space, key, |tally| (tally.map(less), ())).await
+        let less = |RateCounter { spent, until }| {
+            (RateCounter { spent: spent.saturating_sub(amount), until }, until)
+        };
+        self.update_record(space, key, |counter| (counter.map(less), ())).await
     }
 
     pub(crate) async fn update_record_in<T: Serialize + DeserializeOwned, R>(

@@ -7,9 +7,9 @@ use crate::catalog::Change;
 use crate::model::{Code, Result, Start};
 use crate::store::{Timed, Transaction};
 
-pub(crate) struct Edit<'a> {
+pub(crate) struct CatalogTransaction<'a> {
     pub broker: &'a Broker,
-    pub transaction: Transaction,
+    pub inner: Transaction,
     /// A start that was looked up before the transaction began, and its position.
     pub found_start: Option<(Start, u64)>,
     changes: Vec<Change>,
@@ -17,23 +17,23 @@ pub(crate) struct Edit<'a> {
 
 impl Broker {
     /// See [`crate::store::Store::begin`] for what not to do while this is held.
-    pub(crate) async fn edit(&self) -> Result<Edit<'_>> {
-        Ok(Edit {
+    pub(crate) async fn begin_change(&self) -> Result<CatalogTransaction<'_>> {
+        Ok(CatalogTransaction {
             broker: self,
-            transaction: self.0.store.begin().await?,
+            inner: self.0.store.begin().await?,
             found_start: None,
             changes: Vec::new(),
         })
     }
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     pub fn db(&self) -> &Timed<DatabaseTransaction> {
-        &self.transaction
+        &self.inner
     }
 
     pub async fn lock(&self, name: &str) -> Result<()> {
-        self.transaction.lock(name).await
+        self.inner.lock(name).await
     }
 
     pub fn changed(&mut self, change: Change) {
@@ -42,9 +42,9 @@ impl Edit<'_> {
 
     /// Returns once the change is on disk and this node acts on it.
     pub async fn commit(self) -> Result<()> {
-        let (broker, transaction, changes) = (self.broker.clone(), self.transaction, self.changes);
+        let (broker, transaction, changes) = (self.broker.clone(), self.inner, self.changes);
         if let Some(cluster) = broker.0.cluster.as_ref().filter(|_| !changes.is_empty()) {
-            cluster.announce(&transaction, &changes).await?;
+            cluster.record_changes(&transaction, &changes).await?;
         }
         // A task of its own, so that a caller who hangs up cannot leave the copy stale.
         let task = self.broker.0.tasks.spawn(async move {
@@ -56,7 +56,7 @@ impl Edit<'_> {
                 broker.0.catalog.defer(changes);
                 return Err(error);
             }
-            broker.0.gossip.catalog_changed();
+            broker.0.peers.catalog_changed();
             broker.0.loader.apply_changes(changes).await
         });
         task.await.map_err(|cause| Code::Internal.because("A commit was cut short.").caused_by(cause))?

@@ -17,7 +17,7 @@ use crate::model::{Code, Error, Result};
 /// How long a request waits for a connection before it is told to try again.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A PostgreSQL connection that has rested for longer is tried before it is used.
-const TRUSTED_REST: Duration = Duration::from_millis(100);
+const PING_AFTER_IDLE: Duration = Duration::from_millis(100);
 /// Spells "belfry", and names the PostgreSQL advisory lock that orders migrations.
 const MIGRATION_LOCK: i64 = 0x6265_6c66_7279;
 
@@ -113,7 +113,7 @@ fn postgres_pool(options: &PgConnectOptions, size: u32) -> PgPool {
         })
         .before_acquire(|connection, state| {
             Box::pin(async move {
-                if state.idle_for > TRUSTED_REST {
+                if state.idle_for > PING_AFTER_IDLE {
                     connection.ping().await?;
                 }
                 Ok(true)

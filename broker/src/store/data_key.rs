@@ -15,9 +15,9 @@ pub(crate) async fn open_data_key(store: &Store, master_key: &[u8; 32]) -> Resul
     let master = Sealer::new(master_key);
     let transaction = store.begin().await?;
     transaction.lock("data key").await?;
-    let wrappings = data_key::Entity::find().all(&*transaction).await?;
-    if !wrappings.is_empty() {
-        return Ok(Sealer::new(&unwrap_data_key(&wrappings, master_key)?.1));
+    let wrapped_keys = data_key::Entity::find().all(&*transaction).await?;
+    if !wrapped_keys.is_empty() {
+        return Ok(Sealer::new(&unwrap_data_key(&wrapped_keys, master_key)?.1));
     }
     let key: [u8; 32] = rand::random();
     let row = data_key::Model { id: DATA_KEY_ID, wrapped: master.seal(DATA_KEY_CONTEXT, &key)? };

@@ -5,7 +5,7 @@ use belfry_entity::topic;
 use sea_orm::ActiveValue::{NotSet, Set};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
-use super::{ROWS_A_STATEMENT, Transaction};
+use super::{ROWS_PER_STATEMENT, Transaction};
 use crate::model::{EVENTS_TOPIC, MessageId, Result, Subscription, SystemEvent};
 
 /// Says whether anything was written. If so, the relay must be woken after the commit.
@@ -29,7 +29,7 @@ pub(crate) async fn insert_events(
             body: Set(event.into_content(about)?.encode()?),
         })
     });
-    for chunk in rows.collect::<Result<Vec<_>>>()?.chunks(ROWS_A_STATEMENT) {
+    for chunk in rows.collect::<Result<Vec<_>>>()?.chunks(ROWS_PER_STATEMENT) {
         Entity::insert_many(chunk.to_vec()).exec_without_returning(&**transaction).await?;
     }
     Ok(true)

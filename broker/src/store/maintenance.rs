@@ -109,7 +109,7 @@ impl Maintenance {
             _ => "SELECT 1 FROM sqlite_schema WHERE name = 'data_keys'",
         };
         Ok(self.0.query_one_raw(Statement::from_string(backend, sql)).await?.is_some()
-            && !self.wrappings().await?.is_empty())
+            && !self.wrapped_keys().await?.is_empty())
     }
 
     /// Writes a SQLite database, as it is at one moment, to a file that is missing or empty.
@@ -136,16 +136,16 @@ impl Maintenance {
 
     /// Fails unless the key opens the database. Says how many master keys do.
     pub async fn check_master_key(&self, key: &[u8; 32]) -> Result<usize> {
-        let wrappings = self.wrappings().await?;
-        unwrap_data_key(&wrappings, key).map(|_| wrappings.len())
+        let wrapped_keys = self.wrapped_keys().await?;
+        unwrap_data_key(&wrapped_keys, key).map(|_| wrapped_keys.len())
     }
 
     /// Lets `new` open the database as well. So whenever a rotation is cut short, the key that the
     /// operator holds still works.
     pub async fn add_master_key(&self, current: &[u8; 32], new: &[u8; 32]) -> Result<()> {
-        let wrappings = self.wrappings().await?;
-        let (_, data_key) = unwrap_data_key(&wrappings, current)?;
-        let id = wrappings.iter().map(|row| row.id).max().unwrap_or(0) + 1;
+        let wrapped_keys = self.wrapped_keys().await?;
+        let (_, data_key) = unwrap_data_key(&wrapped_keys, current)?;
+        let id = wrapped_keys.iter().map(|row| row.id).max().unwrap_or(0) + 1;
         let row = Model { id, wrapped: Sealer::new(new).seal(DATA_KEY_CONTEXT, &data_key)? };
         Entity::insert(row.into_active_model()).exec_without_returning(&self.0).await?;
         Ok(())
@@ -154,11 +154,11 @@ impl Maintenance {
     /// Stops the keys that were added before this one from opening the database, and counts them.
     /// Later ones stay, so a node that still has the old key cannot lock out those with the new.
     pub async fn retire_master_keys_before(&self, key: &[u8; 32]) -> Result<u64> {
-        let (id, _) = unwrap_data_key(&self.wrappings().await?, key)?;
+        let (id, _) = unwrap_data_key(&self.wrapped_keys().await?, key)?;
         Ok(Entity::delete_many().filter(Column::Id.lt(id)).exec(&self.0).await?.rows_affected)
     }
 
-    async fn wrappings(&self) -> Result<Vec<Model>> {
+    async fn wrapped_keys(&self) -> Result<Vec<Model>> {
         Ok(Entity::find().all(&self.0).await?)
     }
 }
@@ -198,6 +198,6 @@ mod tests {
         assert_eq!(it.check_master_key(&old).await.unwrap(), 3);
         assert_eq!(it.retire_master_keys_before(&new).await.unwrap(), 2);
         assert!(it.check_master_key(&old).await.is_err() && it.check_master_key(&abandoned).await.is_err());
-        assert_eq!(unwrap_data_key(&it.wrappings().await.unwrap(), &new).unwrap().1, data_key);
+        assert_eq!(unwrap_data_key(&it.wrapped_keys().await.unwrap(), &new).unwrap().1, data_key);
     }
 }

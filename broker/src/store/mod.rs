@@ -42,12 +42,12 @@ use writer::{Job, Writer};
 use crate::model::{Error, Result};
 
 /// Rows a statement, so that none nears a database's limit on parameters.
-pub(crate) const ROWS_A_STATEMENT: usize = 500;
+pub(crate) const ROWS_PER_STATEMENT: usize = 500;
 /// The same for rows that hold a message, each of which may be several MiB.
-pub(crate) const BODIES_A_STATEMENT: usize = 16;
+pub(crate) const BODIES_PER_STATEMENT: usize = 16;
 /// What PostgreSQL has not answered in this time is given up: the connection may be dead
 /// without having been closed. It is longer than a frozen node can hold a lock.
-const SILENCE: Duration = Duration::from_secs(30);
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(30);
 const WRITER_QUEUE: usize = 4096;
 /// How long a publish waits for room in that queue before it is told to try again.
 const QUEUE_WAIT: Duration = Duration::from_secs(5);
@@ -89,7 +89,7 @@ impl Store {
         if !self.is_shared() {
             return write.await;
         }
-        tokio::time::timeout(SILENCE, write).await.map_err(|_| Error::database_silent())?
+        tokio::time::timeout(DATABASE_TIMEOUT, write).await.map_err(|_| Error::database_timeout())?
     }
 
     /// Under overload publishes are shed, while the writes that work off the backlog wait their turn.

@@ -9,11 +9,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement};
 
-use super::SILENCE;
+use super::DATABASE_TIMEOUT;
 use crate::model::Result;
 
 /// A statement in a transaction may change a whole history, or wait for one that does.
-const SILENCE_OF_A_WRITE: Duration = Duration::from_mins(2);
+const WRITE_TIMEOUT: Duration = Duration::from_mins(2);
 
 #[derive(Clone)]
 pub(crate) struct Timed<C> {
@@ -23,11 +23,11 @@ pub(crate) struct Timed<C> {
 
 impl<C: ConnectionTrait + Send> Timed<C> {
     pub fn pool(connection: C) -> Self {
-        Self { connection: connection.into(), limit: SILENCE }
+        Self { connection: connection.into(), limit: DATABASE_TIMEOUT }
     }
 
     pub fn transaction(connection: Arc<C>) -> Self {
-        Self { connection, limit: SILENCE_OF_A_WRITE }
+        Self { connection, limit: WRITE_TIMEOUT }
     }
 
     pub async fn run<T>(&self, call: impl Future<Output = Result<T, DbErr>>) -> Result<T, DbErr> {

@@ -9,7 +9,7 @@ use sea_orm::{
 use tokio::sync::oneshot;
 
 use super::writer::Job;
-use super::{SILENCE, Store, Timed, within};
+use super::{DATABASE_TIMEOUT, Store, Timed, within};
 use crate::model::{Code, Error, Result};
 
 /// Dropping it rolls it back.
@@ -58,7 +58,7 @@ impl Transaction {
         let Some(keep) = self.keep else {
             let own = Arc::into_inner(self.statements.connection)
                 .ok_or_else(|| Code::Internal.because("A transaction is still in use at its commit."))?;
-            return Ok(within(SILENCE, own.commit()).await?);
+            return Ok(within(DATABASE_TIMEOUT, own.commit()).await?);
         };
         drop(self.statements);
         let (report, outcome) = oneshot::channel();

@@ -16,7 +16,7 @@ use tokio_util::task::TaskTracker;
 
 use wal::Wal;
 
-use super::SILENCE;
+use super::DATABASE_TIMEOUT;
 use super::connect::Target;
 use super::sql_log::{commit_in_one_call, stage};
 use super::transaction::Loan;
@@ -104,14 +104,14 @@ impl Writer {
                     Some(staged) => staged.committed(group.appends),
                     None => self.write_or_split(group).await,
                 }
-                wal.tend(&self.connection).await;
-            } else if tokio::time::timeout(SILENCE, self.write_or_split(group)).await.is_err() {
+                wal.check_size(&self.connection).await;
+            } else if tokio::time::timeout(DATABASE_TIMEOUT, self.write_or_split(group)).await.is_err() {
                 // The group's replies were dropped with it, which its callers take for a failure.
                 tracing::error!("the database did not answer a write; connecting again");
                 self.connection = self.target.pool(1);
             }
         }
-        if tokio::time::timeout(SILENCE, self.reconnect()).await.is_err() {
+        if tokio::time::timeout(DATABASE_TIMEOUT, self.reconnect()).await.is_err() {
             tracing::warn!("the writer's connection did not close in time");
         }
     }

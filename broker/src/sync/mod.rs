@@ -6,7 +6,7 @@ mod peer_notifier;
 mod shard_leases;
 mod wakeup;
 
-pub(crate) use followers::{Followers, Seat};
-pub(crate) use peer_notifier::{Gossip, Rumour};
-pub(crate) use shard_leases::{STALE_AFTER, Shard, Tenure};
-pub(crate) use wakeup::{Bell, ReadyQueue};
+pub(crate) use followers::{FollowerKey, Followers};
+pub(crate) use peer_notifier::{PeerMessage, PeerNotifier};
+pub(crate) use shard_leases::{STALE_AFTER, Shard, ShardLeases};
+pub(crate) use wakeup::{ReadyQueue, Wakeup};

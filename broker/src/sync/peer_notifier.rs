@@ -13,11 +13,11 @@ use tokio::sync::Notify;
 use crate::model::{SubscriptionId, TopicId};
 
 /// Keeps a payload under PostgreSQL's 8,000 bytes.
-const ITEMS_A_RUMOUR: usize = 80;
+const ITEMS_PER_MESSAGE: usize = 80;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Rumour {
+pub(crate) struct PeerMessage {
     pub from: String,
     pub catalog: bool,
     pub members: bool,
@@ -27,45 +27,45 @@ pub(crate) struct Rumour {
 }
 
 #[derive(Default)]
-pub(crate) struct Gossip {
+pub(crate) struct PeerNotifier {
     /// Bounded by the number of topics and subscriptions.
-    unsent: Mutex<Rumour>,
+    unsent: Mutex<PeerMessage>,
     /// Notified when there is something to send.
-    pub news: Notify,
+    pub pending: Notify,
     pub has_peers: AtomicBool,
 }
 
-impl Gossip {
+impl PeerNotifier {
     pub fn catalog_changed(&self) {
-        self.tell(|rumour| rumour.catalog = true);
+        self.queue(|message| message.catalog = true);
     }
 
     pub fn appended(&self, topic: TopicId, head: u64) {
-        self.tell(|rumour| _ = rumour.heads.insert(topic.0, head));
+        self.queue(|message| _ = message.heads.insert(topic.0, head));
     }
 
     pub fn consumed(&self, subscription: SubscriptionId) {
-        self.tell(|rumour| _ = rumour.consumers.insert(subscription));
+        self.queue(|message| _ = message.consumers.insert(subscription));
     }
 
-    fn tell(&self, add: impl FnOnce(&mut Rumour)) {
+    fn queue(&self, add: impl FnOnce(&mut PeerMessage)) {
         if self.has_peers.load(SeqCst) {
             add(&mut self.unsent.lock());
-            self.news.notify_one();
+            self.pending.notify_one();
         }
     }
 
-    pub fn next_rumour(&self) -> Rumour {
+    pub fn next_message(&self) -> PeerMessage {
         let mut unsent = self.unsent.lock();
-        let rumour = Rumour {
+        let message = PeerMessage {
             catalog: std::mem::take(&mut unsent.catalog),
-            heads: std::iter::from_fn(|| unsent.heads.pop_first()).take(ITEMS_A_RUMOUR).collect(),
-            consumers: std::iter::from_fn(|| unsent.consumers.pop_first()).take(ITEMS_A_RUMOUR).collect(),
-            ..Rumour::default()
+            heads: std::iter::from_fn(|| unsent.heads.pop_first()).take(ITEMS_PER_MESSAGE).collect(),
+            consumers: std::iter::from_fn(|| unsent.consumers.pop_first()).take(ITEMS_PER_MESSAGE).collect(),
+            ..PeerMessage::default()
         };
         if !unsent.heads.is_empty() || !unsent.consumers.is_empty() {
-            self.news.notify_one();
+            self.pending.notify_one();
         }
-        rumour
+        message
     }
 }

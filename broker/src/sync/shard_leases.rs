@@ -27,7 +27,7 @@ impl Shard {
     }
 }
 
-pub(crate) struct Tenure {
+pub(crate) struct ShardLeases {
     epoch: Instant,
     /// Milliseconds after `epoch`; the maximum for a node that is alone.
     fresh_until: AtomicU64,
@@ -37,7 +37,7 @@ pub(crate) struct Tenure {
     fences: [AtomicI64; Shard::COUNT as usize],
 }
 
-impl Tenure {
+impl ShardLeases {
     /// Holds every shard for good, or none yet.
     pub fn new(alone: bool) -> Self {
         Self {

@@ -11,44 +11,44 @@ use crate::model::SubscriptionId;
 pub(crate) type ReadyQueue = mpsc::UnboundedSender<SubscriptionId>;
 
 #[derive(Default)]
-pub(crate) struct Bell {
-    rings: AtomicU64,
+pub(crate) struct Wakeup {
+    wake_count: AtomicU64,
     waiters: Notify,
     /// For a push subscription: where to ask for a worker when it has none.
-    summons: Option<(SubscriptionId, ReadyQueue)>,
-    attended: AtomicBool,
+    ready_queue: Option<(SubscriptionId, ReadyQueue)>,
+    has_worker: AtomicBool,
 }
 
-impl Bell {
-    pub fn summoning(subscription: SubscriptionId, queue: ReadyQueue) -> Self {
-        Self { summons: Some((subscription, queue)), ..Self::default() }
+impl Wakeup {
+    pub fn with_ready_queue(subscription: SubscriptionId, queue: ReadyQueue) -> Self {
+        Self { ready_queue: Some((subscription, queue)), ..Self::default() }
     }
 
-    pub fn ring(&self) {
-        self.rings.fetch_add(1, SeqCst);
+    pub fn wake(&self) {
+        self.wake_count.fetch_add(1, SeqCst);
         self.waiters.notify_waiters();
-        if let Some((subscription, queue)) = &self.summons
-            && !self.attended.swap(true, SeqCst)
+        if let Some((subscription, queue)) = &self.ready_queue
+            && !self.has_worker.swap(true, SeqCst)
         {
             // The queue is closed only when the broker is gone.
             queue.send(*subscription).ok();
         }
     }
 
-    pub fn rings(&self) -> u64 {
-        self.rings.load(SeqCst)
+    pub fn wake_count(&self) -> u64 {
+        self.wake_count.load(SeqCst)
     }
 
-    pub async fn rung_since(&self, seen: u64) {
-        let rung = self.waiters.notified();
-        if self.rings() == seen {
-            rung.await;
+    pub async fn woken_since(&self, seen: u64) {
+        let woken = self.waiters.notified();
+        if self.wake_count() == seen {
+            woken.await;
         }
     }
 
     /// Lets the worker go, unless the bell has rung since `seen` and no other has been summoned.
     pub fn leave(&self, seen: u64) -> bool {
-        self.attended.store(false, SeqCst);
-        self.rings() == seen || self.attended.swap(true, SeqCst)
+        self.has_worker.store(false, SeqCst);
+        self.wake_count() == seen || self.has_worker.swap(true, SeqCst)
     }
 }

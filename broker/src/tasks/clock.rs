@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{spawn, survive};
+use super::{log_and_pause, spawn};
 use crate::model::{CLOCK_TOLERANCE, ClockReading, micros};
 use crate::service::Broker;
 
@@ -17,12 +17,12 @@ impl Broker {
     /// Keeps waits from growing by the step that the clock has gone back.
     async fn rewind(&self, step: Duration) {
         self.0.catalog.cursors().iter().for_each(|cursor| cursor.rewind(step));
-        survive("bringing notices forward", self.rewind_notices(step).await).await;
+        log_and_pause("bringing notices forward", self.rewind_notices(step).await).await;
     }
 }
 
 async fn watch(broker: Broker, delay: Duration) {
-    survive("looking for notices from the future", broker.rewind_notices_at_start().await).await;
+    log_and_pause("looking for notices from the future", broker.rewind_notices_at_start().await).await;
     let mut apart_since: Option<(Instant, i64)> = None;
     loop {
         tokio::time::sleep(TICK).await;

@@ -3,25 +3,25 @@
 use belfry_entity::event::{Column, Entity};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
-use super::survive;
+use super::log_and_pause;
 use crate::catalog::Change;
 use crate::log::{Expect, Repeat};
 use crate::model::{Content, Result, TopicId};
 use crate::service::Broker;
-use crate::store::ROWS_A_STATEMENT;
+use crate::store::ROWS_PER_STATEMENT;
 
 /// Moves events to their topics. It makes no query while there are none.
 pub(super) async fn run(broker: Broker) {
     loop {
         match relay_some(&broker).await {
             Ok(0) => broker.0.events.notified().await,
-            outcome => survive("publishing system events", outcome.map(drop)).await,
+            outcome => log_and_pause("publishing system events", outcome.map(drop)).await,
         }
     }
 }
 
 async fn relay_some(broker: &Broker) -> Result<usize> {
-    let oldest = Entity::find().order_by_asc(Column::Id).limit(ROWS_A_STATEMENT as u64);
+    let oldest = Entity::find().order_by_asc(Column::Id).limit(ROWS_PER_STATEMENT as u64);
     let mut rows = oldest.all(&broker.0.store.read).await?;
     rows.sort_by_key(|row| row.topic_id);
     for batch in rows.chunk_by(|a, b| a.topic_id == b.topic_id) {

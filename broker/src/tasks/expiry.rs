@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use super::survive;
+use super::log_and_pause;
 use crate::catalog::Change;
 use crate::model::{Milestone, NoticeKind, Result, Timestamp};
 use crate::service::Broker;
@@ -15,8 +15,8 @@ const AT_ONCE: usize = 100;
 pub(super) async fn run(broker: Broker) {
     loop {
         tokio::time::sleep(TICK).await;
-        survive("reading back changes", broker.0.loader.apply_deferred().await).await;
-        survive("ending leases", pass_milestones(&broker).await).await;
+        log_and_pause("reading back changes", broker.0.loader.apply_deferred().await).await;
+        log_and_pause("ending leases", pass_milestones(&broker).await).await;
     }
 }
 
@@ -27,30 +27,30 @@ async fn pass_milestones(broker: &Broker) -> Result<()> {
             return Ok(());
         }
         due.sort();
-        let mut edit = broker.edit().await?;
+        let mut transaction = broker.begin_change().await?;
         for id in due {
             // Another node may have been first, and then this one only has to catch up.
-            edit.changed(Change::Subscription(id));
-            let Some(mut subscription) = edit.find(id).await? else { continue };
+            transaction.changed(Change::Subscription(id));
+            let Some(mut subscription) = transaction.find(id).await? else { continue };
             let next = subscription
-                .life
+                .lifecycle
                 .next_milestone(subscription.settings.lease, subscription.settings.reminders);
             match next.filter(|(at, _)| *at <= Timestamp::now()) {
                 None => continue,
                 Some((_, Milestone::Remove)) => {
-                    edit.delete(id).await?;
+                    transaction.delete(id).await?;
                     continue;
                 }
-                Some((_, Milestone::Expire)) => subscription.life.expire(),
+                Some((_, Milestone::Expire)) => subscription.lifecycle.expire(),
                 Some((_, Milestone::Remind)) => {
-                    subscription.life.remind(Timestamp::now());
+                    subscription.lifecycle.remind(Timestamp::now());
                     if subscription.transport.is_push() {
-                        edit.queue_notice(id, NoticeKind::Expiring).await?;
+                        transaction.queue_notice(id, NoticeKind::Expiring).await?;
                     }
                 }
             }
-            edit.save(&mut subscription).await?;
+            transaction.save(&mut subscription).await?;
         }
-        edit.commit().await?;
+        transaction.commit().await?;
     }
 }

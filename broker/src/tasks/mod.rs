@@ -41,7 +41,7 @@ fn spawn(broker: &Broker, task: impl Future<Output = ()> + Send + 'static) {
 }
 
 /// Logs a fault and pauses, since the caller is about to try again.
-async fn survive(doing: &str, outcome: Result<()>) {
+async fn log_and_pause(doing: &str, outcome: Result<()>) {
     if let Err(error) = outcome {
         tracing::error!(%error, "{doing} failed; trying again");
         tokio::time::sleep(PAUSE_AFTER_FAULT).await;
@@ -51,7 +51,7 @@ async fn survive(doing: &str, outcome: Result<()>) {
 async fn catch_up(mut lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
     futures_util::stream::poll_fn(|context| lagging.poll_recv(context))
         .for_each_concurrent(FEEDS_AT_ONCE, |feed| async move {
-            survive("following a log", feed.catch_up().await).await;
+            log_and_pause("following a log", feed.catch_up().await).await;
         })
         .await;
 }

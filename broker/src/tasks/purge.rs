@@ -6,7 +6,7 @@ use belfry_entity::{attempt, change, dead_letter, held_message, log_head, record
 use sea_orm::sea_query::Expr;
 use sea_orm::{ColumnTrait, Condition, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
-use super::survive;
+use super::log_and_pause;
 use crate::log::TRIM_BATCH;
 use crate::model::{HOUR, KEPT_FOR, Result, Timestamp, TopicId};
 use crate::service::Broker;
@@ -15,10 +15,10 @@ const INTERVAL: Duration = Duration::from_mins(5);
 
 pub(super) async fn run(broker: Broker) {
     loop {
-        survive("purging", purge(&broker).await).await;
-        survive("removing deleted topics' logs", remove_abandoned(&broker).await).await;
+        log_and_pause("purging", purge(&broker).await).await;
+        log_and_pause("removing deleted topics' logs", remove_abandoned(&broker).await).await;
         // Either way, purge again.
-        tokio::time::timeout(INTERVAL, broker.0.abandoned.notified()).await.ok();
+        tokio::time::timeout(INTERVAL, broker.0.topic_deleted.notified()).await.ok();
     }
 }
 
@@ -58,8 +58,8 @@ async fn purge(broker: &Broker) -> Result<()> {
     delete_below::<settlement::Entity>(broker, settlement::Column::ClosedAt, old, None).await?;
     // One that waits for replay has been given another 14 days with its message.
     let (created, older) = (dead_letter::Column::CreatedAt, (Timestamp::now() - 2 * KEPT_FOR).micros());
-    let at_rest = Some(dead_letter::Column::Replaying.eq(false));
-    let count = delete_below::<dead_letter::Entity>(broker, created, old, at_rest).await?
+    let not_replaying = Some(dead_letter::Column::Replaying.eq(false));
+    let count = delete_below::<dead_letter::Entity>(broker, created, old, not_replaying).await?
         + delete_below::<dead_letter::Entity>(broker, created, older, None).await?;
     if count > 0 {
         tracing::warn!(count, "removed dead letters that were not replayed in time");

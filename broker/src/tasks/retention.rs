@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::survive;
+use super::log_and_pause;
 use crate::catalog::Topic;
 use crate::log::TRIM_BATCH;
 use crate::model::{MINUTE, Result, Timestamp, TopicId};
@@ -28,13 +28,13 @@ pub(super) async fn run(broker: Broker) {
         let mut earlier = std::mem::take(&mut known);
         for topic in broker.0.catalog.all_topics() {
             let mut marks = earlier.remove(&topic.id).unwrap_or_default();
-            survive("applying retention", tend(&broker, &topic, &mut marks).await).await;
+            log_and_pause("applying retention", apply_retention(&broker, &topic, &mut marks).await).await;
             known.insert(topic.id, marks);
         }
     }
 }
 
-async fn tend(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<()> {
+async fn apply_retention(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<()> {
     let (feed, now) = (&topic.feed, Timestamp::now());
     let bounds = feed.bounds();
     let checkpoint =

@@ -11,9 +11,9 @@ use crate::catalog::Loader;
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Log, Logs, TailBudget};
 use crate::model::{Quotas, Result, random_token};
-use crate::service::{Broker, Cluster, Gate, Node, NodeOptions, Parts};
+use crate::service::{Broker, BrokerInner, Cluster, Gate, Node, NodeOptions};
 use crate::store::{Connections, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, open_data_key};
-use crate::sync::{Gossip, Tenure};
+use crate::sync::{PeerNotifier, ShardLeases};
 
 pub struct Options {
     pub database: Database,
@@ -32,12 +32,12 @@ impl Broker {
     pub async fn open(options: Options) -> Result<Self> {
         let id = random_token(12);
         let connections = Connections::open(&options.database, &id).await?;
-        let (cluster, lone_node) = match (options.node, &options.database) {
+        let (cluster, single_node) = match (options.node, &options.database) {
             (None, _) => (None, None),
             (Some(node), Database::Postgres(_)) => {
                 (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(3)))), None)
             }
-            (Some(node), Database::Sqlite(_)) => (None, Some(Node::lone(id, node))),
+            (Some(node), Database::Sqlite(_)) => (None, Some(Node::single(id, node))),
         };
         let (store, writer) = Store::new(connections);
         let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
@@ -48,27 +48,27 @@ impl Broker {
         let (lagging, lagging_out) = mpsc::unbounded_channel();
         let (ready, ready_out) = mpsc::unbounded_channel();
         let events = Arc::new(Notify::new());
-        let (tasks, gossip) = (TaskTracker::new(), Arc::<Gossip>::default());
-        let tenure = Arc::new(Tenure::new(!store.is_shared()));
+        let (tasks, peers) = (TaskTracker::new(), Arc::<PeerNotifier>::default());
+        let shard_leases = Arc::new(ShardLeases::new(!store.is_shared()));
         let jetstream: Option<Arc<dyn Log>> = match &options.jetstream {
             Some(nats) => Some(Arc::new(JetStreamLog::connect(nats, tasks.clone()).await?)),
             None => None,
         };
         let budget = TailBudget::new(options.tail_bytes);
-        let saver = Saver::new(store.clone(), tenure.clone(), gossip.clone(), events.clone());
+        let saver = Saver::new(store.clone(), shard_leases.clone(), peers.clone(), events.clone());
         let loader = Loader {
             catalog: Arc::default(),
             store: store.clone(),
             sealer: sealer.clone(),
             logs: Logs { sql: Arc::new(SqlLog(store.clone())), jetstream },
-            feeds: Arc::new(FeedServices { budget, lagging, gossip: gossip.clone() }),
+            feeds: Arc::new(FeedServices { budget, lagging, peers: peers.clone() }),
             saver: Arc::new(saver),
             ready,
             followers: Arc::default(),
             notices: Arc::default(),
             events: events.clone(),
         };
-        let broker = Self(Arc::new(Parts {
+        let broker = Self(Arc::new(BrokerInner {
             sealer,
             catalog: loader.catalog.clone(),
             quotas: options.quotas,
@@ -80,13 +80,13 @@ impl Broker {
             followers: loader.followers.clone(),
             notices: loader.notices.clone(),
             loader,
-            abandoned: Notify::new(),
+            topic_deleted: Notify::new(),
             draining: CancellationToken::new(),
             tasks,
             cluster,
-            lone_node,
-            tenure,
-            gossip,
+            single_node,
+            shard_leases,
+            peers,
             stop: CancellationToken::new(),
             writer: writer_task,
             stop_writer,

@@ -65,7 +65,7 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
     let mut taking: Option<Taking> = None;
     let mut stopped = std::pin::pin!(stopping.cancelled());
     loop {
-        let seen = bell.rings();
+        let seen = bell.wake_count();
         lane.follow_changes();
         let mut wake = None;
         if taking.is_none() {
@@ -101,7 +101,7 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
                     lane.observe(signal);
                 }
             }
-            () = bell.rung_since(seen), if listening => {}
+            () = bell.woken_since(seen), if listening => {}
             Some(()) = OptionFuture::from(wake.map(tokio::time::sleep_until)) => {
                 if idle {
                     match bell.leave(seen, std::mem::take(&mut lane.memory)) {

@@ -197,7 +197,7 @@ impl Progress {
     }
 
     /// Opens a dead letter's message again. One that is unsettled anyway needs nothing.
-    pub fn revive(&mut self, position: u64) {
+    pub fn reopen(&mut self, position: u64) {
         if position < self.cursor && !self.open.contains_key(&position) {
             let hold = Hold::Waiting(Timestamp::EPOCH);
             self.insert(position, Open { hold, attempts: 0, serial: 0, replayed: true });

@@ -35,7 +35,7 @@ enum Step {
     Extend(usize, u64),
     PutBack(usize),
     AckThrough(u64),
-    Revive(u64),
+    Reopen(u64),
     Seek(u64),
     Tick(u64),
     Crash,
@@ -50,7 +50,7 @@ fn step() -> impl Strategy<Value = Step> {
         2 => (0..12usize, 1..20u64).prop_map(|(ticket, by)| Step::Extend(ticket, by)),
         1 => (0..12usize).prop_map(Step::PutBack),
         1 => (0..MESSAGES).prop_map(Step::AckThrough),
-        2 => (0..MESSAGES).prop_map(Step::Revive),
+        2 => (0..MESSAGES).prop_map(Step::Reopen),
         1 => (0..MESSAGES).prop_map(Step::Seek),
         4 => (1..10u64).prop_map(Step::Tick),
         2 => Just(Step::Crash),
@@ -170,8 +170,8 @@ impl World {
                 assert_eq!(settled, self.unsettled_before(last + 1));
                 self.plain[..=last as usize].fill(Plain::Settled);
             }
-            Step::Revive(position) => {
-                self.progress.revive(position);
+            Step::Reopen(position) => {
+                self.progress.reopen(position);
                 if self.plain[position as usize] == Plain::Settled {
                     self.plain[position as usize] = untried(1);
                 }

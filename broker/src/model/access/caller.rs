@@ -10,14 +10,14 @@ use crate::model::{Code, Key, Result, Rights, Role, Subscription};
 pub struct Caller {
     /// Set when the root key acts outside its own project.
     project: Option<Arc<str>>,
-    proof: Proof,
+    credential: Credential,
 }
 
 #[derive(Clone)]
-pub(crate) enum Proof {
+pub(crate) enum Credential {
     Key(Arc<Key>),
     /// An API has checked a credential of its own, and says which rights it stands for.
-    Vouched(Arc<Key>),
+    Preauthenticated(Arc<Key>),
     /// A subscription's token. The subscription is as it was when the token was shown.
     Token(Arc<Subscription>),
 }
@@ -26,35 +26,35 @@ impl Caller {
     /// A caller whose credential an API has checked by itself, such as a JWT.
     pub fn preauthenticated(project: &str, owner: &str, rights: Rights) -> Self {
         let key = Key::new(String::new(), String::new(), project.into(), owner.into(), rights);
-        Self::new(Proof::Vouched(Arc::new(key)))
+        Self::new(Credential::Preauthenticated(Arc::new(key)))
     }
 
-    pub(crate) fn new(proof: Proof) -> Self {
-        Self { project: None, proof }
+    pub(crate) fn new(credential: Credential) -> Self {
+        Self { project: None, credential }
     }
 
     /// The same caller in another project. It checks no rights.
     pub(crate) fn acting_in(&self, project: &str) -> Self {
-        Self { project: Some(project.into()), proof: self.proof.clone() }
+        Self { project: Some(project.into()), credential: self.credential.clone() }
     }
 
-    pub(crate) fn proof(&self) -> &Proof {
-        &self.proof
+    pub(crate) fn credential(&self) -> &Credential {
+        &self.credential
     }
 
     pub fn project(&self) -> &str {
-        match (&self.project, &self.proof) {
+        match (&self.project, &self.credential) {
             (Some(project), _) => project,
-            (None, Proof::Key(key) | Proof::Vouched(key)) => &key.project,
-            (None, Proof::Token(subscription)) => &subscription.project,
+            (None, Credential::Key(key) | Credential::Preauthenticated(key)) => &key.project,
+            (None, Credential::Token(subscription)) => &subscription.project,
         }
     }
 
     /// None for a subscription's token.
     pub fn key(&self) -> Option<&Key> {
-        match &self.proof {
-            Proof::Key(key) | Proof::Vouched(key) => Some(key),
-            Proof::Token(_) => None,
+        match &self.credential {
+            Credential::Key(key) | Credential::Preauthenticated(key) => Some(key),
+            Credential::Token(_) => None,
         }
     }
 
@@ -89,9 +89,9 @@ impl Caller {
     }
 
     pub(crate) fn sees(&self, subscription: &Subscription) -> bool {
-        let key = match &self.proof {
-            Proof::Token(own) => return own.id == subscription.id,
-            Proof::Key(key) | Proof::Vouched(key) => key,
+        let key = match &self.credential {
+            Credential::Token(own) => return own.id == subscription.id,
+            Credential::Key(key) | Credential::Preauthenticated(key) => key,
         };
         let in_reach = *subscription.project == *self.project() && key.rights.covers(&subscription.topic);
         let own = subscription.owner == key.owner;

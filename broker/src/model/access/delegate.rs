@@ -22,7 +22,7 @@ impl Caller {
         };
         check_owner(owner)?;
         rights.check()?;
-        let refusal = if key.is_vouched() {
+        let refusal = if key.is_preauthenticated() {
             "Only a key can make a link, since a link ends with its key."
         } else if is_other_owner && !(self.is_admin() && held.filter.is_empty()) {
             // Another owner's subscriptions may carry messages that this key's filter keeps from it.

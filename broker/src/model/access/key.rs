@@ -106,7 +106,7 @@ impl Key {
     }
 
     /// It stands for a credential that an API has checked by itself, and is not stored.
-    pub(crate) fn is_vouched(&self) -> bool {
+    pub(crate) fn is_preauthenticated(&self) -> bool {
         self.id.is_empty()
     }
 

@@ -29,7 +29,7 @@ pub struct DeadLetters {
 }
 
 /// A dead letter that is not saved yet.
-pub(crate) struct Buried {
+pub(crate) struct NewDeadLetter {
     pub number: u64,
     pub message: Arc<Message>,
     pub cause: &'static str,

@@ -11,7 +11,7 @@ mod settlement;
 use std::time::Duration;
 
 pub use attempt::{Attempt, AttemptOutcome};
-pub(crate) use dead_letter::Buried;
+pub(crate) use dead_letter::NewDeadLetter;
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use delivery::{Delivery, DeliveryState};
 pub(crate) use settlement::Span;

@@ -47,7 +47,7 @@ pub(crate) enum Milestone {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Life {
+pub(crate) struct Lifecycle {
     state: State,
     reason: Option<String>,
     /// The present endpoint has agreed, or an admin has vouched for it.
@@ -67,10 +67,10 @@ pub(crate) struct Life {
     pub tested_at: Option<Timestamp>,
     /// A state just entered that is worth a system event. Saving takes it.
     #[serde(skip)]
-    news: Option<State>,
+    event_due: Option<State>,
 }
 
-impl Life {
+impl Lifecycle {
     pub fn new(start: Start) -> Self {
         Self {
             state: State::Pending,
@@ -84,7 +84,7 @@ impl Life {
             suspended_at: None,
             link_epoch: 0,
             tested_at: None,
-            news: None,
+            event_due: None,
         }
     }
 
@@ -106,7 +106,7 @@ impl Life {
         self.confirmed
     }
 
-    pub fn has_place(&self) -> bool {
+    pub fn has_position(&self) -> bool {
         self.start.is_none()
     }
 
@@ -127,13 +127,13 @@ impl Life {
         self.require(&[Pending, Active, Paused, Suspended, Cancelled], now)
     }
 
-    pub fn take_news(&mut self) -> Option<State> {
-        self.news.take()
+    pub fn take_event(&mut self) -> Option<State> {
+        self.event_due.take()
     }
 
     fn enter(&mut self, state: State, reason: Option<&str>) {
         if state != self.state && matches!(state, State::Suspended | State::Cancelled | State::Expired) {
-            self.news = Some(state);
+            self.event_due = Some(state);
         }
         (self.state, self.reason) = (state, reason.map(|reason| storable(reason, 1024)));
     }
@@ -144,7 +144,7 @@ impl Life {
             self.enter(State::Active, None);
         }
         if !self.confirmed {
-            self.news = Some(State::Active);
+            self.event_due = Some(State::Active);
         }
         !std::mem::replace(&mut self.confirmed, true)
     }
@@ -194,8 +194,8 @@ impl Life {
         Ok(())
     }
 
-    pub fn renew(&mut self, lease: Option<Duration>, now: Timestamp) {
-        (self.expires_at, self.reminded) = (lease.map(|lease| now + lease), false);
+    pub fn renew(&mut self, lifetime: Option<Duration>, now: Timestamp) {
+        (self.expires_at, self.reminded) = (lifetime.map(|lifetime| now + lifetime), false);
     }
 
     pub fn remind(&mut self, now: Timestamp) {
@@ -204,14 +204,14 @@ impl Life {
 
     pub fn next_milestone(
         &self,
-        lease: Option<Duration>,
+        lifetime: Option<Duration>,
         reminders: Option<Reminders>,
     ) -> Option<(Timestamp, Milestone)> {
         let end = self.expires_at?;
         let reminder = match (reminders, self.reminded) {
             (Some(reminders), false) => Some(end - reminders.threshold),
             (Some(reminders), true) => self.reminded_at.map(|last| last + reminders.interval),
-            (None, false) => lease.map(|lease| end - lease / 10),
+            (None, false) => lifetime.map(|lifetime| end - lifetime / 10),
             (None, true) => None,
         };
         Some(match reminder {
@@ -245,62 +245,65 @@ mod tests {
 
     #[test]
     fn resuming_is_no_way_round_confirmation() {
-        let mut life = Life::new(Start::Now);
-        assert!(life.resume(NOW).is_err());
-        assert!(life.suspend("why", NOW));
-        life.resume(NOW).unwrap();
-        assert_eq!((life.state(NOW), life.take_start()), (State::Pending, None));
+        let mut lifecycle = Lifecycle::new(Start::Now);
+        assert!(lifecycle.resume(NOW).is_err());
+        assert!(lifecycle.suspend("why", NOW));
+        lifecycle.resume(NOW).unwrap();
+        assert_eq!((lifecycle.state(NOW), lifecycle.take_start()), (State::Pending, None));
     }
 
     #[test]
-    fn a_new_endpoint_keeps_the_place_and_a_cancellation_does_not() {
-        let mut life = Life::new(Start::Earliest);
-        assert!(life.confirm() && !life.confirm());
-        assert_eq!(life.take_start(), Some(Start::Earliest));
-        life.change_endpoint();
-        life.confirm();
-        assert_eq!(life.take_start(), None);
-        life.cancel("why", NOW);
-        life.confirm();
+    fn a_new_endpoint_keeps_the_position_and_a_cancellation_does_not() {
+        let mut lifecycle = Lifecycle::new(Start::Earliest);
+        assert!(lifecycle.confirm() && !lifecycle.confirm());
+        assert_eq!(lifecycle.take_start(), Some(Start::Earliest));
+        lifecycle.change_endpoint();
+        lifecycle.confirm();
+        assert_eq!(lifecycle.take_start(), None);
+        lifecycle.cancel("why", NOW);
+        lifecycle.confirm();
         assert_eq!(
-            (life.state(NOW), life.take_start(), life.link_epoch),
+            (lifecycle.state(NOW), lifecycle.take_start(), lifecycle.link_epoch),
             (State::Active, Some(Start::Now), 2)
         );
     }
 
     #[test]
-    fn reminders_repeat_until_the_lease_ends_or_is_renewed() {
+    fn reminders_repeat_until_expiry_or_renewal() {
         let seconds = Duration::from_secs;
-        let (lease, reminders) =
+        let (lifetime, reminders) =
             (Some(seconds(100)), Reminders { threshold: seconds(15), interval: seconds(5) });
-        let mut life = Life::new(Start::Now);
-        life.renew(lease, NOW);
+        let mut lifecycle = Lifecycle::new(Start::Now);
+        lifecycle.renew(lifetime, NOW);
         for at in [85, 90, 95].map(|after| NOW + seconds(after)) {
-            assert_eq!(life.next_milestone(lease, Some(reminders)), Some((at, Milestone::Remind)));
-            life.remind(at);
+            assert_eq!(lifecycle.next_milestone(lifetime, Some(reminders)), Some((at, Milestone::Remind)));
+            lifecycle.remind(at);
         }
         assert_eq!(
-            life.next_milestone(lease, Some(reminders)),
+            lifecycle.next_milestone(lifetime, Some(reminders)),
             Some((NOW + seconds(100), Milestone::Expire))
         );
-        life.renew(lease, NOW + seconds(96));
+        lifecycle.renew(lifetime, NOW + seconds(96));
         assert_eq!(
-            life.next_milestone(lease, Some(reminders)),
+            lifecycle.next_milestone(lifetime, Some(reminders)),
             Some((NOW + seconds(181), Milestone::Remind))
         );
     }
 
     #[test]
-    fn a_lease_leads_to_a_reminder_then_expiry_then_removal() {
-        let lease = Some(Duration::from_secs(100));
+    fn an_expiry_time_leads_to_a_reminder_then_expiry_then_removal() {
+        let lifetime = Some(Duration::from_secs(100));
         let after = |seconds| NOW + Duration::from_secs(seconds);
-        let mut life = Life::new(Start::Now);
-        life.renew(lease, NOW);
-        assert_eq!(life.next_milestone(lease, None), Some((after(90), Milestone::Remind)));
-        life.reminded = true;
-        assert_eq!(life.next_milestone(lease, None), Some((after(100), Milestone::Expire)));
-        assert_eq!(life.state(after(100)), State::Expired);
-        life.expire();
-        assert_eq!(life.next_milestone(lease, None), Some((after(100 + 7 * 86_400), Milestone::Remove)));
+        let mut lifecycle = Lifecycle::new(Start::Now);
+        lifecycle.renew(lifetime, NOW);
+        assert_eq!(lifecycle.next_milestone(lifetime, None), Some((after(90), Milestone::Remind)));
+        lifecycle.reminded = true;
+        assert_eq!(lifecycle.next_milestone(lifetime, None), Some((after(100), Milestone::Expire)));
+        assert_eq!(lifecycle.state(after(100)), State::Expired);
+        lifecycle.expire();
+        assert_eq!(
+            lifecycle.next_milestone(lifetime, None),
+            Some((after(100 + 7 * 86_400), Milestone::Remove))
+        );
     }
 }

@@ -11,7 +11,7 @@ mod settings;
 use std::sync::Arc;
 
 pub use endpoint::Endpoint;
-pub(crate) use lifecycle::{Life, Milestone};
+pub(crate) use lifecycle::{Lifecycle, Milestone};
 pub use lifecycle::{Start, State};
 pub use proof::{Link, Receipt};
 pub(crate) use proof::{link_not_found, link_subject};
@@ -46,29 +46,29 @@ pub struct Subscription {
     pub(crate) identity: Option<Arc<str>>,
     /// Whether its format can carry a JWE.
     pub(crate) carries_jwe: bool,
-    pub(crate) life: Life,
+    pub(crate) lifecycle: Lifecycle,
 }
 
 impl Subscription {
     pub fn state(&self) -> State {
-        self.life.state(Timestamp::now())
+        self.lifecycle.state(Timestamp::now())
     }
 
     pub fn state_reason(&self) -> Option<&str> {
-        self.life.reason(Timestamp::now())
+        self.lifecycle.reason(Timestamp::now())
     }
 
     pub fn expires_at(&self) -> Option<Timestamp> {
-        self.life.expires_at
+        self.lifecycle.expires_at
     }
 
     /// When it was last reminded of the end of its present lease.
     pub fn reminded_at(&self) -> Option<Timestamp> {
-        self.life.reminded_at.filter(|_| self.life.reminded)
+        self.lifecycle.reminded_at.filter(|_| self.lifecycle.reminded)
     }
 
     pub fn suspended_at(&self) -> Option<Timestamp> {
-        self.life.suspended_at.filter(|_| self.state() == State::Suspended)
+        self.lifecycle.suspended_at.filter(|_| self.state() == State::Suspended)
     }
 
     /// How its messages are gathered, if they do not go singly.
@@ -78,7 +78,7 @@ impl Subscription {
 
     /// Where its cursor was put when it last became active; None before that.
     pub fn start_position(&self) -> Option<u64> {
-        self.life.start_position
+        self.lifecycle.start_position
     }
 
     /// What lets a client read, renew, consume and delete this one subscription.
@@ -87,8 +87,8 @@ impl Subscription {
     }
 
     /// Whether its cursor counts: it does not before the first confirmation, nor once cancelled.
-    pub(crate) fn has_place(&self) -> bool {
-        self.life.has_place()
+    pub(crate) fn has_position(&self) -> bool {
+        self.lifecycle.has_position()
     }
 
     pub(crate) fn fingerprint(&self) -> Option<String> {
@@ -105,7 +105,7 @@ impl Subscription {
     }
 
     pub(crate) fn next_milestone(&self) -> Option<Timestamp> {
-        self.life.next_milestone(self.settings.lease, self.settings.reminders).map(|(at, _)| at)
+        self.lifecycle.next_milestone(self.settings.lease, self.settings.reminders).map(|(at, _)| at)
     }
 
     pub(crate) fn not_found() -> Error {
@@ -113,6 +113,6 @@ impl Subscription {
     }
 
     pub(crate) fn require_state(&self, allowed: &[State]) -> Result<()> {
-        self.life.require(allowed, Timestamp::now())
+        self.lifecycle.require(allowed, Timestamp::now())
     }
 }

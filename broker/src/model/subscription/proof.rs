@@ -42,7 +42,7 @@ impl Subscription {
             Link::Unsubscribe => (b'u', 0),
             Link::Read { position } => (b'r', position),
         };
-        let (id, epoch) = (self.id.0.to_be_bytes(), self.life.link_epoch.to_be_bytes());
+        let (id, epoch) = (self.id.0.to_be_bytes(), self.lifecycle.link_epoch.to_be_bytes());
         self.sign("link", &[&id[..], &[kind], &epoch, &value.to_be_bytes()[2..]].concat())
     }
 
@@ -58,11 +58,11 @@ impl Subscription {
             b'r' => Link::Read { position: value },
             _ => return Err(link_not_found()),
         };
-        Ok((link, u16::from_be_bytes([epoch_high, epoch_low]) == self.life.link_epoch))
+        Ok((link, u16::from_be_bytes([epoch_high, epoch_low]) == self.lifecycle.link_epoch))
     }
 
     /// What a link is for, if it may be used now.
-    pub(crate) fn honour(&self, token: &str) -> Result<Link> {
+    pub(crate) fn check_link(&self, token: &str) -> Result<Link> {
         let (link, current) = self.parse_link(token)?;
         let state = self.state();
         let void = match link {
@@ -75,7 +75,7 @@ impl Subscription {
             return Err(Code::LinkExpired.because("This link is no longer valid."));
         }
         if matches!(link, Link::Confirm { .. } | Link::Renew) {
-            self.life.require_unexpired(Timestamp::now())?;
+            self.lifecycle.require_unexpired(Timestamp::now())?;
         }
         Ok(link)
     }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::cursor::Cursor;
-use crate::model::{Caller, Code, Error, Proof, Result, Role, Subscription, SubscriptionId, same_secret};
+use crate::model::{
+    Caller, Code, Credential, Error, Result, Role, Subscription, SubscriptionId, same_secret,
+};
 use crate::service::Broker;
 
 /// What an operation needs of a subscription.
@@ -41,10 +43,10 @@ impl Broker {
     /// As [`Self::authenticate_key`], but counts nothing: for a request that shows more than one
     /// credential, and calls [`Caller::spend`] once.
     pub async fn verify_key(&self, id: &str, proves: impl FnOnce(&str) -> bool) -> Result<Caller> {
-        self.0.tenure.require_fresh()?;
+        self.0.shard_leases.require_fresh()?;
         let key = self.look_up(|catalog| catalog.key(id)).await?;
         let key = key.filter(|key| proves(key.secret())).ok_or_else(unauthenticated)?;
-        Ok(Caller::new(Proof::Key(key)))
+        Ok(Caller::new(Credential::Key(key)))
     }
 
     /// For an API that keeps a secret of its own with a subscription. The caller may do what that
@@ -58,7 +60,7 @@ impl Broker {
         self.synchronize().await?;
         let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
         let subscription = subscription.filter(|found| proves(found)).ok_or_else(unauthenticated)?;
-        Ok(Caller::new(Proof::Token(subscription)))
+        Ok(Caller::new(Credential::Token(subscription)))
     }
 
     /// The same caller, acting in `project`. To all but the root key, other projects do not exist.
@@ -74,12 +76,12 @@ impl Broker {
 
     /// Whether a caller that holds a connection open would still be let in.
     pub fn still_admits(&self, caller: &Caller) -> bool {
-        match caller.proof() {
-            Proof::Key(shown) => {
+        match caller.credential() {
+            Credential::Key(shown) => {
                 self.0.catalog.key(&shown.id).is_some_and(|key| key.secret() == shown.secret())
             }
-            Proof::Vouched(_) => true,
-            Proof::Token(shown) => (self.0.catalog.cursor(shown.id))
+            Credential::Preauthenticated(_) => true,
+            Credential::Token(shown) => (self.0.catalog.cursor(shown.id))
                 .is_some_and(|cursor| cursor.subscription().secrets.token == shown.secrets.token),
         }
     }

@@ -12,7 +12,7 @@ use crate::model::{
     random_token,
 };
 use crate::service::Broker;
-use crate::service::transaction::Edit;
+use crate::service::transaction::CatalogTransaction;
 
 const ID_LENGTH: usize = 20;
 const SECRET_LENGTH: usize = 40;
@@ -51,9 +51,9 @@ impl Broker {
             }
         }
         let key = Key::new(id, random_token(SECRET_LENGTH), caller.project().into(), owner, rights);
-        let mut edit = self.edit().await?;
-        edit.insert_key(&key).await?;
-        edit.commit().await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.insert_key(&key).await?;
+        transaction.commit().await?;
         Ok(Arc::new(key))
     }
 
@@ -77,23 +77,25 @@ impl Broker {
             return Err(Code::WrongState
                 .because("The root key cannot be deleted. Replace it with `belfry root-key replace`."));
         }
-        let mut edit = self.edit().await?;
-        edit.lock(&format!("owner {} {}", key.project, key.owner)).await?;
-        Entity::delete_by_id(id).exec(edit.db()).await?;
-        edit.changed(Change::Key(id.into()));
+        let mut transaction = self.begin_change().await?;
+        transaction.lock(&format!("owner {} {}", key.project, key.owner)).await?;
+        Entity::delete_by_id(id).exec(transaction.db()).await?;
+        transaction.changed(Change::Key(id.into()));
         let of_owner =
             Entity::find().filter(Column::Project.eq(&key.project)).filter(Column::Owner.eq(&key.owner));
-        if key.rights.role != Role::Admin && of_owner.count(edit.db()).await? == 0 {
-            for id in edit.ids_where(subscription::Column::Owner.eq(&key.owner)).await? {
-                if let Some(mut subscription) = edit.find(id).await?
+        if key.rights.role != Role::Admin && of_owner.count(transaction.db()).await? == 0 {
+            for id in transaction.ids_where(subscription::Column::Owner.eq(&key.owner)).await? {
+                if let Some(mut subscription) = transaction.find(id).await?
                     && *subscription.project == *key.project
-                    && subscription.life.suspend("The last key of its owner was deleted.", Timestamp::now())
+                    && subscription
+                        .lifecycle
+                        .suspend("The last key of its owner was deleted.", Timestamp::now())
                 {
-                    edit.save(&mut subscription).await?;
+                    transaction.save(&mut subscription).await?;
                 }
             }
         }
-        edit.commit().await
+        transaction.commit().await
     }
 
     pub fn root_key(&self) -> Option<Arc<Key>> {
@@ -111,27 +113,27 @@ impl Broker {
     pub async fn ensure_root_key(&self, token: Option<&str>) -> Result<Option<Arc<Key>>> {
         let wanted = token.map(parse_root_token).transpose()?;
         self.create_project(DEFAULT_PROJECT).await?;
-        let mut edit = self.edit().await?;
-        edit.lock("root key").await?;
-        let current = Entity::find().filter(Column::Root.eq(true)).one(edit.db()).await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.lock("root key").await?;
+        let current = Entity::find().filter(Column::Root.eq(true)).one(transaction.db()).await?;
         let current = current.map(|row| Key::from_row(row, &self.0.sealer)).transpose()?;
         if let Some(current) = &current {
-            edit.changed(Change::Key(current.id.clone()));
+            transaction.changed(Change::Key(current.id.clone()));
             if token.is_none_or(|token| token == current.token()) {
-                return edit.commit().await.map(|()| None);
+                return transaction.commit().await.map(|()| None);
             }
-            Entity::delete_by_id(&current.id).exec(edit.db()).await?;
+            Entity::delete_by_id(&current.id).exec(transaction.db()).await?;
         }
         let (id, secret) = wanted.unwrap_or_else(|| (random_token(ID_LENGTH), random_token(SECRET_LENGTH)));
-        if Entity::find_by_id(&id).one(edit.db()).await?.is_some() {
+        if Entity::find_by_id(&id).one(transaction.db()).await?.is_some() {
             return Err(Error::invalid("The admin key's id is that of another key. Choose a new id."));
         }
         let owner = current.map_or_else(|| id.clone(), |current| current.owner);
         let rights = Rights { name: Some("root".into()), ..Rights::of(Role::Admin) };
         let mut key = Key::new(id, secret, DEFAULT_PROJECT.into(), owner, rights);
         key.root = true;
-        edit.insert_key(&key).await?;
-        edit.commit().await?;
+        transaction.insert_key(&key).await?;
+        transaction.commit().await?;
         Ok(token.is_none().then(|| Arc::new(key)))
     }
 }
@@ -144,10 +146,10 @@ fn parse_root_token(token: &str) -> Result<(String, String)> {
     }
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     /// Holds off the deletion of a stored key, which would miss what it has not committed yet.
     pub(crate) async fn hold_key(&self, key: &Key) -> Result<()> {
-        if key.is_vouched()
+        if key.is_preauthenticated()
             || key.rights.role == Role::Admin
             || Entity::find_by_id(&key.id).lock_shared().one(self.db()).await?.is_some()
         {

@@ -25,19 +25,19 @@ impl Broker {
         if let Some(project) = self.0.catalog.project(name) {
             return Ok((project, false));
         }
-        let mut edit = self.edit().await?;
-        edit.lock(&format!("project {name}")).await?;
-        let existing = project::Entity::find_by_id(name).one(edit.db()).await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.lock(&format!("project {name}")).await?;
+        let existing = project::Entity::find_by_id(name).one(transaction.db()).await?;
         let created = existing.is_none();
         let row = existing
             .unwrap_or_else(|| project::Model { name: name.into(), created_at: Timestamp::now().micros() });
         if created {
             project::Entity::insert(row.clone().into_active_model())
-                .exec_without_returning(edit.db())
+                .exec_without_returning(transaction.db())
                 .await?;
         }
-        edit.changed(Change::Project(name.into()));
-        edit.commit().await?;
+        transaction.changed(Change::Project(name.into()));
+        transaction.commit().await?;
         Ok((row.into(), created))
     }
 

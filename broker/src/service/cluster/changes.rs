@@ -35,7 +35,7 @@ pub(crate) struct ChangeReader {
     begun: AtomicU64,
     done: AtomicU64,
     finished: Notify,
-    pub hinted: Notify,
+    pub notified: Notify,
     own_too: AtomicBool,
 }
 
@@ -58,7 +58,7 @@ impl ChangeReader {
 }
 
 impl Cluster {
-    pub(crate) async fn announce(&self, transaction: &Transaction, changes: &[Change]) -> Result<()> {
+    pub(crate) async fn record_changes(&self, transaction: &Transaction, changes: &[Change]) -> Result<()> {
         let insert = "INSERT INTO changes (transaction_id, node_id, subjects, created_at) \
                       VALUES (pg_current_xact_id()::text::bigint, $1, $2, $3)";
         let values = [
@@ -95,7 +95,7 @@ impl Cluster {
         let except = if reader.own_too.load(SeqCst) { "" } else { self.id.as_str() };
         let query = self.pool.query_one_raw(sql(UNSEEN, [seen.0.clone().into(), except.into()]));
         let row =
-            tokio::time::timeout(QUERY_TIMEOUT, query).await.map_err(|_| Error::database_silent())??;
+            tokio::time::timeout(QUERY_TIMEOUT, query).await.map_err(|_| Error::database_timeout())??;
         let row = row.ok_or_else(|| Error::damaged("snapshot"))?;
         // A newer node may name things that this one does not know, and does not hold.
         let subjects: Vec<Vec<serde_json::Value>> =

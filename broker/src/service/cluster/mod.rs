@@ -2,7 +2,7 @@
 //!
 //! Nodes are alike and never talk to each other. Each holds a lease and some shards of the push
 //! subscriptions (`membership`), reads what the others changed (`changes`), and is woken sooner by
-//! `NOTIFY` (`gossip`). On SQLite none of this runs, and the one node holds everything.
+//! `NOTIFY` (`peers`). On SQLite none of this runs, and the one node holds everything.
 
 mod changes;
 
@@ -53,13 +53,20 @@ pub(crate) struct Cluster {
     pub pool: Timed<DatabaseConnection>,
     pub changes: ChangeReader,
     /// Rung when nodes or shards may have changed.
-    pub reconsider: Notify,
+    pub membership_changed: Notify,
 }
 
 impl Cluster {
     pub fn new(id: String, options: NodeOptions, pool: DatabaseConnection) -> Self {
-        let (changes, reconsider) = Default::default();
-        Self { id, options, started_at: Timestamp::now(), pool: Timed::pool(pool), changes, reconsider }
+        let (changes, membership_changed) = Default::default();
+        Self {
+            id,
+            options,
+            started_at: Timestamp::now(),
+            pool: Timed::pool(pool),
+            changes,
+            membership_changed,
+        }
     }
 }
 
@@ -72,7 +79,7 @@ impl Broker {
         let Some(cluster) = &self.0.cluster else {
             return Ok(self
                 .0
-                .lone_node
+                .single_node
                 .iter()
                 .map(|node| Node { seen_at: Timestamp::now(), ..node.clone() })
                 .collect());
@@ -95,7 +102,7 @@ impl Broker {
 }
 
 impl Node {
-    pub(crate) fn lone(id: String, options: NodeOptions) -> Self {
+    pub(crate) fn single(id: String, options: NodeOptions) -> Self {
         let (NodeOptions { name, role, .. }, now) = (options, Timestamp::now());
         let version = env!("CARGO_PKG_VERSION").into();
         Self { id, name, role, version, started_at: now, seen_at: now, share: 1.0, is_this: true }

@@ -43,14 +43,14 @@ impl Broker {
         let subscription = cursor.subscription();
         let FollowStart { selector, unsettled, seeks } = cursor.follow_start();
         // A token reads nothing from before the start, unless the owner has sought back there.
-        let floor = match caller.key() {
+        let earliest = match caller.key() {
             Some(_) => 0,
             None => subscription.start_position().unwrap_or(unsettled).min(unsettled),
         };
-        let position = from.map_or(unsettled, |from| from.max(floor));
+        let position = from.map_or(unsettled, |from| from.max(earliest));
         let mut follower =
             Follower::new(self, caller, cursor.feed.clone(), Some(subscription.id), selector, position);
-        follower.attach(cursor, seeks, subscription.life.tested_at);
+        follower.attach(cursor, seeks, subscription.lifecycle.tested_at);
         Ok(follower)
     }
 
@@ -84,7 +84,7 @@ impl Broker {
         let most = most.clamp(1, 1000);
         // One more than is asked for shows whether there are more.
         while messages.len() <= most && (bytes < 8 << 20 || messages.len() < 2) {
-            let seen = follower.bell.rings();
+            let seen = follower.wakeup.wake_count();
             match follower.poll(most + 1 - messages.len()).await? {
                 Some(Event::Messages(found)) => {
                     bytes += found.iter().map(|message| message.size).sum::<usize>();
@@ -97,7 +97,7 @@ impl Broker {
                     return Ok(Peeked { subscription: cursor.subscription(), messages, more: false });
                 }
                 None => tokio::select! {
-                    () = follower.bell.rung_since(seen) => {}
+                    () = follower.wakeup.woken_since(seen) => {}
                     () = &mut timeout => break,
                 },
             }

@@ -6,12 +6,12 @@
 use std::sync::Arc;
 
 use crate::cursor::Cursor;
-use crate::log::{Feed, PAGE_MESSAGES, Stretch, Watch};
+use crate::log::{Feed, LogSlice, PAGE_MESSAGES, Watch};
 use crate::model::{
     Caller, Code, Error, Message, Outcome, Result, Selector, State, Subscription, SubscriptionId, Timestamp,
 };
 use crate::service::Broker;
-use crate::sync::{Bell, Seat};
+use crate::sync::{FollowerKey, Wakeup};
 
 pub enum Event {
     /// In position order, and never empty.
@@ -60,10 +60,10 @@ pub struct Follower {
     cursor: Option<Arc<Cursor>>,
     selector: Arc<Selector>,
     position: u64,
-    pub(super) bell: Arc<Bell>,
+    pub(super) wakeup: Arc<Wakeup>,
     /// The rings of the bell that have been dealt with.
     seen: u64,
-    seat: Seat,
+    key: FollowerKey,
     watch: Option<Watch>,
     seeks: u64,
     /// Whether a seek has moved it since it connected.
@@ -83,7 +83,7 @@ impl Follower {
         selector: Arc<Selector>,
         position: u64,
     ) -> Self {
-        let (seat, bell) = broker.0.followers.add(subscription);
+        let (key, wakeup) = broker.0.followers.add(subscription);
         Self {
             broker: broker.clone(),
             caller: caller.clone(),
@@ -91,9 +91,9 @@ impl Follower {
             cursor: None,
             selector,
             position,
-            bell,
+            wakeup,
             seen: 0,
-            seat,
+            key,
             watch: None,
             seeks: 0,
             sought: false,
@@ -170,14 +170,14 @@ impl Follower {
     /// What comes next, if there is anything now. With [`Self::changed`] it is [`Self::next`] in two
     /// halves, for a consumer that is often interrupted and would otherwise abandon queries.
     pub async fn try_next(&mut self, most: usize) -> Result<Option<Event>> {
-        self.seen = self.bell.rings();
+        self.seen = self.wakeup.wake_count();
         self.poll(most).await
     }
 
     /// Waits until there may be something new, or the follower may have ended. Safe to cancel.
     pub async fn changed(&mut self) {
-        self.bell.rung_since(self.seen).await;
-        self.seen = self.bell.rings();
+        self.wakeup.woken_since(self.seen).await;
+        self.seen = self.wakeup.wake_count();
     }
 
     /// Why nothing more will come, if that is so.
@@ -218,7 +218,7 @@ impl Follower {
             if let Some(closed) = self.ended() {
                 return Ok(Some(Event::Closed(closed)));
             }
-            if !self.broker.0.tenure.is_fresh() {
+            if !self.broker.0.shard_leases.is_fresh() {
                 return Ok(None);
             }
             let now = Timestamp::now();
@@ -234,15 +234,15 @@ impl Follower {
             }
             self.position = self.watch.as_ref().map_or(self.position, |watch| watch.skip(self.position));
             if self.position >= self.feed.head() {
-                if !self.watch.as_ref().is_some_and(|watch| watch.guards(self.position)) {
-                    self.watch = Some(self.feed.watch(self.position, &self.selector, &self.bell, false));
+                if !self.watch.as_ref().is_some_and(|watch| watch.covers(self.position)) {
+                    self.watch = Some(self.feed.watch(self.position, &self.selector, &self.wakeup, false));
                 }
                 return Ok(None);
             }
-            let stretch = self.feed.read(self.position, page, cutoff).await?;
-            self.record_unsendable(&stretch, now);
+            let slice = self.feed.read(self.position, page, cutoff).await?;
+            self.record_unsendable(&slice, now);
             self.save_missed().await?;
-            if let Some(event) = self.advance(stretch, most, now) {
+            if let Some(event) = self.advance(slice, most, now) {
                 return Ok(Some(event));
             }
             page = (page * 4).min(PAGE_MESSAGES);
@@ -260,25 +260,25 @@ impl Follower {
             self.position = self.watch.take().map_or(self.position, |watch| watch.skip(self.position));
             self.selector = selector;
         }
-        let life = &subscription.life;
-        if life.tested_at != self.tested_at {
-            self.tested_at = life.tested_at;
-            return life.tested_at.map(Event::Test);
+        let lifecycle = &subscription.lifecycle;
+        if lifecycle.tested_at != self.tested_at {
+            self.tested_at = lifecycle.tested_at;
+            return lifecycle.tested_at.map(Event::Test);
         }
-        if life.reminded && life.reminded_at != self.reminded_of {
-            self.reminded_of = life.reminded_at;
-            return life.expires_at.map(Event::Expiring);
+        if lifecycle.reminded && lifecycle.reminded_at != self.reminded_of {
+            self.reminded_of = lifecycle.reminded_at;
+            return lifecycle.expires_at.map(Event::Expiring);
         }
         None
     }
 
-    fn advance(&mut self, stretch: Stretch, most: usize, now: Timestamp) -> Option<Event> {
-        if stretch.start > self.position {
-            let from = std::mem::replace(&mut self.position, stretch.start);
-            return Some(Event::Gap { from, to: stretch.start - 1 });
+    fn advance(&mut self, slice: LogSlice, most: usize, now: Timestamp) -> Option<Event> {
+        if slice.start > self.position {
+            let from = std::mem::replace(&mut self.position, slice.start);
+            return Some(Event::Gap { from, to: slice.start - 1 });
         }
-        let mut wanted = Vec::with_capacity(most.min(stretch.messages.len()));
-        for message in stretch.messages {
+        let mut wanted = Vec::with_capacity(most.min(slice.messages.len()));
+        for message in slice.messages {
             if wanted.len() == most {
                 break;
             }
@@ -291,11 +291,11 @@ impl Follower {
     }
 
     /// Records what retention or a TTL has taken from a stretch.
-    fn record_unsendable(&self, stretch: &Stretch, now: Timestamp) {
-        if stretch.start > self.position {
-            self.record_missed(Outcome::Lost, self.position..stretch.start);
+    fn record_unsendable(&self, slice: &LogSlice, now: Timestamp) {
+        if slice.start > self.position {
+            self.record_missed(Outcome::Lost, self.position..slice.start);
         }
-        for message in &stretch.messages {
+        for message in &slice.messages {
             if message.is_expired(now) && self.selector.matches(&message.content) {
                 self.record_missed(Outcome::Expired, message.position..message.position + 1);
             }
@@ -317,6 +317,6 @@ impl Follower {
 
 impl Drop for Follower {
     fn drop(&mut self) {
-        self.broker.0.followers.remove(self.seat);
+        self.broker.0.followers.remove(self.key);
     }
 }

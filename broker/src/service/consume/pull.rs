@@ -36,8 +36,8 @@ impl Broker {
         {
             // With some to spare, so that steady use seldom writes.
             let renew = self.modify(id, |subscription, now| {
-                subscription.life.require_unexpired(now)?;
-                subscription.life.renew(Some(wait + idle + idle / 4), now);
+                subscription.lifecycle.require_unexpired(now)?;
+                subscription.lifecycle.renew(Some(wait + idle + idle / 4), now);
                 Ok(())
             });
             Box::pin(renew).await?;
@@ -61,7 +61,7 @@ impl Broker {
         let cursor = self.consumable(caller, id, wait).await?;
         self.see_latest(&cursor.feed).await?;
         loop {
-            let seen = cursor.rings();
+            let seen = cursor.wake_count();
             if cursor.is_removed() {
                 return Err(Subscription::not_found());
             }
@@ -76,7 +76,7 @@ impl Broker {
             let due = cursor.active().and(cursor.next_due());
             let due = due.map(|at| Instant::now() + at.since(Timestamp::now()).min(DAY));
             tokio::select! {
-                () = cursor.rung_since(seen) => {}
+                () = cursor.woken_since(seen) => {}
                 () = tokio::time::sleep_until(due.map_or(deadline, |due| due.min(deadline))) => {}
                 () = self.draining() => return Ok((cursor.subscription(), Vec::new())),
             }

@@ -17,7 +17,7 @@ impl Broker {
         before: Option<i64>,
         most: usize,
     ) -> Result<Vec<(i64, Attempt)>> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
+        self.authorize(caller, id, Need::Manage).await?.flush().await?;
         let rows = Entity::find()
             .filter(Column::SubscriptionId.eq(id.hex()))
             .apply_if(message, |query, message| query.filter(Column::MessageId.eq(message.hex())))

@@ -25,7 +25,7 @@ impl Broker {
         newest_first: bool,
         most: usize,
     ) -> Result<Vec<DeadLetter>> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
+        self.authorize(caller, id, Need::Manage).await?.flush().await?;
         let order = if newest_first { Order::Desc } else { Order::Asc };
         let rows =
             Entity::find().filter(which.condition(id)?).order_by(Column::Number, order).limit(most as u64);
@@ -38,7 +38,7 @@ impl Broker {
         id: SubscriptionId,
         which: &DeadLetters,
     ) -> Result<u64> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
+        self.authorize(caller, id, Need::Manage).await?.flush().await?;
         Ok(Entity::find().filter(which.condition(id)?).count(&self.0.store.read).await?)
     }
 
@@ -61,22 +61,22 @@ impl Broker {
         which: &DeadLetters,
     ) -> Result<u64> {
         let cursor = self.authorize(caller, id, Need::Manage).await?;
-        cursor.subscription().life.require_unexpired(Timestamp::now())?;
-        cursor.tidy().await?;
+        cursor.subscription().lifecycle.require_unexpired(Timestamp::now())?;
+        cursor.flush().await?;
         let condition = which.condition(id)?;
         let positions =
             Query::select().column(Column::Position).from(Entity).cond_where(condition.clone()).to_owned();
-        let mut edit = self.edit().await?;
+        let mut transaction = self.begin_change().await?;
         held_message::Entity::update_many()
             .col_expr(held_message::Column::HeldUntil, Expr::value((Timestamp::now() + KEPT_FOR).micros()))
             .filter(held_message::Column::TopicId.eq(cursor.feed.topic.0))
             .filter(held_message::Column::Position.in_subquery(positions))
-            .exec(edit.db())
+            .exec(transaction.db())
             .await?;
         let marked = Entity::update_many().col_expr(Column::Replaying, Expr::value(true)).filter(condition);
-        let marked = marked.exec(edit.db()).await?.rows_affected;
-        edit.changed(Change::Replay(id));
-        edit.commit().await?;
+        let marked = marked.exec(transaction.db()).await?.rows_affected;
+        transaction.changed(Change::Replay(id));
+        transaction.commit().await?;
         Ok(marked)
     }
 
@@ -87,7 +87,7 @@ impl Broker {
         id: SubscriptionId,
         which: &DeadLetters,
     ) -> Result<u64> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
+        self.authorize(caller, id, Need::Manage).await?.flush().await?;
         let transaction = self.0.store.begin().await?;
         let deleted = Entity::delete_many().filter(which.condition(id)?).exec(&*transaction).await?;
         transaction.commit().await?;

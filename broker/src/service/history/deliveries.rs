@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cursor::Standing;
+use crate::cursor::PositionState;
 use crate::model::{
     Caller, Delivery, DeliveryState, KEPT_FOR, Message, MessageId, Outcome, Result, Role, Settlement, State,
     Subscription, Timestamp, TopicName,
@@ -19,7 +19,7 @@ struct Evidence<'a> {
     /// None once it has been trimmed.
     message: Option<&'a Message>,
     past_retention: bool,
-    standing: Standing,
+    position_state: PositionState,
     settlement: Option<&'a Settlement>,
     replaying: bool,
     now: Timestamp,
@@ -31,25 +31,26 @@ impl Evidence<'_> {
         let filtered =
             self.message.is_some_and(|message| !self.subscription.selector().matches(&message.content));
         let before_start = self.subscription.start_position().is_none_or(|start| self.position < start);
-        let (tried, replayed) = match (self.standing, self.settlement.map(|settlement| settlement.outcome)) {
-            (Standing::Open { tried, replayed }, _) => (tried, replayed),
-            (Standing::Ahead, _) if filtered => return Filtered,
-            (Standing::Ahead, _) => (false, false),
-            (Standing::Behind, _) if self.replaying => (false, true),
-            (Standing::Behind, Some(Outcome::Delivered)) => return Delivered,
-            (Standing::Behind, Some(Outcome::Dead)) => return Dead,
-            (Standing::Behind, Some(Outcome::Expired)) => return Expired,
-            (Standing::Behind, None) if before_start => return Skipped,
-            // The other outcomes are recorded for whole ranges, matching or not.
-            (Standing::Behind, _) if filtered => return Filtered,
-            (Standing::Behind, Some(Outcome::Acknowledged)) => return Delivered,
-            (Standing::Behind, Some(Outcome::Skipped)) => return Skipped,
-            (Standing::Behind, Some(Outcome::Lost)) => return Lost,
-            // With its history gone, all that is known is that it was settled.
-            (Standing::Behind, None) if self.published_at < self.now - KEPT_FOR => return Delivered,
-            (Standing::Behind, None) => return Filtered,
-        };
-        if !self.subscription.has_place() {
+        let (tried, replayed) =
+            match (self.position_state, self.settlement.map(|settlement| settlement.outcome)) {
+                (PositionState::Open { tried, replayed }, _) => (tried, replayed),
+                (PositionState::Ahead, _) if filtered => return Filtered,
+                (PositionState::Ahead, _) => (false, false),
+                (PositionState::Behind, _) if self.replaying => (false, true),
+                (PositionState::Behind, Some(Outcome::Delivered)) => return Delivered,
+                (PositionState::Behind, Some(Outcome::Dead)) => return Dead,
+                (PositionState::Behind, Some(Outcome::Expired)) => return Expired,
+                (PositionState::Behind, None) if before_start => return Skipped,
+                // The other outcomes are recorded for whole ranges, matching or not.
+                (PositionState::Behind, _) if filtered => return Filtered,
+                (PositionState::Behind, Some(Outcome::Acknowledged)) => return Delivered,
+                (PositionState::Behind, Some(Outcome::Skipped)) => return Skipped,
+                (PositionState::Behind, Some(Outcome::Lost)) => return Lost,
+                // With its history gone, all that is known is that it was settled.
+                (PositionState::Behind, None) if self.published_at < self.now - KEPT_FOR => return Delivered,
+                (PositionState::Behind, None) => return Filtered,
+            };
+        if !self.subscription.has_position() {
             Skipped
         } else if self.subscription.state() == State::Expired
             || self.message.is_some_and(|m| m.is_expired(self.now))
@@ -90,9 +91,9 @@ impl Broker {
         let mut deliveries = Vec::with_capacity(subscriptions.len());
         for subscription in subscriptions {
             let Some(cursor) = self.0.catalog.cursor(subscription.id) else { continue };
-            let standing = cursor.standing(position).await?;
+            let position_state = cursor.position_state(position).await?;
             let (mut settlements, mut dead) = (Vec::new(), None);
-            if standing == Standing::Behind {
+            if position_state == PositionState::Behind {
                 settlements = settlements_of(&self.0.store, subscription.id, position, published_at).await?;
                 dead = dead_letter_of(&self.0.store, subscription.id, position).await?;
             }
@@ -104,7 +105,7 @@ impl Broker {
                 published_at,
                 message: message.as_deref(),
                 past_retention: trimmed || published_at < feed.cutoff_for(subscription, now),
-                standing,
+                position_state,
                 settlement,
                 replaying: dead.as_ref().is_some_and(|(_, replaying)| *replaying),
                 now,

@@ -16,7 +16,7 @@ impl Broker {
         before: Option<Timestamp>,
         most: usize,
     ) -> Result<Vec<Settlement>> {
-        self.authorize(caller, id, Need::Manage).await?.tidy().await?;
+        self.authorize(caller, id, Need::Manage).await?.flush().await?;
         let rows = Entity::find()
             .filter(Column::SubscriptionId.eq(id.hex()))
             .apply_if(before, |query, before| query.filter(Column::OpenedAt.lt(before.micros())))

@@ -16,7 +16,7 @@ use crate::model::{
 };
 use crate::service::Broker;
 use crate::service::access::Need;
-use crate::service::transaction::Edit;
+use crate::service::transaction::CatalogTransaction;
 use crate::store::read_held_message;
 
 const EVERYWHERE: &str = "*";
@@ -54,7 +54,7 @@ impl Broker {
         let id = link_subject(token)?;
         self.synchronize().await?;
         let subscription = self.0.catalog.cursor(id).ok_or_else(link_not_found)?.subscription();
-        let link = subscription.honour(token)?;
+        let link = subscription.check_link(token)?;
         Ok((subscription, link))
     }
 
@@ -77,44 +77,50 @@ impl Broker {
     }
 
     /// Opens a transaction on a link's subscription, if the link is of the `wanted` kind.
-    async fn edit_by_link(&self, token: &str, wanted: fn(Link) -> bool) -> Result<(Edit<'_>, Subscription)> {
+    async fn begin_change_by_link(
+        &self,
+        token: &str,
+        wanted: fn(Link) -> bool,
+    ) -> Result<(CatalogTransaction<'_>, Subscription)> {
         // Checked first from memory, so that a forged link never reaches the writer.
         let (subscription, link) = self.open_link(token).await?;
         if !wanted(link) {
             return Err(link_not_found());
         }
-        let start = subscription.life.start.filter(|_| matches!(link, Link::Confirm { .. }));
-        let edit = self.edit_starting(subscription.topic_id, start).await?;
-        let subscription = edit.find(subscription.id).await?.ok_or_else(link_not_found)?;
-        subscription.honour(token)?;
-        Ok((edit, subscription))
+        let start = subscription.lifecycle.start.filter(|_| matches!(link, Link::Confirm { .. }));
+        let transaction = self.begin_change_starting(subscription.topic_id, start).await?;
+        let subscription = transaction.find(subscription.id).await?.ok_or_else(link_not_found)?;
+        subscription.check_link(token)?;
+        Ok((transaction, subscription))
     }
 
     pub async fn confirm(&self, token: &str) -> Result<Confirmed> {
-        let (mut edit, mut subscription) =
-            self.edit_by_link(token, |link| matches!(link, Link::Confirm { .. })).await?;
-        let first = !subscription.life.is_confirmed();
+        let (mut transaction, mut subscription) =
+            self.begin_change_by_link(token, |link| matches!(link, Link::Confirm { .. })).await?;
+        let first = !subscription.lifecycle.is_confirmed();
         if first {
-            edit.refuse_blocked(&subscription).await?;
-            edit.accept_consent(&mut subscription).await?;
-            edit.save(&mut subscription).await?;
-            edit.commit().await?;
+            transaction.refuse_blocked(&subscription).await?;
+            transaction.accept_consent(&mut subscription).await?;
+            transaction.save(&mut subscription).await?;
+            transaction.commit().await?;
         }
         Ok(Confirmed { subscription: Arc::new(subscription), first })
     }
 
     pub async fn renew_by_link(&self, token: &str) -> Result<Arc<Subscription>> {
-        let (mut edit, mut subscription) = self.edit_by_link(token, |link| link == Link::Renew).await?;
-        subscription.life.renew(subscription.settings.lease, Timestamp::now());
-        edit.save(&mut subscription).await?;
-        edit.commit().await?;
+        let (mut transaction, mut subscription) =
+            self.begin_change_by_link(token, |link| link == Link::Renew).await?;
+        subscription.lifecycle.renew(subscription.settings.lease, Timestamp::now());
+        transaction.save(&mut subscription).await?;
+        transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
 
     pub async fn unsubscribe(&self, token: &str) -> Result<Arc<Subscription>> {
-        let (mut edit, mut subscription) = self.edit_by_link(token, |link| link == Link::Unsubscribe).await?;
-        edit.opt_out(&mut subscription).await?;
-        edit.commit().await?;
+        let (mut transaction, mut subscription) =
+            self.begin_change_by_link(token, |link| link == Link::Unsubscribe).await?;
+        transaction.opt_out(&mut subscription).await?;
+        transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
 
@@ -126,11 +132,11 @@ impl Broker {
     ) -> Result<Arc<Subscription>> {
         let subscription = self.authorize(caller, id, Need::Manage).await?.subscription();
         subscription.require_state(&[State::Pending, State::Cancelled])?;
-        self.check_may_ask(&subscription).await?;
-        let mut edit = self.edit().await?;
-        edit.refuse_blocked(&subscription).await?;
-        edit.queue_notice(id, NoticeKind::Confirm).await?;
-        edit.commit().await?;
+        self.check_request_limit(&subscription).await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.refuse_blocked(&subscription).await?;
+        transaction.queue_notice(id, NoticeKind::Confirm).await?;
+        transaction.commit().await?;
         Ok(subscription)
     }
 
@@ -141,33 +147,35 @@ impl Broker {
         // Each round cancels what it finds and records the block, in one transaction. Whatever was
         // being made meanwhile has committed before the first round does, and the second finds it.
         for _ in 0..2 {
-            let mut edit = self.edit().await?;
+            let mut transaction = self.begin_change().await?;
             let same = Expr::expr(Func::lower(Expr::col(subscription::Column::Endpoint)))
                 .eq(endpoint.as_str().to_lowercase());
-            for id in edit.ids_where(subscription::Column::Transport.eq(transport.as_str()).and(same)).await?
+            for id in transaction
+                .ids_where(subscription::Column::Transport.eq(transport.as_str()).and(same))
+                .await?
             {
-                if let Some(mut subscription) = edit.find(id).await? {
-                    edit.cancel(&mut subscription, OptOut { everywhere: true }).await?;
+                if let Some(mut subscription) = transaction.find(id).await? {
+                    transaction.cancel(&mut subscription, OptOut { everywhere: true }).await?;
                 }
             }
-            edit.lock(&fingerprint).await?;
-            edit.record_opt_out(&fingerprint, EVERYWHERE).await?;
-            edit.commit().await?;
+            transaction.lock(&fingerprint).await?;
+            transaction.record_opt_out(&fingerprint, EVERYWHERE).await?;
+            transaction.commit().await?;
         }
         Ok(())
     }
 
     /// START: the endpoint may be asked again. Its cancelled subscriptions stay cancelled.
     pub async fn unblock(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
-        let edit = self.edit().await?;
+        let transaction = self.begin_change().await?;
         Entity::delete_by_id((endpoint.fingerprint(transport), EVERYWHERE.to_owned()))
-            .exec(edit.db())
+            .exec(transaction.db())
             .await?;
-        edit.commit().await
+        transaction.commit().await
     }
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     pub(super) async fn opt_out_of(&self, subscription: &Subscription) -> Result<Option<OptOut>> {
         let Some(fingerprint) = subscription.fingerprint() else { return Ok(None) };
         self.lock(&fingerprint).await?;
@@ -189,7 +197,7 @@ impl Edit<'_> {
 
     /// Confirms the subscription, for the caller to save.
     pub(super) async fn accept_consent(&mut self, subscription: &mut Subscription) -> Result<()> {
-        subscription.life.confirm();
+        subscription.lifecycle.confirm();
         if let Some(fingerprint) = subscription.fingerprint() {
             Entity::delete_by_id((fingerprint, subscription.scope())).exec(self.db()).await?;
         }
@@ -208,7 +216,7 @@ impl Edit<'_> {
         if let Some(fingerprint) = subscription.fingerprint() {
             self.record_opt_out(&fingerprint, &subscription.scope()).await?;
         }
-        subscription.life.cancel(why.reason(), Timestamp::now());
+        subscription.lifecycle.cancel(why.reason(), Timestamp::now());
         self.drop_notices(subscription.id).await?;
         self.save(subscription).await
     }

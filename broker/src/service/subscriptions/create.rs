@@ -7,13 +7,13 @@ use sea_orm::{EntityTrait, QuerySelect};
 
 use crate::catalog::Topic;
 use crate::model::{
-    Caller, Code, Encryption, Endpoint, Error, Field, Identity, Key, Life, Mode, NewSubscription, NoticeKind,
-    Result, Role, Secrets, Settings, State, Subscription, SubscriptionId, Timestamp, TopicName, Transport,
-    Update,
+    Caller, Code, Encryption, Endpoint, Error, Field, Identity, Key, Lifecycle, Mode, NewSubscription,
+    NoticeKind, Result, Role, Secrets, Settings, State, Subscription, SubscriptionId, Timestamp, TopicName,
+    Transport, Update,
 };
 use crate::service::Broker;
 use crate::service::access::Need;
-use crate::service::transaction::Edit;
+use crate::service::transaction::CatalogTransaction;
 
 impl NewSubscription<'_> {
     fn blank(
@@ -42,7 +42,7 @@ impl NewSubscription<'_> {
             updated_at: now,
             identity: identity.map(Into::into),
             carries_jwe: self.format.carries_jwe,
-            life: Life::new(self.start),
+            lifecycle: Lifecycle::new(self.start),
         }
     }
 }
@@ -65,14 +65,15 @@ impl Broker {
 
         let known = identity.as_deref().and_then(|identity| self.0.catalog.cursor_by_identity(identity));
         let known = known.map(|cursor| cursor.subscription()).filter(|known| known.state() != State::Expired);
-        let start = known.map_or(Some(new.start), |known| known.life.start);
-        let mut edit =
-            self.edit_starting(topic.id, start.filter(|_| new.update.confirms(new.transport))).await?;
-        edit.hold_key(key).await?;
+        let start = known.map_or(Some(new.start), |known| known.lifecycle.start);
+        let mut transaction = self
+            .begin_change_starting(topic.id, start.filter(|_| new.update.confirms(new.transport)))
+            .await?;
+        transaction.hold_key(key).await?;
         // Holds off the topic's deletion, which would miss a subscription that is not committed yet.
-        let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(edit.db()).await?;
+        let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(transaction.db()).await?;
         topic_row.ok_or_else(Topic::not_found)?;
-        let existing = edit.holder_of(identity.as_deref()).await?;
+        let existing = transaction.holder_of(identity.as_deref()).await?;
         let created = existing.is_none();
         let mut subscription = match existing {
             Some(existing) if !self.may_share(caller, &existing) => return Err(taken_by_another()),
@@ -85,13 +86,13 @@ impl Broker {
                 new.blank(&topic, key, endpoint.clone(), identity.as_deref())
             }
         };
-        edit.apply(&mut subscription, key, endpoint, &new.update).await?;
+        transaction.apply(&mut subscription, key, endpoint, &new.update).await?;
         if created {
-            edit.insert(&mut subscription).await?;
+            transaction.insert(&mut subscription).await?;
         } else {
-            edit.save(&mut subscription).await?;
+            transaction.save(&mut subscription).await?;
         }
-        edit.commit().await?;
+        transaction.commit().await?;
         Ok((Arc::new(subscription), created))
     }
 
@@ -105,10 +106,10 @@ impl Broker {
         let known = self.authorize(caller, id, Need::Manage).await?.subscription();
         let transport = known.transport;
         let endpoint = self.admit(caller, transport, &update).await?;
-        let start = known.life.start.filter(|_| update.confirms(transport));
-        let mut edit = self.edit_starting(known.topic_id, start).await?;
-        let mut subscription = edit.get(id).await?;
-        subscription.life.require_unexpired(Timestamp::now())?;
+        let start = known.lifecycle.start.filter(|_| update.confirms(transport));
+        let mut transaction = self.begin_change_starting(known.topic_id, start).await?;
+        let mut subscription = transaction.get(id).await?;
+        subscription.lifecycle.require_unexpired(Timestamp::now())?;
         if let (Some(endpoint), None, Some(own)) = (&endpoint, &subscription.name, &subscription.identity) {
             let Subscription { format, project, topic_id, .. } = &subscription;
             let identity = Identity::Endpoint.digest(
@@ -117,16 +118,17 @@ impl Broker {
                 Some(*topic_id),
                 Some(endpoint.fingerprint(transport)),
             );
-            if identity.as_deref() != Some(own) && edit.holder_of(identity.as_deref()).await?.is_some() {
+            if identity.as_deref() != Some(own) && transaction.holder_of(identity.as_deref()).await?.is_some()
+            {
                 return Err(
                     Code::AlreadyExists.because("Another subscription of this topic has that endpoint.")
                 );
             }
             subscription.identity = identity.map(Into::into);
         }
-        edit.apply(&mut subscription, caller.require(Role::Subscribe)?, endpoint, &update).await?;
-        edit.save(&mut subscription).await?;
-        edit.commit().await?;
+        transaction.apply(&mut subscription, caller.require(Role::Subscribe)?, endpoint, &update).await?;
+        transaction.save(&mut subscription).await?;
+        transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
 
@@ -169,14 +171,14 @@ fn repeatable(
     Err(Code::AlreadyExists.because(refusal))
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     /// The live subscription with this identity. An expired one gives the identity up.
     async fn holder_of(&mut self, identity: Option<&str>) -> Result<Option<Subscription>> {
         let Some(identity) = identity else { return Ok(None) };
         match self.find_by_identity(identity).await? {
             Some(mut expired) if expired.state() == State::Expired => {
                 expired.identity = None;
-                expired.life.expire();
+                expired.lifecycle.expire();
                 self.save(&mut expired).await?;
                 Ok(None)
             }
@@ -194,15 +196,15 @@ impl Edit<'_> {
         let before = (subscription.settings.lease, subscription.settings.idle_expiry);
         (update.settings)(&mut subscription.settings)?;
         subscription.settings.check(subscription.transport)?;
-        subscription.settle_encryption()?;
+        subscription.require_encryption()?;
         let Settings { lease, idle_expiry, .. } = subscription.settings;
         if update.renew || before != (lease, idle_expiry) {
-            subscription.life.renew(lease.or(idle_expiry), Timestamp::now());
+            subscription.lifecycle.renew(lease.or(idle_expiry), Timestamp::now());
         }
         if key.owner == subscription.owner {
             let filter = self.broker.key_filter(key, &subscription.topic);
             // A replacement key may widen it, but not a portal link, which often states no filter.
-            if !key.is_vouched() || filter.is_within(&subscription.key_filter) {
+            if !key.is_preauthenticated() || filter.is_within(&subscription.key_filter) {
                 subscription.key_filter = filter.shared();
             }
         }
@@ -217,30 +219,30 @@ impl Edit<'_> {
             let before = subscription.fingerprint();
             subscription.endpoint = Some(endpoint);
             if subscription.fingerprint() != before {
-                subscription.life.change_endpoint();
+                subscription.lifecycle.change_endpoint();
                 self.drop_notices(subscription.id).await?;
             }
         }
-        self.seek_consent(subscription, update, stated).await
+        self.ask_for_consent(subscription, update, stated).await
     }
 
-    async fn seek_consent(
+    async fn ask_for_consent(
         &mut self,
         subscription: &mut Subscription,
         update: &Update<'_>,
         endpoint_stated: bool,
     ) -> Result<()> {
-        if subscription.life.is_confirmed() {
+        if subscription.lifecycle.is_confirmed() {
             return Ok(());
         }
         if !subscription.transport.needs_confirmation() {
-            subscription.life.confirm();
+            subscription.lifecycle.confirm();
             return Ok(());
         }
         let opt_out = self.opt_out_of(subscription).await?;
         match opt_out {
             Some(opt_out) if opt_out.everywhere || update.skip_confirmation => {
-                subscription.life.cancel(opt_out.reason(), Timestamp::now());
+                subscription.lifecycle.cancel(opt_out.reason(), Timestamp::now());
             }
             _ if update.skip_confirmation || update.endpoint_agreed => {
                 self.accept_consent(subscription).await?;
@@ -253,7 +255,7 @@ impl Edit<'_> {
 }
 
 impl Subscription {
-    fn settle_encryption(&mut self) -> Result<()> {
+    fn require_encryption(&mut self) -> Result<()> {
         self.settings.encrypted |= self.sensitive && self.transport.spec().encryption != Encryption::BuiltIn;
         if self.settings.encrypted && !self.carries_jwe {
             return Err(Error::invalid(

@@ -92,9 +92,9 @@ impl Broker {
             }
             Err(error) => return Err(error),
         };
-        let mut edit = self.edit().await?;
-        edit.delete(id).await?;
-        edit.commit().await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.delete(id).await?;
+        transaction.commit().await?;
         Ok(Some(subscription))
     }
 
@@ -108,13 +108,13 @@ impl Broker {
         self.authorize(caller, id, Need::Use).await?;
         check_positive("expires_in", lease)?;
         self.modify(id, |subscription, now| {
-            subscription.life.require_unexpired(now)?;
+            subscription.lifecycle.require_unexpired(now)?;
             let settings = &mut subscription.settings;
             if caller.key().is_some() && settings.idle_expiry.is_none() {
                 settings.lease = lease.or(settings.lease);
             }
             let most = settings.lease.or(settings.idle_expiry);
-            subscription.life.renew(most.map(|most| lease.map_or(most, |lease| lease.min(most))), now);
+            subscription.lifecycle.renew(most.map(|most| lease.map_or(most, |lease| lease.min(most))), now);
             Ok(())
         })
         .await
@@ -122,13 +122,13 @@ impl Broker {
 
     pub async fn pause(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
         self.authorize(caller, id, Need::Manage).await?;
-        self.modify(id, |subscription, now| subscription.life.pause(now)).await
+        self.modify(id, |subscription, now| subscription.lifecycle.pause(now)).await
     }
 
     /// Also lifts a suspension.
     pub async fn resume(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
         self.authorize(caller, id, Need::Manage).await?;
-        self.modify(id, |subscription, now| subscription.life.resume(now)).await
+        self.modify(id, |subscription, now| subscription.lifecycle.resume(now)).await
     }
 
     /// Replaces every secret at once. The old signing secret signs beside the new for `overlap`.
@@ -144,7 +144,7 @@ impl Broker {
             return Err(Error::invalid("`overlap` may be at most a year."));
         }
         self.modify(id, |subscription, now| {
-            subscription.life.require_unexpired(now)?;
+            subscription.lifecycle.require_unexpired(now)?;
             subscription.secrets.rotate(overlap, now);
             Ok(())
         })
@@ -154,16 +154,16 @@ impl Broker {
     /// Sends a test message to the endpoint, or to the consumers that are connected now.
     pub async fn send_test(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
         self.authorize(caller, id, Need::Manage).await?;
-        let mut edit = self.edit().await?;
-        let mut subscription = edit.get(id).await?;
+        let mut transaction = self.begin_change().await?;
+        let mut subscription = transaction.get(id).await?;
         subscription.require_state(&[State::Active])?;
         if subscription.transport.is_push() {
-            edit.queue_notice(id, NoticeKind::Test).await?;
+            transaction.queue_notice(id, NoticeKind::Test).await?;
         } else {
-            subscription.life.tested_at = Some(Timestamp::now());
-            edit.save(&mut subscription).await?;
+            subscription.lifecycle.tested_at = Some(Timestamp::now());
+            transaction.save(&mut subscription).await?;
         }
-        edit.commit().await?;
+        transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
 
@@ -180,9 +180,9 @@ impl Broker {
         }
         cursor.seek(position).await?;
         // For this node's followers, and for the other nodes.
-        let mut edit = self.edit().await?;
-        edit.changed(Change::Subscription(id));
-        edit.commit().await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.changed(Change::Subscription(id));
+        transaction.commit().await?;
         Ok(subscription)
     }
 
@@ -190,8 +190,8 @@ impl Broker {
     /// since `seen`.
     pub async fn suspend(&self, seen: &Subscription, reason: &str) -> Result<()> {
         let suspend = self.modify(seen.id, |subscription, now| {
-            if subscription.life.link_epoch == seen.life.link_epoch {
-                subscription.life.suspend(reason, now);
+            if subscription.lifecycle.link_epoch == seen.lifecycle.link_epoch {
+                subscription.lifecycle.suspend(reason, now);
             }
             Ok(())
         });
@@ -202,8 +202,8 @@ impl Broker {
     /// `seen`. It is then as if its lease had run out.
     pub async fn end(&self, seen: &Subscription, reason: &str) -> Result<()> {
         let end = self.modify(seen.id, |subscription, now| {
-            if subscription.life.link_epoch == seen.life.link_epoch {
-                subscription.life.end(reason, now);
+            if subscription.lifecycle.link_epoch == seen.lifecycle.link_epoch {
+                subscription.lifecycle.end(reason, now);
             }
             Ok(())
         });
@@ -216,11 +216,11 @@ impl Broker {
         id: SubscriptionId,
         change: impl FnOnce(&mut Subscription, Timestamp) -> Result<()>,
     ) -> Result<Arc<Subscription>> {
-        let mut edit = self.edit().await?;
-        let mut subscription = edit.get(id).await?;
+        let mut transaction = self.begin_change().await?;
+        let mut subscription = transaction.get(id).await?;
         change(&mut subscription, Timestamp::now())?;
-        edit.save(&mut subscription).await?;
-        edit.commit().await?;
+        transaction.save(&mut subscription).await?;
+        transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
 }

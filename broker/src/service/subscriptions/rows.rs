@@ -9,9 +9,9 @@ use sea_orm::{
 use crate::catalog::{Change, Topic};
 use crate::cursor::Progress;
 use crate::model::{Result, Subscription, SubscriptionId, Timestamp, TopicId};
-use crate::service::transaction::Edit;
+use crate::service::transaction::CatalogTransaction;
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     /// Reads a subscription, and locks it until the transaction ends.
     pub async fn find(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
         self.find_where(Column::Id.eq(id.hex())).await
@@ -50,7 +50,7 @@ impl Edit<'_> {
     }
 
     pub(super) async fn insert(&mut self, subscription: &mut Subscription) -> Result<()> {
-        let position = match self.place(subscription).await? {
+        let position = match self.take_start_position(subscription).await? {
             Some(position) => position,
             None => self.topic(subscription.topic_id).await?.feed.head(),
         };
@@ -59,14 +59,14 @@ impl Edit<'_> {
         let progress = Progress::at(position).to_row(subscription.id, 0)?.into_active_model();
         progress::Entity::insert(progress).exec_without_returning(self.db()).await?;
         self.changed(Change::Subscription(subscription.id));
-        self.announce(subscription).await
+        self.raise_state_event(subscription).await
     }
 
     /// Writes a changed subscription. If it has just become active, its cursor moves in the same
     /// transaction.
     pub async fn save(&mut self, subscription: &mut Subscription) -> Result<()> {
         let id = subscription.id;
-        if let Some(position) = self.place(subscription).await? {
+        if let Some(position) = self.take_start_position(subscription).await? {
             let row = progress::Entity::find_by_id(id.hex()).lock_exclusive().one(self.db()).await?;
             let row = row.ok_or_else(Subscription::not_found)?;
             let mut progress = Progress::from_row(&row)?;
@@ -81,7 +81,7 @@ impl Edit<'_> {
         let row = subscription.to_row(&self.broker.0.sealer)?.into_active_model().reset_all();
         Entity::update_many().set(row).filter(Column::Id.eq(id.hex())).exec(self.db()).await?;
         self.changed(Change::Subscription(id));
-        self.announce(subscription).await
+        self.raise_state_event(subscription).await
     }
 
     /// Its history is left to age out, since removing it could take long.

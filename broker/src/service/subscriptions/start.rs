@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::log::Feed;
 use crate::model::{LogKind, Result, Start, Subscription, Timestamp, TopicId};
 use crate::service::Broker;
-use crate::service::transaction::Edit;
+use crate::service::transaction::CatalogTransaction;
 
 /// Nothing published before `cutoff` is found by a time.
 pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -> Result<u64> {
@@ -20,22 +20,26 @@ pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -
 impl Broker {
     /// Begins an edit in which a subscription is expected to start at `start`. A log on JetStream is
     /// asked beforehand, so that a slow NATS holds up no other write.
-    pub(super) async fn edit_starting(&self, topic: TopicId, start: Option<Start>) -> Result<Edit<'_>> {
+    pub(super) async fn begin_change_starting(
+        &self,
+        topic: TopicId,
+        start: Option<Start>,
+    ) -> Result<CatalogTransaction<'_>> {
         let remote =
             self.0.catalog.topic_by_id(topic).filter(|topic| topic.settings.log == LogKind::JetStream);
-        let Some((topic, start)) = remote.zip(start) else { return self.edit().await };
+        let Some((topic, start)) = remote.zip(start) else { return self.begin_change().await };
         self.see_latest(&topic.feed).await?;
         let position = resolve(start, &topic.feed, topic.feed.cutoff(Timestamp::now())).await?;
-        let mut edit = self.edit().await?;
-        edit.found_start = Some((start, position));
-        Ok(edit)
+        let mut transaction = self.begin_change().await?;
+        transaction.found_start = Some((start, position));
+        Ok(transaction)
     }
 }
 
-impl Edit<'_> {
+impl CatalogTransaction<'_> {
     /// The position to start from, if the subscription is to start now.
-    pub(super) async fn place(&self, subscription: &mut Subscription) -> Result<Option<u64>> {
-        let Some(start) = subscription.life.take_start() else { return Ok(None) };
+    pub(super) async fn take_start_position(&self, subscription: &mut Subscription) -> Result<Option<u64>> {
+        let Some(start) = subscription.lifecycle.take_start() else { return Ok(None) };
         let same_cutoff = start == Start::Now || subscription.settings.retention.is_none();
         let position = match self.found_start {
             Some((expected, position)) if expected == start && same_cutoff => position,
@@ -45,7 +49,7 @@ impl Edit<'_> {
                 resolve(start, &feed, feed.cutoff_for(subscription, Timestamp::now())).await?
             }
         };
-        subscription.life.start_position = Some(position);
+        subscription.lifecycle.start_position = Some(position);
         Ok(Some(position))
     }
 }

@@ -19,15 +19,15 @@ impl Broker {
         known
             .filter(|known| (&*known.format, &*known.project, &*known.topic) == (format.name, project, topic))
             .ok_or_else(Subscription::not_found)?;
-        let mut edit = self.edit().await?;
-        let mut subscription = edit.get(id).await?;
+        let mut transaction = self.begin_change().await?;
+        let mut subscription = transaction.get(id).await?;
         if subscription.state() == State::Cancelled {
             return Ok(());
         }
-        edit.opt_out(&mut subscription).await?;
+        transaction.opt_out(&mut subscription).await?;
         if subscription.transport.spec().confirmation == Confirmation::Challenge {
-            edit.queue_notice(id, NoticeKind::Farewell).await?;
+            transaction.queue_notice(id, NoticeKind::Farewell).await?;
         }
-        edit.commit().await
+        transaction.commit().await
     }
 }

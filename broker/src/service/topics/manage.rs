@@ -65,12 +65,12 @@ impl Broker {
         prepared: Option<TopicId>,
         change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
     ) -> Result<(Arc<Topic>, bool)> {
-        let mut edit = self.edit().await?;
-        edit.lock(&format!("topic {project} {name}")).await?;
+        let mut transaction = self.begin_change().await?;
+        transaction.lock(&format!("topic {project} {name}")).await?;
         let named = topic::Entity::find()
             .filter(topic::Column::Project.eq(project))
             .filter(topic::Column::Name.eq(name));
-        let existing = named.lock_exclusive().one(edit.db()).await?;
+        let existing = named.lock_exclusive().one(transaction.db()).await?;
         let before =
             existing.as_ref().map(|row| serde_json::from_str::<TopicSettings>(&row.settings)).transpose()?;
         let mut settings = before.clone().unwrap_or_default();
@@ -91,7 +91,7 @@ impl Broker {
                 topic::Entity::update_many()
                     .set(row.into_active_model().reset_all())
                     .filter(topic::Column::Id.eq(id.0))
-                    .exec(edit.db())
+                    .exec(transaction.db())
                     .await?;
             }
             None => {
@@ -107,7 +107,9 @@ impl Broker {
                     created_at: now,
                     updated_at: now,
                 };
-                topic::Entity::insert(row.into_active_model()).exec_without_returning(edit.db()).await?;
+                topic::Entity::insert(row.into_active_model())
+                    .exec_without_returning(transaction.db())
+                    .await?;
                 let head = log_head::Model {
                     topic_id: id.0,
                     first: 0,
@@ -115,11 +117,13 @@ impl Broker {
                     last_published_at: 0,
                     abandoned: false,
                 };
-                log_head::Entity::insert(head.into_active_model()).exec_without_returning(edit.db()).await?;
+                log_head::Entity::insert(head.into_active_model())
+                    .exec_without_returning(transaction.db())
+                    .await?;
             }
         }
-        edit.changed(Change::Topic(id));
-        edit.commit().await?;
+        transaction.changed(Change::Topic(id));
+        transaction.commit().await?;
         Ok((self.0.catalog.topic_by_id(id).ok_or_else(Topic::not_found)?, before.is_none()))
     }
 
@@ -183,8 +187,8 @@ impl Broker {
             .from(subscription::Entity)
             .and_where(of_topic.clone())
             .to_owned();
-        let mut edit = self.edit().await?;
-        let db = edit.db();
+        let mut transaction = self.begin_change().await?;
+        let db = transaction.db();
         topic::Entity::delete_by_id(topic.id.0).exec(db).await?;
         let progress = progress::Column::SubscriptionId.in_subquery(members.clone());
         // Locked in the order in which everyone else locks them.
@@ -213,9 +217,9 @@ impl Broker {
             .filter(log_head::Column::TopicId.eq(topic.id.0))
             .exec(db)
             .await?;
-        edit.changed(Change::Topic(topic.id));
-        edit.commit().await?;
-        self.0.abandoned.notify_one();
+        transaction.changed(Change::Topic(topic.id));
+        transaction.commit().await?;
+        self.0.topic_deleted.notify_one();
         Ok(topic)
     }
 }

@@ -68,10 +68,10 @@ impl Broker {
         let cutoff = feed.cutoff(Timestamp::now());
         let (mut messages, mut bytes, mut scanned) = (Vec::new(), 0, 0);
         while from < feed.head() && messages.len() < most && bytes < READ_BYTES && scanned < READ_SCAN {
-            let stretch = feed.read(from, PAGE_MESSAGES.min(most - messages.len()), cutoff).await?;
-            from = stretch.end();
-            scanned += from - stretch.start;
-            for message in stretch.messages.into_iter().filter(|m| selector.matches(&m.content)) {
+            let slice = feed.read(from, PAGE_MESSAGES.min(most - messages.len()), cutoff).await?;
+            from = slice.end();
+            scanned += from - slice.start;
+            for message in slice.messages.into_iter().filter(|m| selector.matches(&m.content)) {
                 bytes += message.size;
                 messages.push(message);
             }

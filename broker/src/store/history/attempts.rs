@@ -7,7 +7,7 @@ use sea_orm::ActiveValue::{NotSet, Set};
 use sea_orm::EntityTrait;
 
 use crate::model::{Attempt, Error, MessageId, Result, Subscription, Timestamp, micros, storable};
-use crate::store::{ROWS_A_STATEMENT, Transaction};
+use crate::store::{ROWS_PER_STATEMENT, Transaction};
 
 const TEXT_BYTES: usize = 1024;
 
@@ -52,7 +52,7 @@ pub(crate) async fn insert_attempts(
     transaction: &Transaction,
     attempts: Vec<(&Subscription, &Attempt)>,
 ) -> Result<()> {
-    for chunk in attempts.chunks(ROWS_A_STATEMENT) {
+    for chunk in attempts.chunks(ROWS_PER_STATEMENT) {
         let rows: Vec<_> = chunk.iter().map(|(subscription, attempt)| row(subscription, attempt)).collect();
         Entity::insert_many(rows).exec_without_returning(&**transaction).await?;
     }

@@ -9,10 +9,10 @@ use sea_orm::{ColumnTrait, Condition, EntityTrait, IntoActiveModel, QueryFilter,
 
 use crate::log::{Feed, Record};
 use crate::model::{
-    Buried, DeadLetter, DeadLetters, Error, KEPT_FOR, LAST_POSITION, Message, MessageId, Result,
+    DeadLetter, DeadLetters, Error, KEPT_FOR, LAST_POSITION, Message, MessageId, NewDeadLetter, Result,
     SubscriptionId, Timestamp,
 };
-use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT, Store, Transaction};
+use crate::store::{BODIES_PER_STATEMENT, ROWS_PER_STATEMENT, Store, Transaction};
 
 impl DeadLetters {
     pub(crate) fn condition(&self, id: SubscriptionId) -> Result<Condition> {
@@ -50,13 +50,13 @@ impl TryFrom<Model> for DeadLetter {
 
 pub(crate) async fn insert_dead_letters(
     transaction: &Transaction,
-    mut buried: Vec<(SubscriptionId, &Feed, &Buried)>,
+    mut dead_letters: Vec<(SubscriptionId, &Feed, &NewDeadLetter)>,
 ) -> Result<()> {
     // Subscriptions share the copies, so a fixed order keeps two nodes from deadlocking on them.
-    buried.sort_by_key(|(_, feed, letter)| (feed.topic, letter.message.position));
-    for chunk in buried.chunks(BODIES_A_STATEMENT) {
+    dead_letters.sort_by_key(|(_, feed, letter)| (feed.topic, letter.message.position));
+    for chunk in dead_letters.chunks(BODIES_PER_STATEMENT) {
         let (mut letters, mut copies) = (Vec::new(), std::collections::BTreeMap::new());
-        for (id, feed, Buried { number, message, cause, detail, attempts, at }) in chunk {
+        for (id, feed, NewDeadLetter { number, message, cause, detail, attempts, at }) in chunk {
             let position = message.position as i64;
             let letter = Model {
                 subscription_id: id.hex(),
@@ -95,7 +95,7 @@ pub(crate) async fn remove_dead_letters(
     id: SubscriptionId,
     numbers: &[u64],
 ) -> Result<()> {
-    for chunk in numbers.chunks(ROWS_A_STATEMENT) {
+    for chunk in numbers.chunks(ROWS_PER_STATEMENT) {
         let numbers = Column::Number.is_in(chunk.iter().map(|number| *number as i64));
         Entity::delete_many()
             .filter(Column::SubscriptionId.eq(id.hex()))

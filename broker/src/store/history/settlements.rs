@@ -5,7 +5,7 @@ use sea_orm::sea_query::OnConflict;
 use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder};
 
 use crate::model::{Error, MINUTE, Result, Settlement, Span, SubscriptionId, Timestamp};
-use crate::store::{ROWS_A_STATEMENT, Store, Transaction};
+use crate::store::{ROWS_PER_STATEMENT, Store, Transaction};
 
 impl TryFrom<Model> for Settlement {
     type Error = Error;
@@ -38,7 +38,7 @@ impl Span {
 }
 
 pub(crate) async fn put_spans(transaction: &Transaction, spans: Vec<(SubscriptionId, &Span)>) -> Result<()> {
-    for chunk in spans.chunks(ROWS_A_STATEMENT) {
+    for chunk in spans.chunks(ROWS_PER_STATEMENT) {
         let rows = chunk.iter().map(|(id, span)| Ok(span.to_row(*id)?.into_active_model()));
         let rows = rows.collect::<Result<Vec<_>>>()?;
         let replace = OnConflict::columns([Column::SubscriptionId, Column::OpenedAt, Column::Outcome])

@@ -30,7 +30,7 @@ const LOOKUPS_AT_ONCE: usize = 16;
 /// Room for the headers, and for what a payload holds beside the body.
 const PAYLOAD_OVERHEAD: usize = 1024;
 /// The server's words for "the stream does not end where you expect".
-const OVERTAKEN: [ErrorCode; 2] = [ErrorCode::STREAM_WRONG_LAST_SEQUENCE, ErrorCode(10164)];
+const WRONG_LAST_SEQUENCE: [ErrorCode; 2] = [ErrorCode::STREAM_WRONG_LAST_SEQUENCE, ErrorCode(10164)];
 
 /// The position and time at which a log ends.
 type End = (u64, Timestamp);
@@ -194,7 +194,7 @@ async fn send(
         Response::Ok(_) => {
             Err(Error::unavailable("JetStream stored the messages at other positions. Try again."))
         }
-        Response::Err { error } if OVERTAKEN.contains(&error.error_code()) => Ok(false),
+        Response::Err { error } if WRONG_LAST_SEQUENCE.contains(&error.error_code()) => Ok(false),
         Response::Err { error } => Err(failed(error)),
     }
 }

@@ -147,7 +147,7 @@ impl JetStreamLog {
         let client =
             client.map_err(|cause| Code::Unavailable.because("NATS cannot be reached.").caused_by(cause))?;
         let server = client.server_info();
-        let unfit = if !client.is_server_compatible(2, 12, 0) {
+        let problem = if !client.is_server_compatible(2, 12, 0) {
             format!("is version {}, and atomic batches need 2.12 or later", server.version)
         } else if !server.jetstream {
             "does not have JetStream on. Start it with `jetstream {}`".into()
@@ -159,7 +159,7 @@ impl JetStreamLog {
             let nats = Nats { client, context, pages: Semaphore::new(PAGES_AT_ONCE).into() };
             return Ok(Self { nats, replicas, queues: Mutex::default(), tasks });
         };
-        Err(Error::invalid(format!("The NATS server {unfit}.")))
+        Err(Error::invalid(format!("The NATS server {problem}.")))
     }
 }
 

@@ -15,11 +15,11 @@ use sea_orm::{
 
 use crate::log::{Append, Entry, Published, Staged, Tip};
 use crate::model::{Code, Result, Timestamp, TopicId};
-use crate::store::{BODIES_A_STATEMENT, ROWS_A_STATEMENT};
+use crate::store::{BODIES_PER_STATEMENT, ROWS_PER_STATEMENT};
 
 const COLUMNS: usize = 5;
 /// Each number of rows is a prepared statement of its own, so there are few such numbers.
-pub(super) const ROWS_AN_INSERT: usize = 64;
+pub(super) const ROWS_PER_INSERT: usize = 64;
 
 /// Writes the group's new messages into the open transaction.
 pub(crate) async fn stage(transaction: &DatabaseTransaction, appends: &[Append]) -> Result<Staged> {
@@ -67,13 +67,13 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
         known: HashMap::new(),
     };
     let of_topic = || message::Entity::find().filter(message::Column::TopicId.eq(head.topic_id));
-    for ids in ids.chunks(ROWS_A_STATEMENT) {
+    for ids in ids.chunks(ROWS_PER_STATEMENT) {
         let stored = of_topic()
             .filter(message::Column::PublisherId.is_not_null())
             .filter(message::Column::PublisherId.is_in(ids.iter().copied()));
         let positions: Vec<i64> =
             stored.select_only().column(message::Column::Position).into_tuple().all(transaction).await?;
-        for positions in positions.chunks(BODIES_A_STATEMENT) {
+        for positions in positions.chunks(BODIES_PER_STATEMENT) {
             for row in of_topic()
                 .filter(message::Column::Position.is_in(positions.iter().copied()))
                 .all(transaction)
@@ -117,7 +117,7 @@ async fn insert(transaction: &DatabaseTransaction, rows: Vec<[Value; COLUMNS]>) 
     let backend = transaction.get_database_backend();
     let mut rows = rows.into_iter();
     while rows.len() > 0 {
-        let count = rows.len().min(ROWS_AN_INSERT);
+        let count = rows.len().min(ROWS_PER_INSERT);
         let sql = insert_text(backend, count);
         let values = rows.by_ref().take(count).flatten();
         transaction.execute_raw(Statement::from_sql_and_values(backend, sql, values)).await?;

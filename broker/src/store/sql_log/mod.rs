@@ -56,7 +56,7 @@ impl Log for SqlLog {
     async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>> {
         let (reply, outcome) = oneshot::channel();
         self.0.submit(Job::Append(Append { feed: feed.clone(), batch, reply })).await?;
-        outcome.await.map_err(|_| Error::database_silent())?
+        outcome.await.map_err(|_| Error::database_timeout())?
     }
 
     async fn read(&self, topic: TopicId, from: u64, mut most: usize) -> Result<Vec<Record>> {

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement, Value};
 
-use super::append::{ROWS_AN_INSERT, insert_text, row};
+use super::append::{ROWS_PER_INSERT, insert_text, row};
 use crate::log::{Append, Staged, Tip};
 use crate::model::{Error, Result, Timestamp};
 
@@ -30,7 +30,7 @@ pub(crate) async fn commit_in_one_call(
     appends: &[Append],
 ) -> Result<Option<Staged>> {
     let messages: usize = appends.iter().map(|append| append.batch.entries.len()).sum();
-    if !(1..=ROWS_AN_INSERT).contains(&messages) {
+    if !(1..=ROWS_PER_INSERT).contains(&messages) {
         return Ok(None);
     }
     let (now, mut tips) = (Timestamp::now(), BTreeMap::new());
@@ -55,5 +55,5 @@ pub(crate) async fn commit_in_one_call(
     let values = [Value::from(heads)].into_iter().chain(rows.into_iter().flatten());
     let proof =
         connection.query_one_raw(Statement::from_sql_and_values(DbBackend::Sqlite, sql, values)).await?;
-    proof.map(|_| Some(staged)).ok_or_else(Error::database_silent)
+    proof.map(|_| Some(staged)).ok_or_else(Error::database_timeout)
 }

@@ -20,18 +20,18 @@ pub(super) struct Wal {
     file: PathBuf,
     looked_at: Instant,
     /// Its least size since the last pause.
-    floor: u64,
+    baseline: u64,
 }
 
 impl Wal {
     pub fn of(database: &Path) -> Self {
         let mut file = database.as_os_str().to_owned();
         file.push("-wal");
-        Self { file: file.into(), looked_at: Instant::now(), floor: 0 }
+        Self { file: file.into(), looked_at: Instant::now(), baseline: 0 }
     }
 
     /// For the writer, between two groups.
-    pub async fn tend(&mut self, writer: &DatabaseConnection) {
+    pub async fn check_size(&mut self, writer: &DatabaseConnection) {
         if self.looked_at.elapsed() >= LOOK_INTERVAL {
             self.looked_at = Instant::now();
             if let Err(error) = self.empty_if_grown(GROWTH_BYTES, writer).await {
@@ -42,11 +42,11 @@ impl Wal {
 
     async fn empty_if_grown(&mut self, growth: u64, writer: &DatabaseConnection) -> Result<()> {
         let size = self.size();
-        self.floor = self.floor.min(size);
-        if size - self.floor < growth {
+        self.baseline = self.baseline.min(size);
+        if size - self.baseline < growth {
             return Ok(());
         }
-        self.floor = size;
+        self.baseline = size;
         let usual =
             writer.query_one_raw(Statement::from_string(DbBackend::Sqlite, "PRAGMA busy_timeout")).await?;
         let usual: i64 = usual.ok_or_else(|| Error::damaged("setting"))?.try_get_by_index(0)?;
@@ -54,7 +54,7 @@ impl Wal {
         // A reader that outlasts the wait is no error, and leaves the file as it is.
         let checkpoint = format!("PRAGMA busy_timeout = {wait}; PRAGMA wal_checkpoint(TRUNCATE)");
         let emptied = writer.execute_unprepared(&checkpoint).await;
-        self.floor = self.size();
+        self.baseline = self.size();
         writer.execute_unprepared(&format!("PRAGMA busy_timeout = {usual}")).await?;
         Ok(emptied.map(drop)?)
     }

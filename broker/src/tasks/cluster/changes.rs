@@ -10,15 +10,15 @@ use tokio::time::Instant;
 
 use crate::model::{LogKind, MINUTE, Result, Timestamp, TopicId};
 use crate::service::{Broker, Cluster};
-use crate::tasks::survive;
+use crate::tasks::log_and_pause;
 
 const HEADS_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) async fn follow(broker: Broker, cluster: Arc<Cluster>) {
     let changes = async {
         loop {
-            cluster.changes.hinted.notified().await;
-            survive("reading other nodes' changes", cluster.read_changes(&broker.0.loader).await).await;
+            cluster.changes.notified.notified().await;
+            log_and_pause("reading other nodes' changes", cluster.read_changes(&broker.0.loader).await).await;
         }
     };
     let heads = async {
@@ -30,7 +30,7 @@ pub(super) async fn follow(broker: Broker, cluster: Arc<Cluster>) {
             if all && outcome.is_ok() {
                 all_read = asked;
             }
-            survive("reading the heads of logs", outcome).await;
+            log_and_pause("reading the heads of logs", outcome).await;
         }
     };
     tokio::join!(changes, heads);

@@ -9,27 +9,27 @@ use std::time::{Duration, Instant};
 use belfry_entity::node;
 use sea_orm::{ConnectionTrait, EntityTrait};
 
-use super::shards::Holdings;
+use super::shards::ShardBalancer;
 use crate::model::{Error, Result, micros};
 use crate::service::{Broker, Cluster, sql};
 use crate::store::connection_name;
 use crate::sync::{STALE_AFTER, Shard};
-use crate::tasks::survive;
+use crate::tasks::log_and_pause;
 
-const BEAT: Duration = Duration::from_secs(1);
+const HEARTBEAT: Duration = Duration::from_secs(1);
 /// While shards are on the move.
-const QUICK_BEAT: Duration = Duration::from_millis(50);
+const QUICK_HEARTBEAT: Duration = Duration::from_millis(50);
 const DEAD_AFTER: Duration = STALE_AFTER.saturating_mul(2);
 /// After an outage of the database every lease looks dead, so each node gets time to renew its own.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
-const BEAT_TIMEOUT: Duration = Duration::from_secs(30);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const NOW: &str = "(extract(epoch FROM clock_timestamp()) * 1000000)::bigint";
 
 pub(super) struct Member {
     broker: Broker,
     cluster: Arc<Cluster>,
-    holdings: Holdings,
+    balancer: ShardBalancer,
     /// Since when every beat has worked.
     steady_since: Option<Instant>,
     working: bool,
@@ -46,30 +46,30 @@ impl Member {
         {
             evict(&cluster, predecessor).await?;
         }
-        let holdings = Holdings::new(broker.clone(), cluster.clone());
-        Ok(Self { working: cluster.options.works, broker, cluster, holdings, steady_since: None })
+        let balancer = ShardBalancer::new(broker.clone(), cluster.clone());
+        Ok(Self { working: cluster.options.works, broker, cluster, balancer, steady_since: None })
     }
 
     pub async fn run(mut self) {
         let mut stopping = false;
         loop {
-            let beat = tokio::time::timeout(BEAT_TIMEOUT, self.beat()).await;
-            let outcome = beat.unwrap_or_else(|_| Err(Error::database_silent()));
+            let heartbeat = tokio::time::timeout(HEARTBEAT_TIMEOUT, self.heartbeat()).await;
+            let outcome = heartbeat.unwrap_or_else(|_| Err(Error::database_timeout()));
             if outcome.is_err() {
                 self.steady_since = None;
-                survive("renewing this node's lease", outcome).await;
+                log_and_pause("renewing this node's lease", outcome).await;
                 continue;
             }
             tokio::select! {
-                () = tokio::time::sleep(if self.holdings.is_moving() { QUICK_BEAT } else { BEAT }) => {}
-                () = self.cluster.reconsider.notified() => {}
+                () = tokio::time::sleep(if self.balancer.is_moving() { QUICK_HEARTBEAT } else { HEARTBEAT }) => {}
+                () = self.cluster.membership_changed.notified() => {}
                 () = self.broker.draining(), if !stopping => stopping = true,
             }
         }
     }
 
-    pub async fn beat(&mut self) -> Result<()> {
-        let (asked, tenure) = (Instant::now(), self.broker.0.tenure.clone());
+    pub async fn heartbeat(&mut self) -> Result<()> {
+        let (asked, shard_leases) = (Instant::now(), self.broker.0.shard_leases.clone());
         let working = self.cluster.options.works && !self.broker.0.draining.is_cancelled();
         // First, so that a node which cannot keep up lets its lease run out and is replaced.
         self.broker.synchronize().await?;
@@ -79,18 +79,18 @@ impl Member {
             .pool
             .execute_raw(sql(&renew, [self.cluster.id.clone().into(), working.into()]))
             .await?;
-        let enrolled = renewed.rows_affected() == 0;
-        if enrolled {
-            self.holdings.forfeit_all();
-            self.enrol(working).await?;
+        let registered = renewed.rows_affected() == 0;
+        if registered {
+            self.balancer.give_up_all();
+            self.register(working).await?;
         }
-        let was_fresh = tenure.is_fresh();
-        tenure.renew(asked);
+        let was_fresh = shard_leases.is_fresh();
+        shard_leases.renew(asked);
         if !was_fresh {
             tracing::info!("in touch with the database again");
             self.steady_since = None;
             self.broker.0.catalog.cursors().iter().for_each(|cursor| cursor.resume());
-            self.broker.0.followers.ring_all();
+            self.broker.0.followers.wake_all();
             self.broker.0.notices.notify_one();
         }
 
@@ -106,16 +106,16 @@ impl Member {
                 evicted = true;
             }
         }
-        self.broker.0.gossip.has_peers.store(nodes.len() > 1, SeqCst);
-        let released = self.holdings.balance(&nodes).await?;
-        if enrolled || evicted || released || working != self.working {
-            self.cluster.tell_members().await?;
+        self.broker.0.peers.has_peers.store(nodes.len() > 1, SeqCst);
+        let released = self.balancer.balance(&nodes).await?;
+        if registered || evicted || released || working != self.working {
+            self.cluster.broadcast_membership().await?;
         }
         self.working = working;
         Ok(())
     }
 
-    async fn enrol(&self, working: bool) -> Result<()> {
+    async fn register(&self, working: bool) -> Result<()> {
         let Cluster { id, options, started_at, pool, .. } = &*self.cluster;
         let insert = format!(
             "INSERT INTO nodes (id, name, seat, role, version, working, started_at, seen_at) \
@@ -147,9 +147,9 @@ async fn evict(cluster: &Cluster, node: &node::Model) -> Result<()> {
 pub(super) async fn leave(cluster: &Cluster) -> Result<()> {
     let leave = async {
         remove(cluster, &cluster.id, i64::MAX).await?;
-        cluster.tell_members().await
+        cluster.broadcast_membership().await
     };
-    tokio::time::timeout(STALE_AFTER, leave).await.map_err(|_| Error::database_silent())?
+    tokio::time::timeout(STALE_AFTER, leave).await.map_err(|_| Error::database_timeout())?
 }
 
 async fn remove(cluster: &Cluster, id: &str, last_seen: i64) -> Result<()> {

@@ -18,9 +18,9 @@ impl Broker {
         cluster.changes.start(&cluster.pool).await?;
         self.0.loader.load_catalog().await?;
         let mut member = membership::Member::join(self.clone(), cluster.clone()).await?;
-        member.beat().await?;
+        member.heartbeat().await?;
         spawn(self, member.run());
-        spawn(self, notify::speak(self.clone(), cluster.clone()));
+        spawn(self, notify::send_queued(self.clone(), cluster.clone()));
         spawn(self, notify::listen(self.clone(), cluster.clone()));
         spawn(self, changes::follow(self.clone(), cluster));
         Ok(())

@@ -11,13 +11,13 @@ use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
 use crate::cursor::Cursor;
 use crate::model::{Result, SubscriptionId};
 use crate::service::{Broker, Cluster, sql};
-use crate::store::ROWS_A_STATEMENT;
+use crate::store::ROWS_PER_STATEMENT;
 use crate::sync::Shard;
 
 /// How long a shard that is being handed over waits for its sends. Later ones are repeated.
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
 /// Taking a shard reads its progress, and a beat must not outlast the lease.
-const SUBSCRIPTIONS_A_BEAT: usize = 50_000;
+const SUBSCRIPTIONS_PER_HEARTBEAT: usize = 50_000;
 
 /// How many shards `node` should hold. `workers` are in the same order on every node.
 fn fair_share(workers: &[&str], node: &str) -> usize {
@@ -26,7 +26,7 @@ fn fair_share(workers: &[&str], node: &str) -> usize {
     rank.map_or(0, |rank| count / workers.len() + usize::from(rank < count % workers.len()))
 }
 
-pub(super) struct Holdings {
+pub(super) struct ShardBalancer {
     broker: Broker,
     cluster: Arc<Cluster>,
     /// The shards that start no more sends, and since when.
@@ -35,7 +35,7 @@ pub(super) struct Holdings {
     wanting: bool,
 }
 
-impl Holdings {
+impl ShardBalancer {
     pub fn new(broker: Broker, cluster: Arc<Cluster>) -> Self {
         Self { broker, cluster, closing: BTreeMap::new(), wanting: false }
     }
@@ -45,7 +45,7 @@ impl Holdings {
     }
 
     fn held(&self) -> BTreeSet<Shard> {
-        Shard::all().filter(|shard| self.broker.0.tenure.fence(*shard).is_some()).collect()
+        Shard::all().filter(|shard| self.broker.0.shard_leases.fence(*shard).is_some()).collect()
     }
 
     fn cursors(&self, shards: &BTreeSet<Shard>) -> Vec<Arc<Cursor>> {
@@ -55,14 +55,14 @@ impl Holdings {
     }
 
     /// For a node that the others have given up for dead.
-    pub fn forfeit_all(&mut self) {
-        self.forfeit(&self.held());
+    pub fn give_up_all(&mut self) {
+        self.give_up(&self.held());
     }
 
-    fn forfeit(&mut self, shards: &BTreeSet<Shard>) {
+    fn give_up(&mut self, shards: &BTreeSet<Shard>) {
         for shard in shards {
-            self.broker.0.tenure.set_open(*shard, false);
-            self.broker.0.tenure.set_fence(*shard, None);
+            self.broker.0.shard_leases.set_open(*shard, false);
+            self.broker.0.shard_leases.set_fence(*shard, None);
             self.closing.remove(shard);
         }
         self.cursors(shards).iter().for_each(|cursor| cursor.abandon());
@@ -70,7 +70,7 @@ impl Holdings {
 
     /// Moves one step towards this node's share. Says whether it freed any shard.
     pub async fn balance(&mut self, nodes: &[node::Model]) -> Result<bool> {
-        let (cluster, tenure) = (self.cluster.clone(), self.broker.0.tenure.clone());
+        let (cluster, shard_leases) = (self.cluster.clone(), self.broker.0.shard_leases.clone());
         let mut workers: Vec<&str> = nodes.iter().filter(|node| node.working).map(|node| &*node.id).collect();
         workers.sort_unstable();
         let mut rows = shard::Entity::find().all(&cluster.pool).await?;
@@ -82,7 +82,7 @@ impl Holdings {
         let free = rows.iter().filter(|row| row.node_id.is_none()).count();
         let wanted = share.saturating_sub(held).min(free);
         let per_shard = self.broker.0.catalog.cursor_count() / usize::from(Shard::COUNT) + 1;
-        let taking = wanted.min((SUBSCRIPTIONS_A_BEAT / per_shard).max(1));
+        let taking = wanted.min((SUBSCRIPTIONS_PER_HEARTBEAT / per_shard).max(1));
         self.wanting = taking < wanted;
         if taking > 0 {
             let claim = "UPDATE shards SET node_id = $1, fence = fence + 1 WHERE number = ANY(ARRAY( \
@@ -94,17 +94,18 @@ impl Holdings {
 
         let ours: BTreeMap<Shard, i64> =
             rows.iter().filter(|row| is_ours(row)).map(|row| (Shard(row.number as u8), row.fence)).collect();
-        let lost = self.held().into_iter().filter(|shard| tenure.fence(*shard) != ours.get(shard).copied());
-        self.forfeit(&lost.collect());
+        let lost =
+            self.held().into_iter().filter(|shard| shard_leases.fence(*shard) != ours.get(shard).copied());
+        self.give_up(&lost.collect());
         let mut gained = ours.clone();
-        gained.retain(|shard, _| tenure.fence(*shard).is_none());
+        gained.retain(|shard, _| shard_leases.fence(*shard).is_none());
         self.take_over(&gained).await?;
 
         let surplus = (ours.len() - self.closing.len()).saturating_sub(share);
         let closing: BTreeSet<Shard> =
-            ours.keys().copied().filter(|shard| tenure.is_open(*shard)).take(surplus).collect();
+            ours.keys().copied().filter(|shard| shard_leases.is_open(*shard)).take(surplus).collect();
         for shard in &closing {
-            tenure.set_open(*shard, false);
+            shard_leases.set_open(*shard, false);
             self.closing.insert(*shard, Instant::now());
         }
         self.cursors(&closing).iter().for_each(|cursor| cursor.recall_batch());
@@ -113,7 +114,7 @@ impl Holdings {
 
     async fn take_over(&self, gained: &BTreeMap<Shard, i64>) -> Result<()> {
         let cursors = self.cursors(&gained.keys().copied().collect());
-        for chunk in cursors.chunks(ROWS_A_STATEMENT) {
+        for chunk in cursors.chunks(ROWS_PER_STATEMENT) {
             let ids = chunk.iter().map(|cursor| cursor.subscription().id.hex());
             let rows = progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(ids));
             for row in rows.all(&self.cluster.pool).await? {
@@ -125,8 +126,8 @@ impl Holdings {
             }
         }
         for (shard, fence) in gained {
-            self.broker.0.tenure.set_fence(*shard, Some(*fence));
-            self.broker.0.tenure.set_open(*shard, true);
+            self.broker.0.shard_leases.set_fence(*shard, Some(*fence));
+            self.broker.0.shard_leases.set_open(*shard, true);
         }
         // Asked again, to include any that were made meanwhile.
         self.cursors(&gained.keys().copied().collect()).iter().for_each(|cursor| cursor.resume());
@@ -142,11 +143,11 @@ impl Holdings {
         for cursor in self.cursors(&ready) {
             let waiting =
                 self.closing.get(&cursor.shard).is_some_and(|since| since.elapsed() < HANDOVER_WAIT);
-            if waiting && !cursor.is_at_rest() {
+            if waiting && !cursor.is_idle() {
                 ready.remove(&cursor.shard);
             }
         }
-        self.forfeit(&ready);
+        self.give_up(&ready);
         for shard in &ready {
             let free = "UPDATE shards SET node_id = NULL WHERE number = $1 AND node_id = $2";
             self.cluster

@@ -12,6 +12,10 @@ use crate::model::{Timestamp, micros};
 
 /// Smaller steps are followed at once.
 pub(crate) const CLOCK_TOLERANCE: Duration = Duration::from_secs(2);
+/// How far the clocks of two nodes may differ. A stored time that is further in the future than this
+/// means that the clock has gone back.
+pub(crate) const MAX_CLOCK_SKEW: Duration = Duration::from_mins(1);
+
 /// What Belfry's clock adds to the uptime, in microseconds.
 static OFFSET: LazyLock<AtomicI64> =
     LazyLock::new(|| AtomicI64::new(Timestamp::system().micros() - micros(uptime())));

@@ -22,7 +22,7 @@ mod word;
 
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
 pub(crate) use access::{Credential, check_owner};
-pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading};
+pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading, MAX_CLOCK_SKEW};
 pub use error::{Class, Code, Error, Result};
 pub use event::EVENTS_TOPIC;
 pub(crate) use event::SystemEvent;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{MINUTE, Timestamp};
+use crate::model::{MAX_CLOCK_SKEW, Timestamp};
 
 /// What has been spent of an allowance, in a window that opened at its first use.
 #[derive(Serialize, Deserialize)]
@@ -19,7 +19,7 @@ type Spending = (Option<(RateCounter, Timestamp)>, Option<Timestamp>);
 impl RateCounter {
     /// False if the clock has gone back to before its window, beyond how far nodes' clocks differ.
     pub fn has_begun(&self, window: Duration) -> bool {
-        self.until <= Timestamp::now() + window + MINUTE
+        self.until <= Timestamp::now() + window + MAX_CLOCK_SKEW
     }
 
     pub fn spend(amount: u64, limit: u64, window: Duration) -> impl FnOnce(Option<Self>) -> Spending {

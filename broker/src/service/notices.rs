@@ -13,7 +13,7 @@ use super::Broker;
 use super::transaction::CatalogTransaction;
 use crate::catalog::Change;
 use crate::model::{
-    Attempt, Code, Error, MINUTE, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
+    Attempt, Code, Error, MAX_CLOCK_SKEW, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
     SubscriptionId, Timestamp, micros,
 };
 use crate::store::{Transaction, insert_attempts};
@@ -123,7 +123,7 @@ impl Broker {
         let tried = attempt::Entity::find().order_by_desc(attempt::Column::CreatedAt).one(db).await?;
         let latest = made.created_at.max(tried.map_or(0, |row| row.created_at));
         match Timestamp::from_micros(latest).since(Timestamp::now()) {
-            step if step > MINUTE => self.rewind_notices(step).await,
+            step if step > MAX_CLOCK_SKEW => self.rewind_notices(step).await,
             _ => Ok(()),
         }
     }

@@ -1,6 +1,6 @@
 //! Opening a database and bringing its schema up to date.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -32,6 +32,13 @@ const POSTGRES_SESSION: &str = "
 /// What a node's connections are called, so that others can end them.
 pub(crate) fn connection_name(node: &str) -> String {
     format!("belfry {node}")
+}
+
+/// The write-ahead log that SQLite keeps beside a database file.
+pub(super) fn wal_path(database: &Path) -> PathBuf {
+    let mut path = database.as_os_str().to_owned();
+    path.push("-wal");
+    path.into()
 }
 
 static QUERIES: AtomicU64 = AtomicU64::new(0);

@@ -14,6 +14,7 @@ use sea_orm::{
 
 use super::Database;
 use super::connect::Target;
+use super::connect::wal_path;
 use super::data_key::{DATA_KEY_CONTEXT, unwrap_data_key};
 use crate::model::{Code, Error, Result, Sealer};
 
@@ -71,9 +72,7 @@ impl Maintenance {
     /// Also gives the size of the file and its write-ahead log together.
     fn read_only(file: &Path) -> (Self, u64) {
         let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
-        let mut log = file.as_os_str().to_owned();
-        log.push("-wal");
-        let logged = size(log.as_ref());
+        let logged = size(&wal_path(file));
         // Unless it is called immutable, even a reader would leave a log behind.
         let options = SqliteConnectOptions::new().filename(file).read_only(true).immutable(logged == 0);
         (Self(Target::Sqlite(options.disable_statement_logging()).pool(1)), size(file) + logged)

@@ -5,7 +5,7 @@ use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
 use super::{Hold, MAX_OPEN, Open, Progress};
-use crate::model::{Error, MINUTE, Result, SubscriptionId, Timestamp};
+use crate::model::{Error, MAX_CLOCK_SKEW, Result, SubscriptionId, Timestamp};
 
 /// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
 const MOST_STORED: u64 = 100 * MAX_OPEN as u64;
@@ -66,7 +66,7 @@ impl Progress {
         }
         // The clock has gone back since, by more than those of two nodes may differ.
         let step = saved_at.since(Timestamp::now());
-        if step > MINUTE {
+        if step > MAX_CLOCK_SKEW {
             progress.rewind(step);
         }
         Ok(progress)

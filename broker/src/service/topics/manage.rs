@@ -23,8 +23,7 @@ impl Broker {
         name: &TopicName,
         change: impl FnOnce(&mut TopicSettings, bool) -> Result<()>,
     ) -> Result<(Arc<Topic>, bool)> {
-        caller.require_on(Role::Admin, name)?;
-        self.write_topic(caller.project(), name, None, change).await
+        self.put_topic_on(caller, name, None, change).await
     }
 
     /// As [`Self::put_topic`], for a `change` that chooses the log. A stream is made before the

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement};
 
 use crate::model::{Error, Result};
+use crate::store::connect::wal_path;
 
 /// Above `journal_size_limit`, to which the file shrinks by itself.
 const GROWTH_BYTES: u64 = 128 << 20;
@@ -25,9 +26,7 @@ pub(super) struct Wal {
 
 impl Wal {
     pub fn of(database: &Path) -> Self {
-        let mut file = database.as_os_str().to_owned();
-        file.push("-wal");
-        Self { file: file.into(), looked_at: Instant::now(), baseline: 0 }
+        Self { file: wal_path(database), looked_at: Instant::now(), baseline: 0 }
     }
 
     /// For the writer, between two groups.

@@ -66,7 +66,7 @@ impl Metrics {
         self.latency.observe(latency.as_secs_f64());
     }
 
-    pub(crate) fn buried(&self, cause: &'static str) {
+    pub(crate) fn dead_lettered(&self, cause: &'static str) {
         self.dead_letters.get_or_create(&[("cause", cause)]).inc();
     }
 

@@ -12,7 +12,7 @@ use tokio::sync::OnceCell;
 
 use crate::crypto::certificate::Signer;
 use crate::crypto::webpush::Vapid;
-use crate::format::Parcel;
+use crate::format::Request;
 use crate::templates::Templates;
 use crate::transport::{HttpOutcome, Report, Transports, Verdict};
 use crate::{Links, Metrics};
@@ -49,27 +49,27 @@ impl Outbound {
     }
 
     /// Makes one attempt. The headers are those of an HTTP reply, if there was one.
-    pub(crate) async fn send(&self, subscription: &Subscription, parcel: Parcel) -> HttpOutcome {
+    pub(crate) async fn send(&self, subscription: &Subscription, request: Request) -> HttpOutcome {
         let not_set_up = || Report::operator_fault(format!("{} is no longer set up", subscription.transport));
         // The other transports are boxed, to keep the future of a webhook small.
-        let report = match parcel {
-            Parcel::Http(request) => {
+        let report = match request {
+            Request::Http(request) => {
                 let mut outcome = self.transports.http.send(request).await;
                 if let Some(statuses) = &subscription.settings.success_statuses {
                     judge_by(statuses, &mut outcome.report);
                 }
                 return outcome;
             }
-            Parcel::Object(object) => Box::pin(self.transports.storage.send(object)).await,
-            Parcel::Email(email) => match &self.transports.email {
+            Request::Object(object) => Box::pin(self.transports.storage.send(object)).await,
+            Request::Email(email) => match &self.transports.email {
                 Some(sender) => Box::pin(sender.send(email)).await,
                 None => not_set_up(),
             },
-            Parcel::Sms(sms) => match &self.transports.sms {
+            Request::Sms(sms) => match &self.transports.sms {
                 Some(sender) => Box::pin(self.send_sms(sender, subscription, sms)).await,
                 None => not_set_up(),
             },
-            Parcel::Push(push) => Box::pin(self.send_push(*push)).await,
+            Request::Push(push) => Box::pin(self.send_push(*push)).await,
         };
         Box::pin(self.tell_of_failing_providers(subscription, &report)).await;
         HttpOutcome { report, headers: HeaderMap::new() }

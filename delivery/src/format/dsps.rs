@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::Method;
 use serde_json::Value;
 
-use super::{Addressee, Announcement, Parcel, Unfit, Wire};
+use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
 use crate::transport::{Report, Verdict};
 
 pub const POLLING: Format = Format { name: "dsps", carries_jwe: false };
@@ -46,29 +46,29 @@ pub fn set_method(settings: &mut Settings, method: &Method) {
 
 pub(super) struct Webhook;
 
-impl Wire for Webhook {
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
-        let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
+impl Formatter for Webhook {
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
+        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
         request(to, &members(message))
     }
 
-    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+    fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
         let test = format!(r#""messageID":"{}","content":{{"type":"belfry.subscription.test"}}"#, notice.id);
         (notice.kind == NoticeKind::Test).then(|| request(to, test.as_bytes()).ok())?.map(Into::into)
     }
 
-    fn judge(&self, report: &mut Report) {
+    fn classify(&self, report: &mut Report) {
         if matches!(report.status, Some(401..=403 | 405..=407 | 410..=418 | 426 | 431 | 451 | 501)) {
             report.verdict = Verdict::Rejected;
         }
     }
 }
 
-fn request(to: &Addressee, members: &[u8]) -> Result<Parcel, Unfit> {
+fn request(to: &Recipient, members: &[u8]) -> Result<Request, RenderError> {
     let channel = Value::from(&*to.subscription.topic);
     let head = format!(r#"{{"type":"dsps.channel.outgoing-webhook","channelID":{channel},"#);
     let mut request = to.post([head.as_bytes(), members, b"}"].concat().into())?;
     let method = to.subscription.settings.metadata.get(METHOD_KEY).and_then(Value::as_str);
     request.method = method.and_then(|method| method.parse().ok()).unwrap_or(Method::PUT);
-    Ok(Parcel::Http(request))
+    Ok(Request::Http(request))
 }

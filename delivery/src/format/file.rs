@@ -7,7 +7,7 @@ use belfry_broker::{Message, Notice, NoticeKind, Timestamp};
 use bytes::Bytes;
 
 use super::envelope::Own;
-use super::{Addressee, Parcel, Unfit};
+use super::{Recipient, RenderError, Request};
 use crate::transport::Object;
 
 const MAX_NAME_BYTES: usize = 255;
@@ -22,13 +22,13 @@ pub(super) struct Naming<'a> {
 /// The file of `messages`, which are in order. Its name follows from exactly which messages it
 /// holds: a repeated batch replaces its own file, and one that is cut differently replaces none.
 pub(super) fn of_batch(
-    to: &Addressee,
+    to: &Recipient,
     naming: &Naming,
     messages: &[Arc<Message>],
     body: Vec<u8>,
-) -> Result<Parcel, Unfit> {
+) -> Result<Request, RenderError> {
     let (first, last) =
-        messages.first().zip(messages.last()).ok_or_else(|| Unfit::because("It is empty."))?;
+        messages.first().zip(messages.last()).ok_or_else(|| RenderError::because("It is empty."))?;
     let mut digest = Context::new(&SHA256);
     digest.update(&to.subscription.id.0.to_be_bytes());
     messages.iter().for_each(|message| digest.update(&message.id.0.to_be_bytes()));
@@ -40,14 +40,14 @@ pub(super) fn of_batch(
     Ok(object(to, naming.prefix, first.published_at, &(label + &rest), body.into()))
 }
 
-fn object(to: &Addressee, prefix: &str, time: Timestamp, name: &str, body: Bytes) -> Parcel {
+fn object(to: &Recipient, prefix: &str, time: Timestamp, name: &str, body: Bytes) -> Request {
     let (project, hour) = (&to.subscription.project, time.to_datetime().format("%Y/%m/%d/%H"));
     let path = format!("{project}/{}/{prefix}{hour}/{name}", to.endpoint());
-    Parcel::Object(Object { path, body, timeout: to.subscription.settings.timeout() })
+    Request::Object(Object { path, body, timeout: to.subscription.settings.timeout() })
 }
 
 /// One envelope a line.
-pub(super) fn envelopes(to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+pub(super) fn envelopes(to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
     let mut body = Vec::new();
     for message in messages {
         // JSON has raw line breaks only between its tokens, where a space means the same.
@@ -60,7 +60,7 @@ pub(super) fn envelopes(to: &Addressee, messages: &[Arc<Message>]) -> Result<Par
 }
 
 /// Of Belfry's own messages, storage gets only the test.
-pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<Parcel> {
+pub(super) fn notice(to: &Recipient, notice: &Notice) -> Option<Request> {
     (notice.kind == NoticeKind::Test).then(|| {
         let subscription = to.subscription.id;
         let line = Own::Test { subscription }.render(&to.subscription.topic, notice.id, notice.created_at);

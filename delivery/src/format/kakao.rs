@@ -14,7 +14,7 @@ use serde_json::json;
 use url::form_urlencoded;
 
 use super::file::{self, Naming};
-use super::{Addressee, Announcement, Parcel, Unfit, Wire};
+use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
 
 pub const KAKAO: Format = Format { name: "kakao", carries_jwe: false };
 
@@ -78,34 +78,34 @@ fn attributes(content: &Content) -> BTreeMap<&str, Cow<'_, str>> {
 
 pub(super) struct Kakao;
 
-impl Wire for Kakao {
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+impl Formatter for Kakao {
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
         let options = Options::of(&to.subscription.settings);
         match messages {
             _ if to.subscription.transport == Transport::Storage => export(to, &options, messages),
             _ if !options.unwrap_payload => wrapped(to, messages),
             [message] => unwrapped(to, message, options.write_metadata),
-            _ => Err(Unfit::because("An unwrapped push holds one message.")),
+            _ => Err(RenderError::because("An unwrapped push holds one message.")),
         }
     }
 
-    fn notice(&self, _: &Addressee, _: &Notice) -> Option<Announcement> {
+    fn notice(&self, _: &Recipient, _: &Notice) -> Option<NoticeRequest> {
         None
     }
 }
 
-fn name_of(to: &Addressee) -> &str {
+fn name_of(to: &Recipient) -> &str {
     to.subscription.name.as_deref().unwrap_or_default()
 }
 
-fn wrapped(to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+fn wrapped(to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
     let (name, topic) = (json!(name_of(to)), json!(to.subscription.topic));
     let head = format!(r#"{{"subscription":{name},"topic":{topic},"messages":["#);
     let list = messages.iter().map(|one| message(one)).collect::<Vec<_>>().join(&b',');
-    to.post([head.as_bytes(), &list, b"]}"].concat().into()).map(Parcel::Http)
+    to.post([head.as_bytes(), &list, b"]}"].concat().into()).map(Request::Http)
 }
 
-fn unwrapped(to: &Addressee, message: &Message, with_metadata: bool) -> Result<Parcel, Unfit> {
+fn unwrapped(to: &Recipient, message: &Message, with_metadata: bool) -> Result<Request, RenderError> {
     let content = &message.content;
     let content_type = match content.data() {
         Data::Json(json) if json.trim_start().starts_with('"') => "text/plain; charset=utf-8",
@@ -127,13 +127,13 @@ fn unwrapped(to: &Addressee, message: &Message, with_metadata: bool) -> Result<P
     let mut request = to.post(data(content))?;
     for (name, value) in headers {
         let value = HeaderValue::try_from(value)
-            .map_err(|_| Unfit::because(format!("Its {name} fits no header.")))?;
+            .map_err(|_| RenderError::because(format!("Its {name} fits no header.")))?;
         request.headers.insert(name, value);
     }
-    Ok(Parcel::Http(request))
+    Ok(Request::Http(request))
 }
 
-fn export(to: &Addressee, options: &Options, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+fn export(to: &Recipient, options: &Options, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
     let mut body = Vec::new();
     for message in messages {
         body.extend_from_slice(&data(&message.content));

@@ -31,8 +31,8 @@ pub fn can_ask(format: &str) -> bool {
 }
 
 /// The formats that are pushed. Those that are only fetched need no entry.
-fn wire_of(format: &str) -> Option<&'static dyn Wire> {
-    let wires: &[(Format, &'static dyn Wire)] = &[
+fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
+    let formatters: &[(Format, &'static dyn Formatter)] = &[
         // One line a format.
         (NATIVE, &native::Native),
         (kakao::KAKAO, &kakao::Kakao),
@@ -40,11 +40,11 @@ fn wire_of(format: &str) -> Option<&'static dyn Wire> {
         (smn::FORMAT, &smn::Smn),
         (dsps::WEBHOOK, &dsps::Webhook),
     ];
-    wires.iter().find(|(known, _)| known.name == format).map(|(_, wire)| *wire)
+    formatters.iter().find(|(known, _)| known.name == format).map(|(_, formatter)| *formatter)
 }
 
 /// What a transport takes for one attempt.
-pub(crate) enum Parcel {
+pub(crate) enum Request {
     Http(HttpRequest),
     Email(Email),
     Sms(Sms),
@@ -54,45 +54,45 @@ pub(crate) enum Parcel {
 
 /// Why a format cannot carry a message, which then becomes a dead letter.
 #[derive(Clone, Debug)]
-pub(crate) struct Unfit {
+pub(crate) struct RenderError {
     pub cause: &'static str,
     pub detail: String,
 }
 
-impl Unfit {
+impl RenderError {
     pub fn because(detail: impl Into<String>) -> Self {
         Self { cause: "unsupported", detail: detail.into() }
     }
 }
 
 /// One of Belfry's own messages, ready to go.
-pub(crate) struct Announcement {
-    pub parcel: Parcel,
+pub(crate) struct NoticeRequest {
+    pub request: Request,
     /// Sent with a confirmation request: the right response to it confirms.
     pub challenge: Option<String>,
 }
 
-impl From<Parcel> for Announcement {
-    fn from(parcel: Parcel) -> Self {
-        Self { parcel, challenge: None }
+impl From<Request> for NoticeRequest {
+    fn from(request: Request) -> Self {
+        Self { request, challenge: None }
     }
 }
 
-pub(crate) trait Wire: Sync {
+pub(crate) trait Formatter: Sync {
     /// What must be fetched before anything can be rendered, such as a key. Mostly nothing.
-    fn prepare<'a>(&self, _to: &'a Addressee) -> Option<BoxFuture<'a, belfry_broker::Result<()>>> {
+    fn prepare<'a>(&self, _to: &'a Recipient) -> Option<BoxFuture<'a, belfry_broker::Result<()>>> {
         None
     }
 
     /// `messages` is one, unless the subscription asks for batches. If a batch is unfit, its
     /// messages are tried singly to find those that are.
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit>;
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError>;
 
     /// None if this format has no such message.
-    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement>;
+    fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest>;
 
     /// Applies the format's own rules on which of a webhook's replies are final.
-    fn judge(&self, _report: &mut Report) {}
+    fn classify(&self, _report: &mut Report) {}
 
     /// Whether a webhook that has taken a confirmation request, but not confirmed, is soon asked again.
     fn repeats_confirmation(&self) -> bool {
@@ -101,17 +101,17 @@ pub(crate) trait Wire: Sync {
 }
 
 /// A subscription, with all that can be prepared once for every send to it.
-pub(crate) struct Addressee {
+pub(crate) struct Recipient {
     pub outbound: Arc<Outbound>,
     pub subscription: Arc<Subscription>,
     pub envelopes: Envelopes,
     /// None for a format that a newer version wrote.
-    pub wire: Option<&'static dyn Wire>,
+    pub formatter: Option<&'static dyn Formatter>,
     pub url: Option<Url>,
     headers: HeaderMap,
 }
 
-impl Addressee {
+impl Recipient {
     pub fn new(outbound: Arc<Outbound>, subscription: Arc<Subscription>) -> Self {
         let mut headers = HeaderMap::new();
         headers.insert(USER_AGENT, HeaderValue::from_static(concat!("Belfry/", env!("CARGO_PKG_VERSION"))));
@@ -124,7 +124,7 @@ impl Addressee {
         }
         Self {
             envelopes: Envelopes::of(&subscription),
-            wire: wire_of(&subscription.format),
+            formatter: formatter_of(&subscription.format),
             url: subscription.endpoint.as_ref().and_then(|endpoint| Url::parse(endpoint.as_str()).ok()),
             outbound,
             subscription,
@@ -134,7 +134,7 @@ impl Addressee {
 
     /// Must succeed before the format renders anything.
     pub async fn prepare(&self) -> belfry_broker::Result<()> {
-        match self.wire.and_then(|wire| wire.prepare(self)) {
+        match self.formatter.and_then(|formatter| formatter.prepare(self)) {
             Some(preparation) => preparation.await,
             None => Ok(()),
         }
@@ -145,8 +145,8 @@ impl Addressee {
     }
 
     /// A POST of JSON to the endpoint, with the subscription's own headers and time limit.
-    pub fn post(&self, body: Bytes) -> Result<HttpRequest, Unfit> {
-        let url = self.url.clone().ok_or_else(|| Unfit::because("The endpoint is not a URL."))?;
+    pub fn post(&self, body: Bytes) -> Result<HttpRequest, RenderError> {
+        let url = self.url.clone().ok_or_else(|| RenderError::because("The endpoint is not a URL."))?;
         let timeout = self.subscription.settings.timeout();
         Ok(HttpRequest { method: Method::POST, url, headers: self.headers.clone(), body, timeout })
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
 
 use super::envelope::Own;
-use super::{Addressee, Announcement, Parcel, Unfit, Wire, browser, file, person};
+use super::{Formatter, NoticeRequest, Recipient, RenderError, Request, browser, file, person};
 use crate::crypto::standard_webhooks;
 use crate::transport::HttpRequest;
 
@@ -18,25 +18,25 @@ const CHALLENGE: HeaderName = HeaderName::from_static("webhook-challenge");
 
 pub(super) struct Native;
 
-impl Wire for Native {
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
+impl Formatter for Native {
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
         if to.subscription.transport == Transport::Storage {
             return file::envelopes(to, messages);
         }
-        let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
+        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
         match to.subscription.transport {
-            Transport::Webhook => signed(to, message.id, to.envelopes.message(message)).map(Parcel::Http),
+            Transport::Webhook => signed(to, message.id, to.envelopes.message(message)).map(Request::Http),
             Transport::WebPush => browser::message(to, message),
             _ => person::message(to, message),
         }
     }
 
-    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+    fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
         if to.subscription.transport == Transport::Storage {
-            return file::notice(to, notice).map(Announcement::from);
+            return file::notice(to, notice).map(NoticeRequest::from);
         }
         if !matches!(to.subscription.transport, Transport::Webhook | Transport::WebPush) {
-            return person::notice(to, notice).map(Announcement::from);
+            return person::notice(to, notice).map(NoticeRequest::from);
         }
         let subscription = to.subscription.id;
         let own = match notice.kind {
@@ -49,18 +49,18 @@ impl Wire for Native {
         };
         let body = own.render(&to.subscription.topic, notice.id, notice.created_at);
         if to.subscription.transport == Transport::WebPush {
-            return browser::own(to, body).map(Announcement::from);
+            return browser::own(to, body).map(NoticeRequest::from);
         }
         let mut request = signed(to, notice.id, body).ok()?;
         let challenge = (notice.kind == NoticeKind::Confirm).then(standard_webhooks::new_challenge);
         if let Some(challenge) = &challenge {
             request.headers.insert(CHALLENGE, header(challenge.clone()).ok()?);
         }
-        Some(Announcement { parcel: Parcel::Http(request), challenge })
+        Some(NoticeRequest { request: Request::Http(request), challenge })
     }
 }
 
-fn signed(to: &Addressee, id: MessageId, body: Bytes) -> Result<HttpRequest, Unfit> {
+fn signed(to: &Recipient, id: MessageId, body: Bytes) -> Result<HttpRequest, RenderError> {
     let (id, now) = (id.to_string(), Timestamp::system());
     let keys = to.subscription.secrets.signing_keys(Timestamp::now());
     let signature = standard_webhooks::sign(&keys, &id, now.unix_seconds(), &body);
@@ -71,6 +71,6 @@ fn signed(to: &Addressee, id: MessageId, body: Bytes) -> Result<HttpRequest, Unf
     Ok(request)
 }
 
-fn header(value: String) -> Result<HeaderValue, Unfit> {
-    value.try_into().map_err(|_| Unfit::because("A header of the signature is not valid."))
+fn header(value: String) -> Result<HeaderValue, RenderError> {
+    value.try_into().map_err(|_| RenderError::because("A header of the signature is not valid."))
 }

@@ -5,19 +5,19 @@ use std::borrow::Cow;
 use askama::filters::{Html, escape};
 use belfry_broker::{Link, Message, MessageId, Notice, NoticeKind, Transport};
 
-use super::{Addressee, Parcel, Unfit};
+use super::{Recipient, RenderError, Request};
 use crate::templates::Facts;
 use crate::transport::{Email, Sms};
 
 /// A send that is cut short may be billed but is not counted, so a subscriber may not choose that.
 const SHORTEST_SMS_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
-pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit> {
+pub(super) fn message(to: &Recipient, message: &Message) -> Result<Request, RenderError> {
     let (subscription, content) = (&to.subscription, &message.content);
     let variant = |name: &str| {
         let text = content.variants.get(name).map(|text| Cow::Borrowed(text.as_str()));
         text.or_else(|| content.as_text()).ok_or_else(|| {
-            Unfit::because(format!("Binary data cannot be shown to a person. Add an `{name}` variant."))
+            RenderError::because(format!("Binary data cannot be shown to a person. Add an `{name}` variant."))
         })
     };
     let reading_link = || to.outbound.links.to(subscription, Link::Read { position: message.position });
@@ -26,14 +26,14 @@ pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit
             Ok(sms(to, message.id, format!("A notification has come. Read it at {}", reading_link())))
         }
         Transport::Sms => Ok(sms(to, message.id, variant("sms")?.into_owned())),
-        Transport::Email => Ok(Parcel::Email(match to.envelopes.jwe(message) {
+        Transport::Email => Ok(Request::Email(match to.envelopes.jwe(message) {
             Some(jwe) => {
                 let text = format!(
                     "A notification has come. It is encrypted; read it in your browser:\n\n{}",
                     reading_link()
                 );
                 let attachment = Some(("notification.jwe".into(), "application/jose".into(), jwe.into()));
-                leavable(
+                with_unsubscribe_link(
                     to,
                     Email { attachment, ..email(to, message.id, "A notification has come".into(), text) },
                 )
@@ -44,14 +44,17 @@ pub(super) fn message(to: &Addressee, message: &Message) -> Result<Parcel, Unfit
                     .clone()
                     .unwrap_or_else(|| format!("[{}] {}", subscription.topic, content.kind));
                 let html = content.variants.get("email_html").cloned();
-                leavable(to, Email { html, ..email(to, message.id, subject, variant("email")?.into_owned()) })
+                with_unsubscribe_link(
+                    to,
+                    Email { html, ..email(to, message.id, subject, variant("email")?.into_owned()) },
+                )
             }
         })),
-        other => Err(Unfit::because(format!("This format cannot go by {other}."))),
+        other => Err(RenderError::because(format!("This format cannot go by {other}."))),
     }
 }
 
-pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<Parcel> {
+pub(super) fn notice(to: &Recipient, notice: &Notice) -> Option<Request> {
     let (subscription, links) = (&to.subscription, &to.outbound.links);
     let facts = |link| Facts { link, ..Facts::of(subscription) };
     let confirming = || facts(links.url(&notice.confirmation_link()));
@@ -64,7 +67,7 @@ pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<Parcel> {
         (Transport::Email, NoticeKind::Expiring) if subscription.expires_at().is_some() => {
             request(to, notice.id, "renew", &facts(links.to(subscription, Link::Renew)))?
         }
-        (Transport::Email, NoticeKind::Test) => Parcel::Email(leavable(
+        (Transport::Email, NoticeKind::Test) => Request::Email(with_unsubscribe_link(
             to,
             email(to, notice.id, "A test notification".into(), "This is a test notification.".into()),
         )),
@@ -73,28 +76,28 @@ pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<Parcel> {
 }
 
 /// An email that asks its reader to open a link, from the templates that start with `stem`.
-fn request(to: &Addressee, id: MessageId, stem: &str, facts: &Facts) -> Option<Parcel> {
+fn request(to: &Recipient, id: MessageId, stem: &str, facts: &Facts) -> Option<Request> {
     let part = |part: &str| render(to, &format!("{stem}-{part}"), facts);
     let html = part("email.html").filter(|html| !html.is_empty());
-    Some(Parcel::Email(Email { html, ..email(to, id, part("subject.txt")?, part("email.txt")? + "\n") }))
+    Some(Request::Email(Email { html, ..email(to, id, part("subject.txt")?, part("email.txt")? + "\n") }))
 }
 
-fn render(to: &Addressee, name: &str, facts: &Facts) -> Option<String> {
+fn render(to: &Recipient, name: &str, facts: &Facts) -> Option<String> {
     let rendered = to.outbound.templates.render(&format!("messages/{name}"), facts);
     rendered.inspect_err(|error| tracing::error!(%error, "a notice cannot be written")).ok()
 }
 
 /// The same on every retry, and different for each subscriber. SMS receipts are matched by it.
-fn reference(to: &Addressee, message: MessageId) -> String {
+fn reference(to: &Recipient, message: MessageId) -> String {
     format!("{}.{}", message.hex(), to.subscription.id.hex())
 }
 
-fn sms(to: &Addressee, id: MessageId, text: String) -> Parcel {
+fn sms(to: &Recipient, id: MessageId, text: String) -> Request {
     let timeout = to.subscription.settings.timeout().max(SHORTEST_SMS_TIMEOUT);
-    Parcel::Sms(Sms { to: to.endpoint().into(), text, reference: reference(to, id), timeout })
+    Request::Sms(Sms { to: to.endpoint().into(), text, reference: reference(to, id), timeout })
 }
 
-fn email(to: &Addressee, id: MessageId, subject: String, text: String) -> Email {
+fn email(to: &Recipient, id: MessageId, subject: String, text: String) -> Email {
     Email {
         to: to.endpoint().into(),
         sender_name: None,
@@ -109,7 +112,7 @@ fn email(to: &Addressee, id: MessageId, subject: String, text: String) -> Email 
 }
 
 /// Adds one-click unsubscribing, and the visible link that mailbox providers also ask for.
-fn leavable(to: &Addressee, mut email: Email) -> Email {
+fn with_unsubscribe_link(to: &Recipient, mut email: Email) -> Email {
     let url = to.outbound.links.to(&to.subscription, Link::Unsubscribe);
     email.text = format!("{}\n\n-- \nUnsubscribe: {url}\n", email.text);
     if let Some(html) = &mut email.html {

@@ -74,7 +74,7 @@ impl Outbound {
     }
 
     /// Takes what comes over SMPP links, until `stopping`. Their own bound limits what waits here.
-    pub(crate) async fn follow_sms_links(&self, stopping: &CancellationToken) {
+    pub(crate) async fn receive_smpp(&self, stopping: &CancellationToken) {
         let Some(sender) = &self.transports.sms else { return };
         let mut receipts = FuturesUnordered::new();
         // Apart from the receipts, which may hold a transaction that a STOP would wait for.

@@ -29,7 +29,7 @@ pub use self::{
     webhook::{HttpOutcome, HttpRequest, HttpSender},
     webpush::Push,
 };
-use trust::Trust;
+use trust::TlsRoots;
 
 /// A setting that a transport cannot work with. It never repeats a secret.
 #[derive(Debug, thiserror::Error)]
@@ -60,7 +60,7 @@ impl Transports {
     /// Must be called inside the runtime. SMS providers are asked to send their receipts to
     /// `settings.public_url`, so fill that in from the listener first.
     pub fn new(settings: &Settings) -> Result<Self, SetupError> {
-        let trust = Trust::load(settings.ca_file.as_deref())?;
+        let trust = TlsRoots::load(settings.ca_file.as_deref())?;
         let inbox = settings.dev.then(Arc::<Inbox>::default);
         Ok(Self {
             http: HttpSender::new(settings, &trust)?,

@@ -26,8 +26,8 @@ type System = dyn Fn(&str) -> io::Result<Vec<SocketAddr>> + Send + Sync;
 
 pub(super) struct Resolver {
     system: Box<System>,
-    proven: Arc<Semaphore>,
-    unproven: Arc<Semaphore>,
+    prompt_names: Arc<Semaphore>,
+    other_names: Arc<Semaphore>,
     names: Mutex<Names>,
 }
 
@@ -44,14 +44,14 @@ impl Resolver {
     }
 
     fn new(share: usize, system: Box<System>) -> Arc<Self> {
-        let [proven, unproven] = [share; 2].map(|share| Arc::new(Semaphore::new(share)));
-        Arc::new(Self { system, proven, unproven, names: Mutex::default() })
+        let [prompt_names, other_names] = [share; 2].map(|share| Arc::new(Semaphore::new(share)));
+        Arc::new(Self { system, prompt_names, other_names, names: Mutex::default() })
     }
 
     pub async fn resolve(self: &Arc<Self>, name: &str) -> Answer {
         let (running, share) = {
             let names = self.names.lock();
-            let share = if names.prompt.contains(name) { &self.proven } else { &self.unproven };
+            let share = if names.prompt.contains(name) { &self.prompt_names } else { &self.other_names };
             (names.running.get(name).cloned(), share.clone())
         };
         let lookup = match running {
@@ -62,22 +62,22 @@ impl Resolver {
     }
 
     /// The thread keeps the turn until it ends, whether or not anyone still waits.
-    fn start(self: &Arc<Self>, name: &str, turn: OwnedSemaphorePermit) -> io::Result<Lookup> {
+    fn start(self: &Arc<Self>, name: &str, permit: OwnedSemaphorePermit) -> io::Result<Lookup> {
         let mut names = self.names.lock();
         if let Some(lookup) = names.running.get(name) {
             return Ok(lookup.clone());
         }
-        let (tell, hear) = oneshot::channel();
+        let (sender, receiver) = oneshot::channel();
         let (resolver, own_name) = (self.clone(), name.to_owned());
         std::thread::Builder::new().name("lookup".into()).spawn(move || {
             let started = Instant::now();
             let answer = (resolver.system)(&own_name).map_err(Arc::new);
             resolver.names.lock().finish(own_name, answer.is_ok() && started.elapsed() < PROMPTLY);
-            drop(turn);
+            drop(permit);
             // It fails only when nobody is left to tell.
-            tell.send(answer).ok();
+            sender.send(answer).ok();
         })?;
-        let lookup = hear.shared();
+        let lookup = receiver.shared();
         names.running.insert(name.into(), lookup.clone());
         Ok(lookup)
     }

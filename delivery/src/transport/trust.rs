@@ -12,13 +12,13 @@ use super::SetupError;
 /// How long an HTTP connection is kept for another request.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct Trust {
+pub(super) struct TlsRoots {
     tls: ClientConfig,
     /// The roots from `ca_file`, for clients that load the system's themselves.
     pub extra_roots: Vec<CertificateDer<'static>>,
 }
 
-impl Trust {
+impl TlsRoots {
     pub fn load(ca_file: Option<&Path>) -> Result<Self, SetupError> {
         let mut roots = RootCertStore::empty();
         let system = rustls_native_certs::load_native_certs();

@@ -33,7 +33,7 @@ impl HttpSender {
             Err(report) => return *report,
         };
         let report = self.send(request).await.report;
-        let judged = match report.status {
+        let classified = match report.status {
             Some(404 | 410) => Report::gone("the push service says that the subscription has ended"),
             Some(413) => {
                 Report::rejected("the message is too large for the push service").with_cause("too_large")
@@ -45,7 +45,7 @@ impl HttpSender {
             ),
             _ => return report,
         };
-        Report { status: report.status, reply: report.reply, ..judged }
+        Report { status: report.status, reply: report.reply, ..classified }
     }
 }
 

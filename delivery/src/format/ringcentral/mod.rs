@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 pub use self::extension::Extension;
-use super::{Addressee, Announcement, Parcel, Unfit, Wire};
+use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
 
 pub const FORMAT: Format = Format { name: "ringcentral", carries_jwe: false };
 /// Events are the messages of this topic: a type is a resource path, and the data a `body`.
@@ -101,25 +101,25 @@ impl<'a> Notifications<'a> {
 
 pub(super) struct RingCentral;
 
-impl Wire for RingCentral {
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
-        let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
+impl Formatter for RingCentral {
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
+        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
         post(to, Notifications::of(&to.subscription).message(message))
     }
 
-    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+    fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
         if notice.kind != NoticeKind::Expiring {
             return None;
         }
         let reminder = Notifications::of(&to.subscription).reminder(notice.id, notice.created_at)?;
-        post(to, reminder).ok().map(Announcement::from)
+        post(to, reminder).ok().map(NoticeRequest::from)
     }
 }
 
-fn post(to: &Addressee, envelope: String) -> Result<Parcel, Unfit> {
+fn post(to: &Recipient, envelope: String) -> Result<Request, RenderError> {
     let mut request = to.post(envelope.into())?;
     request.headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json; charset=UTF-8"));
     request.headers.insert(ACCEPT, HeaderValue::from_static("application/json"));
     request.headers.insert(USER_AGENT, AGENT);
-    Ok(Parcel::Http(request))
+    Ok(Request::Http(request))
 }

@@ -10,12 +10,12 @@ use serde_json::Value;
 use url::form_urlencoded::byte_serialize;
 
 use super::{CONFIRM_PATH, UNSUBSCRIBE_PATH, certificate_file, protocol, subscription_urn, topic_urn};
-use crate::format::{Addressee, Unfit};
+use crate::format::{Recipient, RenderError};
 
 pub(super) const NOTIFICATION: &str = "Notification";
 
 /// Nothing that is signed speaks of the subscriber, so a message is signed once for each of its texts.
-pub(super) fn notification(to: &Addressee, message: &Message) -> Result<Vec<u8>, Unfit> {
+pub(super) fn notification(to: &Recipient, message: &Message) -> Result<Vec<u8>, RenderError> {
     let content = &message.content;
     let protocol = protocol(&to.subscription);
     let variant = content.variants.get(protocol);
@@ -32,11 +32,11 @@ pub(super) fn notification(to: &Addressee, message: &Message) -> Result<Vec<u8>,
         let subject = subject.map(|subject| ("subject", subject));
         signed(to, NOTIFICATION, message.id, message.published_at, &text, subject).unwrap_or_default().into()
     });
-    with_unsubscribe_url(to, &shared).ok_or_else(|| Unfit::because("The message could not be signed."))
+    with_unsubscribe_url(to, &shared).ok_or_else(|| RenderError::because("The message could not be signed."))
 }
 
 /// The type and body of one of Belfry's own messages, if SMN has the like.
-pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<(&'static str, Vec<u8>)> {
+pub(super) fn notice(to: &Recipient, notice: &Notice) -> Option<(&'static str, Vec<u8>)> {
     let topic = topic_of(to);
     let (kind, text) = match notice.kind {
         NoticeKind::Confirm => (
@@ -59,11 +59,11 @@ pub(super) fn notice(to: &Addressee, notice: &Notice) -> Option<(&'static str, V
     Some((kind, signed(to, kind, notice.id, notice.created_at, &text, Some(("subscribe_url", &url)))?))
 }
 
-fn topic_of(to: &Addressee) -> String {
+fn topic_of(to: &Recipient) -> String {
     topic_urn(&to.outbound.settings.smn_region, &to.subscription.project, &to.subscription.topic)
 }
 
-fn link(to: &Addressee, path: &str, name: &str, value: &str) -> String {
+fn link(to: &Recipient, path: &str, name: &str, value: &str) -> String {
     format!(
         "{}{path}?{name}={}",
         to.outbound.links.base(),
@@ -73,7 +73,7 @@ fn link(to: &Addressee, path: &str, name: &str, value: &str) -> String {
 
 /// A JSON object of the fields and their signature, which covers them in the order of their names.
 fn signed(
-    to: &Addressee,
+    to: &Recipient,
     kind: &str,
     id: MessageId,
     time: Timestamp,
@@ -101,7 +101,7 @@ fn signed(
 }
 
 /// Adds the one member that differs between subscribers.
-fn with_unsubscribe_url(to: &Addressee, object: &[u8]) -> Option<Vec<u8>> {
+fn with_unsubscribe_url(to: &Recipient, object: &[u8]) -> Option<Vec<u8>> {
     let urn = subscription_urn(&to.outbound.settings.smn_region, &to.subscription);
     let url = Value::from(link(to, UNSUBSCRIBE_PATH, "subscription_urn", &urn));
     Some([object.strip_suffix(b"}")?, format!(r#","unsubscribe_url":{url}}}"#).as_bytes()].concat())

@@ -13,7 +13,7 @@ use futures_util::{FutureExt, TryFutureExt};
 use http::{HeaderName, HeaderValue};
 
 pub use self::profile::Profile;
-use super::{Addressee, Announcement, Parcel, Unfit, Wire, person};
+use super::{Formatter, NoticeRequest, Recipient, RenderError, Request, person};
 use crate::crypto::certificate::Signer;
 use crate::transport::{Report, Verdict};
 
@@ -48,34 +48,34 @@ pub fn protocol(subscription: &Subscription) -> &'static str {
 
 pub(super) struct Smn;
 
-impl Wire for Smn {
-    fn prepare<'a>(&self, to: &'a Addressee) -> Option<BoxFuture<'a, Result<()>>> {
+impl Formatter for Smn {
+    fn prepare<'a>(&self, to: &'a Recipient) -> Option<BoxFuture<'a, Result<()>>> {
         (to.subscription.transport == Transport::Webhook && !to.outbound.signer.initialized())
             .then(|| to.outbound.signer().map_ok(drop).boxed())
     }
 
-    fn messages(&self, to: &Addressee, messages: &[Arc<Message>]) -> Result<Parcel, Unfit> {
-        let [message] = messages else { return Err(Unfit::because("This format has no batches.")) };
+    fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
+        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
         match to.subscription.transport {
             Transport::Webhook => post(to, body::NOTIFICATION, message.id, body::notification(to, message)?),
-            _ => Ok(Profile::for_sending(to).sign_off(person::message(to, message)?)),
+            _ => Ok(Profile::for_sending(to).set_sender_name(person::message(to, message)?)),
         }
     }
 
-    fn notice(&self, to: &Addressee, notice: &Notice) -> Option<Announcement> {
+    fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
         if to.subscription.transport != Transport::Webhook {
-            let (profile, mut parcel) = (Profile::for_sending(to), person::notice(to, notice)?);
+            let (profile, mut request) = (Profile::for_sending(to), person::notice(to, notice)?);
             if notice.kind == NoticeKind::Confirm {
-                profile.introduce(&mut parcel);
+                profile.add_introduction(&mut request);
             }
-            return Some(profile.sign_off(parcel).into());
+            return Some(profile.set_sender_name(request).into());
         }
         let (kind, body) = body::notice(to, notice)?;
-        post(to, kind, notice.id, body).ok().map(Announcement::from)
+        post(to, kind, notice.id, body).ok().map(NoticeRequest::from)
     }
 
     /// Only a fault of the server is tried again, and a plea to come back later.
-    fn judge(&self, report: &mut Report) {
+    fn classify(&self, report: &mut Report) {
         if matches!(report.status, Some(status @ 300..500) if ![408, 429].contains(&status)) {
             report.verdict = Verdict::Rejected;
         }
@@ -86,7 +86,7 @@ impl Wire for Smn {
     }
 }
 
-fn post(to: &Addressee, kind: &str, id: MessageId, body: Vec<u8>) -> Result<Parcel, Unfit> {
+fn post(to: &Recipient, kind: &str, id: MessageId, body: Vec<u8>) -> Result<Request, RenderError> {
     let (region, subscription) = (&to.outbound.settings.smn_region, &to.subscription);
     let mut request = to.post(body.into())?;
     for (name, value) in [
@@ -96,8 +96,8 @@ fn post(to: &Addressee, kind: &str, id: MessageId, body: Vec<u8>) -> Result<Parc
         ("x-smn-subscription-urn", subscription_urn(region, subscription)),
     ] {
         let value = HeaderValue::try_from(value);
-        let value = value.map_err(|_| Unfit::because("The topic's name does not fit in a header."))?;
+        let value = value.map_err(|_| RenderError::because("The topic's name does not fit in a header."))?;
         request.headers.insert(HeaderName::from_static(name), value);
     }
-    Ok(Parcel::Http(request))
+    Ok(Request::Http(request))
 }

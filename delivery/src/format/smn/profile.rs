@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use belfry_broker::{Result, TopicSettings};
 use serde::{Deserialize, Serialize};
 
-use crate::format::{Addressee, Parcel};
+use crate::format::{Recipient, Request};
 
 const KEY: &str = "smn";
 
@@ -31,7 +31,7 @@ impl Profile {
         Ok(())
     }
 
-    pub(super) fn for_sending(to: &Addressee) -> Self {
+    pub(super) fn for_sending(to: &Recipient) -> Self {
         to.outbound
             .broker
             .topic_of(&to.subscription)
@@ -39,19 +39,19 @@ impl Profile {
             .unwrap_or_default()
     }
 
-    pub(super) fn introduce(&self, parcel: &mut Parcel) {
-        match parcel {
+    pub(super) fn add_introduction(&self, request: &mut Request) {
+        match request {
             _ if self.introduction.is_empty() => {}
-            Parcel::Email(email) => email.text = format!("{}\n\n{}", self.introduction, email.text),
-            Parcel::Sms(sms) => sms.text = format!("{}\n{}", self.introduction, sms.text),
+            Request::Email(email) => email.text = format!("{}\n\n{}", self.introduction, email.text),
+            Request::Sms(sms) => sms.text = format!("{}\n{}", self.introduction, sms.text),
             _ => {}
         }
     }
 
-    pub(super) fn sign_off(self, mut parcel: Parcel) -> Parcel {
-        if let Parcel::Email(email) = &mut parcel {
+    pub(super) fn set_sender_name(self, mut request: Request) -> Request {
+        if let Request::Email(email) = &mut request {
             email.sender_name = Some(self.display_name).filter(|name| !name.is_empty());
         }
-        parcel
+        request
     }
 }

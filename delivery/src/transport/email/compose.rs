@@ -1,4 +1,4 @@
-//! Turns an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
+//! DialPermits an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use belfry_config::Settings;

@@ -13,7 +13,7 @@ use belfry_config::Settings;
 use bytes::Bytes;
 
 use self::{compose::Composer, relay::Relay};
-use super::{CaughtMessage, Inbox, Report, SetupError, Trust};
+use super::{CaughtMessage, Inbox, Report, SetupError, TlsRoots};
 
 #[derive(Debug, Clone)]
 pub struct Email {
@@ -43,7 +43,7 @@ enum Route {
 impl EmailSender {
     pub(super) fn new(
         settings: &Settings,
-        trust: &Trust,
+        trust: &TlsRoots,
         inbox: Option<Arc<Inbox>>,
     ) -> Result<Option<Self>, SetupError> {
         let Some(url) = &settings.smtp_url else {

@@ -23,9 +23,9 @@ use url::Url;
 
 use super::{
     compose::Composed,
-    reply::{Stage, judge},
+    reply::{Stage, classify},
 };
-use crate::transport::{Report, SetupError, Trust, host_of, login_of, report::root_cause, trust};
+use crate::transport::{Report, SetupError, TlsRoots, host_of, login_of, report::root_cause, trust};
 
 /// Past this, a firewall may have dropped the connection without a word.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
@@ -39,12 +39,12 @@ pub(super) struct Relay {
     tls: Tls,
     hello: ClientId,
     login: Option<Credentials>,
-    turns: Semaphore,
+    permits: Semaphore,
     idle: Mutex<Vec<(AsyncSmtpConnection, Instant)>>,
 }
 
 impl Relay {
-    pub fn new(url: &Url, connections: usize, trust: &Trust) -> Result<Self, SetupError> {
+    pub fn new(url: &Url, connections: usize, trust: &TlsRoots) -> Result<Self, SetupError> {
         let invalid = |problem| SetupError::new("smtp_url", problem);
         let host = host_of(url).ok_or_else(|| invalid("needs a host: smtp://host:port"))?;
         let mut mode = None;
@@ -72,7 +72,7 @@ impl Relay {
                 name => ClientId::Domain(name.into()),
             },
             login: login_of(url).map(|(user, password)| Credentials::new(user, password)),
-            turns: Semaphore::new(connections),
+            permits: Semaphore::new(connections),
             idle: Mutex::default(),
         })
     }
@@ -84,10 +84,10 @@ impl Relay {
         mail: impl Future<Output = Result<Composed, Box<Report>>>,
         limit: Duration,
     ) -> Report {
-        let Ok(Ok(_turn)) = timeout(limit, self.turns.acquire()).await else {
+        let Ok(Ok(_permit)) = timeout(limit, self.permits.acquire()).await else {
             return Report::retry("no connection to the mail server came free in time");
         };
-        let attempt = async { self.converse(&mail.await?).await };
+        let attempt = async { self.transact_on_connection(&mail.await?).await };
         match timeout(limit, attempt).await {
             Ok(Ok(report)) => report,
             Ok(Err(report)) => *report,
@@ -96,27 +96,27 @@ impl Relay {
     }
 
     pub async fn shutdown(&self) {
-        self.turns.close();
+        self.permits.close();
         let mut idle = std::mem::take(&mut *self.idle.lock());
-        let goodbyes = join_all(idle.iter_mut().map(|(connection, _)| connection.abort()));
-        if timeout(QUIT_TIMEOUT, goodbyes).await.is_err() {
+        let quits = join_all(idle.iter_mut().map(|(connection, _)| connection.abort()));
+        if timeout(QUIT_TIMEOUT, quits).await.is_err() {
             tracing::debug!("the mail server did not answer QUIT");
         }
     }
 
     /// Owns the connection throughout, so that one abandoned halfway is closed and not reused.
-    async fn converse(&self, mail: &Composed) -> Result<Report, Box<Report>> {
+    async fn transact_on_connection(&self, mail: &Composed) -> Result<Report, Box<Report>> {
         let mut connection = match self.take_idle().await {
             Some(connection) => connection,
             None => self.connect().await?,
         };
         let outcome = transact(&mut connection, mail).await;
         // A server may refuse the sender for the session's sake ("too many messages").
-        let in_step = outcome
+        let reusable = outcome
             .as_ref()
             .err()
             .is_none_or(|report| !report.operator_fault && report.status.is_some_and(|code| code >= 500));
-        if in_step {
+        if reusable {
             self.idle.lock().push((connection, Instant::now()));
         }
         outcome
@@ -186,7 +186,7 @@ fn at(stage: Stage) -> impl Fn(SmtpError) -> Report {
     move |error| {
         if let Some(code) = error.status() {
             let text = error.source().map(ToString::to_string).unwrap_or_default();
-            return judge(stage, code.into(), &text);
+            return classify(stage, code.into(), &text);
         }
         let cause = root_cause(&error);
         // rustls reports a bad certificate as invalid data.
@@ -201,7 +201,7 @@ fn at(stage: Stage) -> impl Fn(SmtpError) -> Report {
     }
 }
 
-fn tls_parameters(host: &str, trust: &Trust) -> Result<TlsParameters, SmtpError> {
+fn tls_parameters(host: &str, trust: &TlsRoots) -> Result<TlsParameters, SmtpError> {
     let mut builder = TlsParameters::builder(host.into());
     for root in &trust.extra_roots {
         builder = builder.add_root_certificate(Certificate::from_der(root.to_vec())?);

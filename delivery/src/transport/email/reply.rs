@@ -33,7 +33,7 @@ const POLICY_WORDS: [&str; 14] = [
     "verif",
 ];
 
-pub(super) fn judge(stage: Stage, code: u16, text: &str) -> Report {
+pub(super) fn classify(stage: Stage, code: u16, text: &str) -> Report {
     let report = match stage {
         _ if code < 500 => Report::retry("the mail server asked to try later"),
         Stage::Connect => Report::operator_fault("the mail server refused the connection"),
@@ -42,12 +42,12 @@ pub(super) fn judge(stage: Stage, code: u16, text: &str) -> Report {
             Report::operator_fault("the mail server wants a login or TLS; check `smtp_url`")
         }
         Stage::Sender => Report::operator_fault("the mail server refused our sender; check `smtp_from`"),
-        Stage::Recipient | Stage::Content => judge_permanent(stage, code, text),
+        Stage::Recipient | Stage::Content => classify_permanent(stage, code, text),
     };
     report.with_status(code).with_reply(text)
 }
 
-fn judge_permanent(stage: Stage, code: u16, text: &str) -> Report {
+fn classify_permanent(stage: Stage, code: u16, text: &str) -> Report {
     // The reply may repeat an address, and words inside that mean nothing.
     let text = text.to_ascii_lowercase();
     let says = |word: &str| text.split(' ').any(|part| !part.contains('@') && part.contains(word));
@@ -104,7 +104,7 @@ mod tests {
             (Recipient, 553, "5.1.8 Domain not found", "operator"),
             (Content, 550, "No", "operator"),
         ] {
-            let report = judge(stage, code, text);
+            let report = classify(stage, code, text);
             let class = match (report.verdict, report.operator_fault) {
                 (Verdict::Gone, false) => "gone",
                 (Verdict::Rejected, false) => "rejected",

@@ -115,7 +115,7 @@ impl Provider for Kannel {
             let request = reqwest::Request::new(http::Method::GET, url);
             let left = sms.timeout.saturating_sub(start.elapsed());
             report = match Reply::fetch(&self.client, request, left, BodyWait::Brief).await {
-                Ok(reply) => judge(&reply),
+                Ok(reply) => classify(&reply),
                 Err(report) => *report,
             };
             if !report.is_delivered() {
@@ -131,7 +131,7 @@ impl Provider for Kannel {
     }
 }
 
-fn judge(reply: &Reply) -> Report {
+fn classify(reply: &Reply) -> Report {
     let error = format!("Kannel answered {}", reply.status);
     let report = match reply.status.as_u16() {
         200..300 => Report::delivered(),

@@ -28,12 +28,12 @@ use self::{
     text::Segments,
     twilio::Twilio,
 };
-use super::{CaughtMessage, Inbox, Report, SetupError, Trust, Verdict};
+use super::{CaughtMessage, Inbox, Report, SetupError, TlsRoots, Verdict};
 
 /// Providers call back at this path under the public URL, followed by `/` and their name.
 pub const CALLBACK_PATH: &str = "/callbacks/sms";
 /// How long a provider that used up a send's whole time is tried last.
-const DEMOTION: Duration = Duration::from_secs(60);
+const TRY_LAST_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone)]
 pub struct Sms {
@@ -62,9 +62,9 @@ pub struct SmsSender {
 }
 
 /// What the providers are built from.
-struct Parts<'a> {
+struct ProviderSetup<'a> {
     settings: &'a Settings,
-    trust: &'a Trust,
+    trust: &'a TlsRoots,
     client: reqwest::Client,
     arrivals: mpsc::Sender<Arrival>,
 }
@@ -78,7 +78,7 @@ struct Route {
 impl SmsSender {
     pub(super) fn new(
         settings: &Settings,
-        trust: &Trust,
+        trust: &TlsRoots,
         inbox: Option<Arc<Inbox>>,
     ) -> Result<Option<Self>, SetupError> {
         if settings.sms_url.is_empty() && inbox.is_none() {
@@ -87,7 +87,7 @@ impl SmsSender {
         // The operator chose these addresses, so the guard does not apply.
         let client = trust.http_client(|client| client)?;
         let (sender, arrivals) = mpsc::channel(256);
-        let parts = Parts { settings, trust, client, arrivals: sender };
+        let parts = ProviderSetup { settings, trust, client, arrivals: sender };
         let mut routes = Vec::new();
         for (url, number) in settings.sms_url.iter().zip(1..) {
             let route = Route::new(url.expose(), &parts, &routes);
@@ -139,7 +139,9 @@ impl SmsSender {
             return *refusal;
         }
         let mut routes: Vec<_> = self.routes.iter().collect();
-        routes.sort_by_cached_key(|route| route.stalled_at.lock().is_some_and(|at| at.elapsed() < DEMOTION));
+        routes.sort_by_cached_key(|route| {
+            route.stalled_at.lock().is_some_and(|at| at.elapsed() < TRY_LAST_FOR)
+        });
         let mut reports = Vec::new();
         for route in routes {
             let report = route.send(&sms).await;
@@ -179,8 +181,8 @@ impl SmsSender {
 }
 
 impl Route {
-    fn new(url: &Url, parts: &Parts<'_>, earlier: &[Route]) -> Result<Self, String> {
-        let Parts { settings, trust, client, arrivals } = parts;
+    fn new(url: &Url, parts: &ProviderSetup<'_>, earlier: &[Route]) -> Result<Self, String> {
+        let ProviderSetup { settings, trust, client, arrivals } = parts;
         let kind = match url.scheme() {
             "twilio" | "twilio+http" => "twilio",
             "kannel" | "kannel+http" => "kannel",

@@ -99,7 +99,7 @@ impl Provider for Twilio {
             Err(error) => return Report::operator_fault(error.without_url().to_string()),
         };
         match Reply::fetch(&self.client, request, sms.timeout, BodyWait::Full).await {
-            Ok(reply) => judge(&reply),
+            Ok(reply) => classify(&reply),
             Err(report) => *report,
         }
     }
@@ -144,7 +144,7 @@ fn read_receipt(reference: &str, form: &Fields) -> Option<Inbound> {
     }))
 }
 
-fn judge(reply: &Reply) -> Report {
+fn classify(reply: &Reply) -> Report {
     // A proxy's error page is not JSON; then the status alone decides.
     let answer: Answer = serde_json::from_slice(&reply.body).unwrap_or_default();
     let code = answer.code.or(answer.error_code);
@@ -194,7 +194,7 @@ mod tests {
 
     fn twilio(callback_url: &str) -> Twilio {
         let url = "twilio://AC1:12345@api.twilio.com?from=+1".parse().unwrap();
-        let client = crate::transport::Trust::load(None).unwrap().http_client(|c| c).unwrap();
+        let client = crate::transport::TlsRoots::load(None).unwrap().http_client(|c| c).unwrap();
         Twilio::new(&mut Account::parse(&url, None).unwrap(), client, callback_url.parse().ok()).unwrap()
     }
 

@@ -1,7 +1,7 @@
 //! Files in a local folder or an S3 bucket. A file appears whole or not at all, and is durable
 //! before its write is reported as delivered.
 
-mod place;
+mod location;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,9 +17,9 @@ use object_store::{ClientOptions, ObjectStoreExt, RetryConfig};
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use self::place::{Bucket, Login, Place};
+use self::location::{Bucket, Location, Login};
 use super::report::root_cause;
-use super::{Report, SetupError, Trust};
+use super::{Report, SetupError, TlsRoots};
 
 /// Where a local file is written before it is moved into place. No project can have this name.
 const PARTIAL: &str = ".partial";
@@ -45,20 +45,20 @@ pub struct StorageSender {
 }
 
 enum Store {
-    Local { store: LocalFileSystem, turns: Arc<Semaphore>, writes: TaskTracker },
+    Local { store: LocalFileSystem, permits: Arc<Semaphore>, writes: TaskTracker },
     S3(AmazonS3),
 }
 
 impl StorageSender {
-    pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
+    pub(super) fn new(settings: &Settings, trust: &TlsRoots) -> Result<Self, SetupError> {
         let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
-        let place = match &settings.storage_url {
-            Some(url) => Place::parse(url.expose(), variable).map_err(unusable)?,
-            None => Place::Folder(settings.data_dir.join("storage")),
+        let location = match &settings.storage_url {
+            Some(url) => Location::parse(url.expose(), variable).map_err(unusable)?,
+            None => Location::Folder(settings.data_dir.join("storage")),
         };
-        match place {
-            Place::Folder(folder) => Self::local(folder),
-            Place::Bucket(bucket) => Self::s3(bucket, trust),
+        match location {
+            Location::Folder(folder) => Self::local(folder),
+            Location::Bucket(bucket) => Self::s3(bucket, trust),
         }
     }
 
@@ -77,13 +77,13 @@ impl StorageSender {
             tracing::warn!(%error, "cannot tidy the folder {PARTIAL} in storage");
         }
         let store = LocalFileSystem::new_with_prefix(existing).map_err(unusable)?.with_fsync(true);
-        let (turns, writes) = (Semaphore::new(LOCAL_WRITES_AT_ONCE).into(), TaskTracker::new());
-        Ok(Self { store: Store::Local { store, turns, writes }, prefix })
+        let (permits, writes) = (Semaphore::new(LOCAL_WRITES_AT_ONCE).into(), TaskTracker::new());
+        Ok(Self { store: Store::Local { store, permits, writes }, prefix })
     }
 
     fn s3(
         Bucket { name, prefix, region, endpoint, login }: Bucket,
-        trust: &Trust,
+        trust: &TlsRoots,
     ) -> Result<Self, SetupError> {
         let mut builder = match login {
             Login::Role => AmazonS3Builder::from_env(),
@@ -141,14 +141,15 @@ impl StorageSender {
     async fn put(&self, path: &Path, body: Bytes) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
         match &self.store {
             Store::S3(store) => Ok(store.put(path, body.into()).await.map(drop)?),
-            Store::Local { store, turns, writes } => {
+            Store::Local { store, permits, writes } => {
                 let partial =
                     Path::parse(format!("{}/{PARTIAL}/{:032x}", self.prefix, rand::random::<u128>()))?;
-                let (turn, store, path) = (turns.clone().acquire_owned().await?, store.clone(), path.clone());
+                let (permit, store, path) =
+                    (permits.clone().acquire_owned().await?, store.clone(), path.clone());
                 // A write to disk cannot be cancelled, so after a time-out it goes on to its end.
                 let write = writes.spawn(async move {
-                    let _turn = turn;
-                    put_by_way_of(&store, &partial, &path, body).await
+                    let _permit = permit;
+                    put_via_partial_file(&store, &partial, &path, body).await
                 });
                 Ok(write.await??)
             }
@@ -158,7 +159,7 @@ impl StorageSender {
 
 /// By itself the store would stage the file beside its place, where a crash leaves half of it for
 /// readers to find.
-async fn put_by_way_of(
+async fn put_via_partial_file(
     store: &LocalFileSystem,
     partial: &Path,
     path: &Path,

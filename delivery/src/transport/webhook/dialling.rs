@@ -12,15 +12,18 @@ use tokio::sync::Semaphore;
 use tower::{BoxError, Service, ServiceExt};
 
 /// One host's turns to dial.
-pub(super) type Turns = Arc<Semaphore>;
+pub(super) type DialPermits = Arc<Semaphore>;
 
 tokio::task_local! {
     /// The client tells a connector nothing of the request, but calls it while that is polled.
-    static REQUEST: Arc<Turns>;
+    static REQUEST: Arc<DialPermits>;
 }
 
-pub(super) fn in_turn<F: Future>(turns: Turns, request: F) -> impl Future<Output = F::Output> {
-    REQUEST.scope(Arc::new(turns), request)
+pub(super) fn with_dial_permits<F: Future>(
+    permits: DialPermits,
+    request: F,
+) -> impl Future<Output = F::Output> {
+    REQUEST.scope(Arc::new(permits), request)
 }
 
 /// Wraps the client's connector.
@@ -42,11 +45,11 @@ where
 
     fn call(&mut self, host: Host) -> Self::Future {
         let connector = self.0.clone();
-        let request: Option<(Turns, Weak<Turns>)> =
-            REQUEST.try_with(|request| (Turns::clone(request), Arc::downgrade(request))).ok();
+        let request: Option<(DialPermits, Weak<DialPermits>)> =
+            REQUEST.try_with(|request| (DialPermits::clone(request), Arc::downgrade(request))).ok();
         Box::pin(async move {
-            let Some((turns, request)) = request else { return connector.oneshot(host).await };
-            let _turn = turns.acquire().await?;
+            let Some((permits, request)) = request else { return connector.oneshot(host).await };
+            let _permit = permits.acquire().await?;
             if request.strong_count() == 0 {
                 return Err("the request went by another connection".into());
             }
@@ -63,13 +66,13 @@ mod tests {
 
     #[tokio::test]
     async fn a_dial_waits_its_turn_and_is_made_only_if_its_request_lasts() {
-        let turns = Arc::new(Semaphore::new(0));
+        let permits = Arc::new(Semaphore::new(0));
         let dialler = Dialler(tower::service_fn(async |host: u8| Ok::<_, BoxError>(host)));
-        let left_over = in_turn(turns.clone(), async { Some(dialler.clone().call(1)) }).await;
-        let mut lasting = Box::pin(in_turn(turns.clone(), dialler.oneshot(2)));
+        let left_over = with_dial_permits(permits.clone(), async { Some(dialler.clone().call(1)) }).await;
+        let mut lasting = Box::pin(with_dial_permits(permits.clone(), dialler.oneshot(2)));
         assert!((&mut lasting).now_or_never().is_none());
 
-        turns.add_permits(1);
+        permits.add_permits(1);
         assert_eq!(lasting.await.unwrap(), 2);
         assert!(left_over.unwrap().await.is_err());
     }

@@ -2,7 +2,7 @@
 
 mod dialling;
 mod guard;
-mod regulars;
+mod keep_alive;
 pub(super) mod reply;
 #[cfg(test)]
 mod tests;
@@ -16,12 +16,12 @@ use http::{HeaderMap, Method, StatusCode};
 use url::Url;
 
 use self::{
-    dialling::{Dialler, in_turn},
+    dialling::{Dialler, with_dial_permits},
     guard::{Forbidden, Guard},
-    regulars::Regulars,
+    keep_alive::KeepAliveHosts,
     reply::{BodyWait, Reply},
 };
-use super::{Report, SetupError, Trust};
+use super::{Report, SetupError, TlsRoots};
 
 /// How long a new subscription waits for its host name to resolve.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
@@ -48,12 +48,12 @@ pub struct HttpSender {
     client: reqwest::Client,
     /// Closes each connection after its request.
     one_off_client: reqwest::Client,
-    regulars: Arc<Regulars>,
+    keep_alive: Arc<KeepAliveHosts>,
     guard: Guard,
 }
 
 impl HttpSender {
-    pub(super) fn new(settings: &Settings, trust: &Trust) -> Result<Self, SetupError> {
+    pub(super) fn new(settings: &Settings, trust: &TlsRoots) -> Result<Self, SetupError> {
         let guard = Guard::new(settings);
         let keeping = |idle| {
             trust.http_client(|client| {
@@ -64,7 +64,7 @@ impl HttpSender {
         Ok(Self {
             client: keeping(settings.max_in_flight_per_host)?,
             one_off_client: keeping(0)?,
-            regulars: Arc::new(Regulars::new(
+            keep_alive: Arc::new(KeepAliveHosts::new(
                 settings.max_in_flight / 4,
                 settings.max_in_flight_per_host / 2,
             )),
@@ -88,15 +88,15 @@ impl HttpSender {
     /// Any 2xx is delivered, 410 is gone, and all else is to be retried.
     pub async fn send(&self, request: HttpRequest) -> HttpOutcome {
         let timeout = request.timeout;
-        let turns = self.regulars.admit(request.url.authority(), Instant::now());
+        let permits = self.keep_alive.admit(request.url.authority(), Instant::now());
         let fetch = |client, request| Reply::fetch(client, request, timeout, BodyWait::Brief);
-        let reply = match (self.prepare(request), turns) {
-            (Ok(request), Some(turns)) => in_turn(turns, fetch(&self.client, request)).await,
+        let reply = match (self.prepare(request), permits) {
+            (Ok(request), Some(permits)) => with_dial_permits(permits, fetch(&self.client, request)).await,
             (Ok(request), None) => fetch(&self.one_off_client, request).await,
             (Err(error), _) => Err(Report::retry(error).into()),
         };
         match reply {
-            Ok(reply) => HttpOutcome { report: judge(&reply), headers: reply.headers },
+            Ok(reply) => HttpOutcome { report: classify(&reply), headers: reply.headers },
             Err(report) => HttpOutcome { report: *report, headers: HeaderMap::new() },
         }
     }
@@ -116,7 +116,7 @@ impl HttpSender {
     }
 }
 
-fn judge(reply: &Reply) -> Report {
+fn classify(reply: &Reply) -> Report {
     let status = reply.status;
     let report = if status.is_success() {
         Report::delivered()

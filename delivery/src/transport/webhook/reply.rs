@@ -46,14 +46,14 @@ impl Reply {
         if response.content_length() != Some(0) {
             let now = Instant::now();
             let left = timeout.saturating_sub(now - start);
-            let patience = match wait {
+            let body_wait = match wait {
                 BodyWait::Brief if status.is_success() => left.min(Duration::from_millis(250)),
                 BodyWait::Brief => left.min(Duration::from_secs(1)),
                 BodyWait::Full => left,
             };
             // The status stands whether the body ends, breaks off or stalls.
             while body.len() < BODY_LIMIT
-                && let Ok(Ok(Some(chunk))) = timeout_at(now + patience, response.chunk()).await
+                && let Ok(Ok(Some(chunk))) = timeout_at(now + body_wait, response.chunk()).await
             {
                 body.extend_from_slice(&chunk[..chunk.len().min(BODY_LIMIT - body.len())]);
             }

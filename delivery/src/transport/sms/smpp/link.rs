@@ -17,7 +17,7 @@ use super::{
     session::{Session, Stream, Submit},
 };
 use crate::transport::{
-    Report, Trust, host_of,
+    Report, TlsRoots, host_of,
     sms::{Arrival, provider::Account},
 };
 
@@ -54,7 +54,7 @@ impl Link {
     pub fn new(
         account: &mut Account,
         name: &str,
-        trust: &Trust,
+        trust: &TlsRoots,
         arrivals: mpsc::Sender<Arrival>,
     ) -> Result<Self, String> {
         let host = host_of(&account.url).unwrap_or_default().to_owned();

@@ -26,7 +26,7 @@ use super::{
     Arrival, Sms,
     provider::{Account, Provider},
 };
-use crate::transport::{Report, Trust};
+use crate::transport::{Report, TlsRoots};
 
 /// How often one segment is offered to a centre that says "slow down".
 const THROTTLED_TRIES: usize = 3;
@@ -45,7 +45,7 @@ impl Smpp {
     pub fn new(
         account: &mut Account,
         name: &str,
-        trust: &Trust,
+        trust: &TlsRoots,
         arrivals: mpsc::Sender<Arrival>,
     ) -> Result<Self, String> {
         let template = pdu::template(&account.from)?;

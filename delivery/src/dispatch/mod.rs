@@ -3,12 +3,12 @@
 //! A subscription with something to send has a lane: one task, which runs all its sends. One with
 //! nothing to do has none. Lanes share only the bounds on sends in flight, so none waits for another.
 
-mod courier;
-mod lane;
 mod limits;
-mod pace;
+mod notices;
 mod retry;
 mod send;
+mod window;
+mod worker;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -58,13 +58,13 @@ impl Pool {
 
 async fn dispatch(shared: Arc<Shared>) {
     let mut workers = JoinSet::new();
-    workers.spawn(courier::run(shared.clone()));
+    workers.spawn(notices::run(shared.clone()));
     let (outbound, stopping) = (shared.outbound.clone(), shared.stopping.clone());
-    workers.spawn(async move { outbound.follow_sms_links(&stopping).await });
+    workers.spawn(async move { outbound.receive_smpp(&stopping).await });
     loop {
         tokio::select! {
             cursor = shared.outbound.broker.next_ready() => {
-                workers.spawn(lane::run(shared.clone(), cursor));
+                workers.spawn(worker::run(shared.clone(), cursor));
             }
             Some(ended) = workers.join_next() => report_panic(ended),
             () = shared.stopping.cancelled() => break,

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::limits::Health;
 use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, send};
 use crate::crypto::standard_webhooks::check_challenge_response;
-use crate::format::{Addressee, Announcement, Wire};
+use crate::format::{Formatter, NoticeRequest, Recipient};
 use crate::transport::{HttpOutcome, Verdict};
 
 const MOST_AT_ONCE: usize = 4096;
@@ -28,66 +28,66 @@ const WEBHOOK_REPEATS: [Duration; 5] = [
 
 pub(super) async fn run(shared: Arc<Shared>) {
     let broker = &shared.outbound.broker;
-    let mut errands = JoinSet::new();
+    let mut sending = JoinSet::new();
     loop {
-        while let Some(ended) = errands.try_join_next() {
+        while let Some(ended) = sending.try_join_next() {
             report_panic(ended);
         }
         let next = async {
-            if errands.len() >= MOST_AT_ONCE {
-                errands.join_next().await.into_iter().for_each(report_panic);
+            if sending.len() >= MOST_AT_ONCE {
+                sending.join_next().await.into_iter().for_each(report_panic);
             }
             broker.notice_due().await
         };
         let claimed = match shared.stopping.run_until_cancelled(next).await {
             None => break,
-            Some(Ok(())) => broker.claim_notices(CLAIM_BATCH.min(MOST_AT_ONCE - errands.len())).await,
+            Some(Ok(())) => broker.claim_notices(CLAIM_BATCH.min(MOST_AT_ONCE - sending.len())).await,
             Some(Err(error)) => Err(error),
         };
         match claimed {
             // Another node has them, and needs a moment to say so.
             Ok(notices) if notices.is_empty() => tokio::time::sleep(Duration::from_millis(5)).await,
-            Ok(notices) => {
-                notices.into_iter().for_each(|notice| drop(errands.spawn(errand(shared.clone(), notice))))
-            }
+            Ok(notices) => notices
+                .into_iter()
+                .for_each(|notice| drop(sending.spawn(send_and_record(shared.clone(), notice)))),
             Err(error) => {
                 tracing::error!(%error, "notices could not be claimed; trying again");
                 tokio::time::sleep(PAUSE_AFTER_FAULT).await;
             }
         }
     }
-    while let Some(ended) = errands.join_next().await {
+    while let Some(ended) = sending.join_next().await {
         report_panic(ended);
     }
 }
 
-async fn errand(shared: Arc<Shared>, mut notice: Notice) {
-    let (attempts, again) = carry(&shared, &mut notice).await;
+async fn send_and_record(shared: Arc<Shared>, mut notice: Notice) {
+    let (attempts, again) = send_notice(&shared, &mut notice).await;
     if let Err(error) = shared.outbound.broker.finish_notice(&notice, &attempts, again).await {
         tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a notice will be repeated");
     }
 }
 
 /// Returns what was tried, and how long to wait before sending the notice again, if at all.
-async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
-    let to = Addressee::new(shared.outbound.clone(), notice.subscription.clone());
+async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
+    let to = Recipient::new(shared.outbound.clone(), notice.subscription.clone());
     if let Err(error) = to.prepare().await {
         tracing::error!(%error, subscription = notice.subscription.id.abridged(), "a notice could not be prepared");
         return (Vec::new(), Some(PAUSE_AFTER_FAULT));
     }
-    let bounds = shared.limits.bounds_for(&to);
-    let Ok(room) = tokio::time::timeout(ROOM_WAIT, bounds.enter(Health::Untried)).await else {
+    let limits = shared.limits.for_recipient(&to);
+    let Ok(room) = tokio::time::timeout(ROOM_WAIT, limits.enter(Health::Untried)).await else {
         notice.attempt = notice.attempt.saturating_sub(1).max(1);
         return (Vec::new(), Some(ROOM_WAIT));
     };
-    let wire = to.wire.filter(|_| shared.outbound.broker.still_wants(notice));
-    let Some((wire, Announcement { parcel, challenge })) =
-        wire.and_then(|wire| Some((wire, wire.notice(&to, notice)?)))
+    let formatter = to.formatter.filter(|_| shared.outbound.broker.still_wants(notice));
+    let Some((formatter, NoticeRequest { request, challenge })) =
+        formatter.and_then(|formatter| Some((formatter, formatter.notice(&to, notice)?)))
     else {
         return (Vec::new(), None);
     };
     let (started, time) = (Instant::now(), Timestamp::now());
-    let outcome = send::attempt(&to, wire, parcel).await;
+    let outcome = send::attempt(&to, formatter, request).await;
     drop(room);
     let report = &outcome.report;
     let attempts = retry::attempts(report, notice.id, None, started.elapsed(), time);
@@ -99,7 +99,7 @@ async fn carry(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Du
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
         send::give_up(&shared.outbound, &notice.subscription, report).await;
     }
-    (attempts, next_wait(notice, wire, report.verdict))
+    (attempts, next_wait(notice, formatter, report.verdict))
 }
 
 async fn confirm_if_answered(
@@ -119,11 +119,11 @@ async fn confirm_if_answered(
 }
 
 /// Confirming deletes the notice, so a repeat that is set here comes only while it is pending.
-fn next_wait(notice: &Notice, wire: &dyn Wire, verdict: Verdict) -> Option<Duration> {
+fn next_wait(notice: &Notice, formatter: &dyn Formatter, verdict: Verdict) -> Option<Duration> {
     let subscription = &notice.subscription;
     let repeats: &[Duration] = match (notice.kind, subscription.transport) {
         (NoticeKind::Test, _) => return None,
-        (NoticeKind::Confirm, Transport::Webhook) if wire.repeats_confirmation() => &WEBHOOK_REPEATS,
+        (NoticeKind::Confirm, Transport::Webhook) if formatter.repeats_confirmation() => &WEBHOOK_REPEATS,
         _ => &[],
     };
     match verdict {

@@ -8,7 +8,7 @@ use url::Url;
 use crate::transport::login_of;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Location {
     Folder(PathBuf),
     Bucket(Bucket),
 }
@@ -40,7 +40,7 @@ impl std::fmt::Debug for Login {
     }
 }
 
-impl Place {
+impl Location {
     /// `variable` reads the environment.
     pub fn parse(url: &Url, variable: impl Fn(&str) -> Option<String>) -> Result<Self, String> {
         match url.scheme() {
@@ -97,16 +97,16 @@ impl Bucket {
 mod tests {
     use super::*;
 
-    fn parse(url: &str, variables: &[(&str, &str)]) -> Result<Place, String> {
+    fn parse(url: &str, variables: &[(&str, &str)]) -> Result<Location, String> {
         let variable = |name: &str| variables.iter().find(|(own, _)| *own == name).map(|(_, v)| (*v).into());
-        Place::parse(&url.parse().unwrap(), variable)
+        Location::parse(&url.parse().unwrap(), variable)
     }
 
     #[test]
     fn the_url_comes_before_the_environment() {
         let variables = [("AWS_ACCESS_KEY_ID", "e"), ("AWS_SECRET_ACCESS_KEY", "f"), ("AWS_REGION", "west")];
         let bucket = |id: &str, secret: &str, region: &str| {
-            Ok(Place::Bucket(Bucket {
+            Ok(Location::Bucket(Bucket {
                 name: "logs".into(),
                 prefix: "a/b".into(),
                 region: Some(region.into()),
@@ -123,7 +123,7 @@ mod tests {
         assert!(parse("s3://logs", &[]).unwrap_err().contains("needs credentials"));
         assert!(parse("s3://logs", &[("AWS_ACCESS_KEY_ID", "e")]).is_err());
         let asked = parse("s3://logs?credentials=role", &[]);
-        assert!(matches!(asked, Ok(Place::Bucket(Bucket { login: Login::Role, .. }))));
+        assert!(matches!(asked, Ok(Location::Bucket(Bucket { login: Login::Role, .. }))));
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use belfry_broker::{Attempt, AttemptOutcome, Fate, MessageId, Timestamp};
 
-use super::pace::Signal;
+use super::window::Signal;
 use crate::transport::{Report, Verdict};
 
 /// A wait is up to this much longer than its schedule, so that retries do not come in step.
@@ -17,20 +17,26 @@ pub(super) fn wait_after(
     attempt: u32,
     delays: &[Duration],
     asked: Option<Duration>,
-    luck: f64,
+    jitter: f64,
 ) -> Option<Duration> {
     let delay = delays.get((attempt as usize).checked_sub(1)?)?;
-    Some(delay.mul_f64(1.0 + JITTER * luck).max(asked.unwrap_or_default()))
+    Some(delay.mul_f64(1.0 + JITTER * jitter).max(asked.unwrap_or_default()))
 }
 
-pub(super) fn fate(report: &Report, attempt: u32, delays: &[Duration], now: Timestamp, luck: f64) -> Fate {
+pub(super) fn disposition(
+    report: &Report,
+    attempt: u32,
+    delays: &[Duration],
+    now: Timestamp,
+    jitter: f64,
+) -> Fate {
     let dead = |cause| Fate::Dead { cause, detail: report.error.clone().unwrap_or_default() };
     match report.verdict {
         Verdict::Delivered => Fate::Delivered,
         Verdict::Rejected => dead(report.cause.unwrap_or("rejected")),
         // It waits, with the rest, for the suspension to be lifted.
         Verdict::Gone => Fate::Untried,
-        Verdict::Retry { after } => match wait_after(attempt, delays, after, luck) {
+        Verdict::Retry { after } => match wait_after(attempt, delays, after, jitter) {
             Some(wait) => Fate::Retry(now + wait),
             None => dead("retries_exhausted"),
         },

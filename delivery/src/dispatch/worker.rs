@@ -12,10 +12,10 @@ use governor::{DefaultDirectRateLimiter, RateLimiter};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::pace::{Allowance, Pace, Signal};
 use super::send::Route;
+use super::window::{Allowance, SendWindow, Signal};
 use super::{PAUSE_AFTER_FAULT, Shared};
-use crate::format::Addressee;
+use crate::format::Recipient;
 
 /// How long a lane outlives its work, so that a steady trickle does not start a task a message.
 const LINGER: Duration = Duration::from_secs(2);
@@ -28,22 +28,22 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// What a lane leaves for the next.
 #[derive(Default)]
-struct Memory {
-    pace: Pace,
+struct WorkerState {
+    window: SendWindow,
     limiter: Option<(f64, DefaultDirectRateLimiter)>,
 }
 
-struct Lane {
+struct Worker {
     shared: Arc<Shared>,
     cursor: Arc<Cursor>,
     /// None while nothing may be sent.
     route: Option<Arc<Route>>,
-    memory: Memory,
+    state: WorkerState,
     /// Messages that wait for their batch to fill.
     batch: Vec<Taken>,
     /// Its part of the budget for such batches.
     filling: Option<OwnedSemaphorePermit>,
-    resting_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
 type Taking = BoxFuture<'static, Result<Vec<Taken>>>;
@@ -57,32 +57,32 @@ enum Plan {
 }
 
 pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
-    let memory = cursor.recall().unwrap_or_default();
-    let (stopping, bell) = (shared.stopping.child_token(), cursor.clone());
-    let mut lane =
-        Lane { shared, cursor, route: None, memory, batch: Vec::new(), filling: None, resting_until: None };
+    let state = cursor.recall().unwrap_or_default();
+    let (stopping, wakeup) = (shared.stopping.child_token(), cursor.clone());
+    let mut worker =
+        Worker { shared, cursor, route: None, state, batch: Vec::new(), filling: None, paused_until: None };
     let mut sending = FuturesUnordered::new();
     let mut taking: Option<Taking> = None;
     let mut stopped = std::pin::pin!(stopping.cancelled());
     loop {
-        let seen = bell.wake_count();
-        lane.follow_changes();
+        let seen = wakeup.wake_count();
+        worker.follow_changes();
         let mut wake = None;
         if taking.is_none() {
-            match lane.plan(sending.len()) {
+            match worker.plan(sending.len()) {
                 Plan::Take(future) => taking = Some(future),
                 Plan::Sleep(until) => wake = Some(until),
                 Plan::Wait => {}
                 Plan::SendBatch => {
-                    let batch = lane.cut_batch();
-                    sending.extend(lane.send(batch));
+                    let batch = worker.cut_batch();
+                    sending.extend(worker.send(batch));
                     continue;
                 }
             }
         }
         let idle = taking.is_none() && wake.is_none() && sending.is_empty();
         if idle {
-            wake = Some(Instant::now() + if lane.route.is_some() { LINGER } else { Duration::ZERO });
+            wake = Some(Instant::now() + if worker.route.is_some() { LINGER } else { Duration::ZERO });
         }
         let listening = taking.is_none();
         tokio::select! {
@@ -90,23 +90,23 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
             () = &mut stopped => break,
             Some(taken) = OptionFuture::from(taking.as_mut()) => {
                 taking = None;
-                let parcels = lane.accept(taken);
-                sending.extend(parcels.into_iter().filter_map(|taken| lane.send(vec![taken])));
+                let singles = worker.accept(taken);
+                sending.extend(singles.into_iter().filter_map(|taken| worker.send(vec![taken])));
                 tokio::task::consume_budget().await;
             }
             Some(signal) = sending.next() => {
-                lane.observe(signal);
+                worker.observe(signal);
                 // Taking for all that have finished at once costs less than taking for each.
                 while let Some(Some(signal)) = sending.next().now_or_never() {
-                    lane.observe(signal);
+                    worker.observe(signal);
                 }
             }
-            () = bell.woken_since(seen), if listening => {}
+            () = wakeup.woken_since(seen), if listening => {}
             Some(()) = OptionFuture::from(wake.map(tokio::time::sleep_until)) => {
                 if idle {
-                    match bell.leave(seen, std::mem::take(&mut lane.memory)) {
+                    match wakeup.leave(seen, std::mem::take(&mut worker.state)) {
                         Ok(()) => return,
-                        Err(memory) => lane.memory = memory.unwrap_or_default(),
+                        Err(state) => worker.state = state.unwrap_or_default(),
                     }
                 }
             }
@@ -116,13 +116,13 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
     while sending.next().await.is_some() {}
 }
 
-impl Lane {
+impl Worker {
     fn follow_changes(&mut self) {
         let active = self.cursor.active();
         let known = self.route.as_ref().map(|route| &route.to.subscription);
         let Some(subscription) = active else {
             // Whatever brings it back, it starts with a clean record.
-            (self.route, self.memory.pace) = (None, Pace::default());
+            (self.route, self.state.window) = (None, SendWindow::default());
             self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Fate::Untried));
             if self.cursor.subscription().state() != State::Active {
                 self.cursor.forget_failures();
@@ -133,18 +133,18 @@ impl Lane {
             return;
         }
         if known.is_some_and(|known| known.endpoint != subscription.endpoint) {
-            self.memory.pace = Pace::default();
+            self.state.window = SendWindow::default();
             self.cursor.forget_failures();
         }
         let rate = subscription.settings.rate_limit;
-        if self.memory.limiter.as_ref().map(|(rate, _)| *rate) != rate {
-            self.memory.limiter =
+        if self.state.limiter.as_ref().map(|(rate, _)| *rate) != rate {
+            self.state.limiter =
                 rate.and_then(|rate| Some((rate, RateLimiter::direct(rate_quota(rate, RATE_BURST)?))));
         }
-        let to = Addressee::new(self.shared.outbound.clone(), subscription);
-        let bounds = self.shared.limits.bounds_for(&to);
+        let to = Recipient::new(self.shared.outbound.clone(), subscription);
+        let limits = self.shared.limits.for_recipient(&to);
         let stopping = self.shared.stopping.child_token();
-        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, bounds, stopping }));
+        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, limits, stopping }));
     }
 
     fn widest_window(&self, subscription: &Subscription) -> usize {
@@ -158,7 +158,7 @@ impl Lane {
     fn plan(&mut self, in_flight: usize) -> Plan {
         let Some(route) = self.route.clone() else { return Plan::Wait };
         let (subscription, now) = (&route.to.subscription, Instant::now());
-        let allowance = self.memory.pace.allowance(in_flight, self.widest_window(subscription), now);
+        let allowance = self.state.window.allowance(in_flight, self.widest_window(subscription), now);
         if allowance == Allowance::Full {
             return Plan::Wait;
         }
@@ -173,25 +173,25 @@ impl Lane {
         if let Allowance::NotBefore(until) = allowance {
             return Plan::Sleep(until);
         }
-        if let Some(until) = self.resting_until.filter(|until| *until > now) {
+        if let Some(until) = self.paused_until.filter(|until| *until > now) {
             return Plan::Sleep(until);
         }
         if let Some(room) = batch_room.filter(|_| has_work) {
             return Plan::Take(self.take(route, Allowance::Sends(room), false));
         }
-        if let Some((_, limiter)) = &self.memory.limiter
+        if let Some((_, limiter)) = &self.state.limiter
             && let Err(refusal) = limiter.check()
         {
             return Plan::Sleep(now + refusal.wait_time_from(limiter.clock().now()));
         }
         let probing = matches!(allowance, Allowance::Probe { .. });
         if probing {
-            self.memory.pace.probe_sent();
+            self.state.window.probe_sent();
         }
         if batch_room.is_some() {
             return Plan::SendBatch;
         }
-        let singly = subscription.settings.ordered || self.memory.limiter.is_some();
+        let singly = subscription.settings.ordered || self.state.limiter.is_some();
         Plan::Take(self.take(route, if singly { Allowance::Sends(1) } else { allowance }, true))
     }
 
@@ -237,9 +237,9 @@ impl Lane {
     /// It first waits for room to send, so that a lane which must wait takes no messages. With
     /// `unbatched` each message needs room of its own.
     fn take(&self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
-        let health = self.memory.pace.health;
+        let health = self.state.window.health;
         Box::pin(async move {
-            let room = route.bounds.room(health).await;
+            let room = route.limits.room(health).await;
             let room = if unbatched { room } else { usize::MAX };
             match allowance {
                 Allowance::Sends(sends) => route.cursor.take(sends.min(room), Source::Any).await,
@@ -266,7 +266,7 @@ impl Lane {
             Err(error) => {
                 let subscription = self.cursor.subscription().id.abridged();
                 tracing::error!(%error, %subscription, "messages could not be read; trying again");
-                self.resting_until = Some(Instant::now() + PAUSE_AFTER_FAULT);
+                self.paused_until = Some(Instant::now() + PAUSE_AFTER_FAULT);
             }
         }
         Vec::new()
@@ -278,14 +278,14 @@ impl Lane {
             return None;
         };
         taken.sort_by_key(|taken| taken.message.position);
-        Some(route.clone().send(taken, self.memory.pace.health))
+        Some(route.clone().send(taken, self.state.window.health))
     }
 
     fn observe(&mut self, signal: Signal) {
         if let Some(route) = &self.route {
             let subscription = &route.to.subscription;
             let most = self.widest_window(subscription);
-            self.memory.pace.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
+            self.state.window.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
         }
     }
 }

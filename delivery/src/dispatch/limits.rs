@@ -1,4 +1,4 @@
-//! Bounds on sends in flight, overall and by host. Waiting is first come, first served.
+//! SendLimits on sends in flight, overall and by host. Waiting is first come, first served.
 //!
 //! Each bound is split by what is known of a subscription. So endpoints that hang can use up their
 //! own share, but not that of the healthy ones, even on the same host.
@@ -9,25 +9,25 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::format::Addressee;
+use crate::format::Recipient;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Health {
     /// Its last send succeeded promptly.
-    Proven,
+    Healthy,
     Untried,
     /// Its last send failed, or was slow.
-    Ailing,
+    Degraded,
 }
 
 /// A lane with a wide enough window takes at least this many messages at a time, since taking them
 /// singly costs more than waiting for room with them. More would lengthen the queue for everyone.
-const LEAST_HELPING: usize = 4;
+const SMALLEST_TAKE: usize = 4;
 
 /// One bound: half for the proven, and a quarter each for the others. No share is empty.
-pub(super) struct Shares([Semaphore; 3]);
+pub(super) struct SplitLimit([Semaphore; 3]);
 
-impl Shares {
+impl SplitLimit {
     fn new(most: usize) -> Self {
         let quarter = (most / 4).max(1);
         let shares = [most.saturating_sub(2 * quarter).max(1), quarter, quarter];
@@ -36,24 +36,24 @@ impl Shares {
 }
 
 pub(super) struct Limits {
-    overall: Arc<Shares>,
+    overall: Arc<SplitLimit>,
     per_host: usize,
-    hosts: Mutex<HashMap<String, Weak<Shares>>>,
+    hosts: Mutex<HashMap<String, Weak<SplitLimit>>>,
 }
 
 /// The two bounds that one subscription's sends count against.
 #[derive(Clone)]
-pub(super) struct Bounds {
-    overall: Arc<Shares>,
-    host: Arc<Shares>,
+pub(super) struct SendLimits {
+    overall: Arc<SplitLimit>,
+    host: Arc<SplitLimit>,
 }
 
 impl Limits {
     pub fn new(overall: usize, per_host: usize) -> Self {
-        Self { overall: Arc::new(Shares::new(overall)), per_host, hosts: Mutex::default() }
+        Self { overall: Arc::new(SplitLimit::new(overall)), per_host, hosts: Mutex::default() }
     }
 
-    pub fn bounds_for(&self, to: &Addressee) -> Bounds {
+    pub fn for_recipient(&self, to: &Recipient) -> SendLimits {
         // All email goes to one server, and likewise all SMS.
         let name = match &to.url {
             Some(url) => url.authority(),
@@ -64,15 +64,15 @@ impl Limits {
             if hosts.len() == hosts.capacity() {
                 hosts.retain(|_, host| host.strong_count() > 0);
             }
-            let host = Arc::new(Shares::new(self.per_host));
+            let host = Arc::new(SplitLimit::new(self.per_host));
             hosts.insert(name.into(), Arc::downgrade(&host));
             host
         });
-        Bounds { overall: self.overall.clone(), host }
+        SendLimits { overall: self.overall.clone(), host }
     }
 }
 
-impl Bounds {
+impl SendLimits {
     /// Waits for room for one send. The host comes first, so that waiting for a crowded one takes
     /// nothing from the others.
     pub async fn enter(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {
@@ -91,6 +91,6 @@ impl Bounds {
         if free() == 0 {
             drop(self.enter(health).await);
         }
-        free().max(LEAST_HELPING)
+        free().max(SMALLEST_TAKE)
     }
 }

@@ -45,9 +45,9 @@ pub(super) enum Allowance {
 }
 
 #[derive(Debug)]
-pub(super) struct Pace {
+pub(super) struct SendWindow {
     pub health: Health,
-    window: usize,
+    size: usize,
     failures: u32,
     probes: u32,
     /// Doubles while probes are answered, to get through a run of bad messages.
@@ -55,19 +55,19 @@ pub(super) struct Pace {
     not_before: Option<Instant>,
 }
 
-impl Default for Pace {
+impl Default for SendWindow {
     fn default() -> Self {
-        Self { health: Health::Untried, window: 1, failures: 0, probes: 0, fresh: 1, not_before: None }
+        Self { health: Health::Untried, size: 1, failures: 0, probes: 0, fresh: 1, not_before: None }
     }
 }
 
-impl Pace {
+impl SendWindow {
     fn is_probing(&self) -> bool {
         self.failures >= FAILURES_BEFORE_PROBING
     }
 
     pub fn allowance(&self, in_flight: usize, most: usize, now: Instant) -> Allowance {
-        let window = if self.is_probing() { 1 } else { self.window.min(most) };
+        let window = if self.is_probing() { 1 } else { self.size.min(most) };
         match self.not_before {
             _ if in_flight >= window => Allowance::Full,
             Some(time) if now < time => Allowance::NotBefore(time),
@@ -87,13 +87,13 @@ impl Pace {
         match signal {
             Signal::Nothing => {}
             Signal::Success { took } => {
-                let health = if took <= PROMPT { Health::Proven } else { Health::Ailing };
+                let health = if took <= PROMPT { Health::Healthy } else { Health::Degraded };
                 let not_before = self.not_before.filter(|_| !self.is_probing());
-                *self = Self { health, window: (self.window + 1).min(most), not_before, ..Self::default() };
+                *self = Self { health, size: (self.size + 1).min(most), not_before, ..Self::default() };
             }
             Signal::Failure { answered, asked_to_wait } => {
-                self.health = Health::Ailing;
-                self.window = (self.window / 2).max(1);
+                self.health = Health::Degraded;
+                self.size = (self.size / 2).max(1);
                 self.failures = self.failures.saturating_add(1);
                 if !answered {
                     self.fresh = 1;
@@ -125,39 +125,39 @@ mod tests {
 
     #[test]
     fn the_window_grows_with_success_and_halves_with_failure() {
-        let (mut pace, now) = (Pace::default(), Instant::now());
-        assert_eq!(pace.allowance(1, 8, now), Allowance::Full);
-        (0..20).for_each(|_| pace.observe(UP, 8, DELAYS, now));
-        assert_eq!((pace.allowance(3, 8, now), pace.health), (Allowance::Sends(5), Health::Proven));
-        pace.observe(DOWN, 8, DELAYS, now);
-        assert_eq!((pace.allowance(0, 8, now), pace.health), (Allowance::Sends(4), Health::Ailing));
+        let (mut window, now) = (SendWindow::default(), Instant::now());
+        assert_eq!(window.allowance(1, 8, now), Allowance::Full);
+        (0..20).for_each(|_| window.observe(UP, 8, DELAYS, now));
+        assert_eq!((window.allowance(3, 8, now), window.health), (Allowance::Sends(5), Health::Healthy));
+        window.observe(DOWN, 8, DELAYS, now);
+        assert_eq!((window.allowance(0, 8, now), window.health), (Allowance::Sends(4), Health::Degraded));
     }
 
     #[test]
     fn five_failures_lead_to_probes_at_most_a_minute_apart_until_one_succeeds() {
-        let (mut pace, mut now) = (Pace::default(), Instant::now());
-        (0..5).for_each(|_| pace.observe(DOWN, 8, DELAYS, now));
+        let (mut window, mut now) = (SendWindow::default(), Instant::now());
+        (0..5).for_each(|_| window.observe(DOWN, 8, DELAYS, now));
         for seconds in [1, 2, 4, 8, 16, 32, 60, 60] {
             let next = now + Duration::from_secs(seconds);
-            assert_eq!(pace.allowance(0, 8, now), Allowance::NotBefore(next));
+            assert_eq!(window.allowance(0, 8, now), Allowance::NotBefore(next));
             now = next;
-            assert_eq!(pace.allowance(0, 8, now), Allowance::Probe { fresh: 1 });
-            pace.probe_sent();
-            pace.observe(DOWN, 8, DELAYS, now);
+            assert_eq!(window.allowance(0, 8, now), Allowance::Probe { fresh: 1 });
+            window.probe_sent();
+            window.observe(DOWN, 8, DELAYS, now);
         }
-        pace.observe(UP, 8, DELAYS, now);
-        assert_eq!(pace.allowance(0, 8, now), Allowance::Sends(2));
+        window.observe(UP, 8, DELAYS, now);
+        assert_eq!(window.allowance(0, 8, now), Allowance::Sends(2));
     }
 
     #[test]
     fn probes_widen_while_the_endpoint_answers() {
-        let (mut pace, now) = (Pace::default(), Instant::now());
+        let (mut window, now) = (SendWindow::default(), Instant::now());
         let refused = Signal::Failure { answered: true, asked_to_wait: None };
-        (0..5).for_each(|_| pace.observe(refused, 64, DELAYS, now));
+        (0..5).for_each(|_| window.observe(refused, 64, DELAYS, now));
         for _ in 0..3 {
-            pace.probe_sent();
-            pace.observe(refused, 64, DELAYS, now);
+            window.probe_sent();
+            window.observe(refused, 64, DELAYS, now);
         }
-        assert_eq!(pace.allowance(0, 64, now + LONGEST_PROBE_WAIT), Allowance::Probe { fresh: 8 });
+        assert_eq!(window.allowance(0, 64, now + LONGEST_PROBE_WAIT), Allowance::Probe { fresh: 8 });
     }
 }

@@ -1,21 +1,21 @@
-//! Belfry's worker pool, transports and wire formats.
+//! Belfry's worker pool, transports and formats.
 //!
-//! The pool takes messages from the broker, a [`format`] turns them into what its subscribers
-//! expect, a [`transport`] makes one attempt and reports, and the pool decides what follows.
+//! The pool takes messages from the broker. A [`format`] renders them as its subscribers expect, a
+//! [`transport`] makes one attempt and reports, and the pool decides what follows.
+//!
+//! The modules are layers, and each imports only those before it: `crypto`, `request`, `net`,
+//! `context`, `render`, `transport`, `format`, `outbound`, `dispatch`.
 
+mod context;
 pub mod crypto;
 mod dispatch;
 pub mod format;
-mod gate;
-mod links;
-mod metrics;
+mod net;
 mod outbound;
-mod signer;
-pub mod templates;
+mod render;
+mod request;
 pub mod transport;
 
+pub use context::{Links, Metrics, templates};
 pub use dispatch::Pool;
-pub use gate::Gatekeeper;
-pub use links::Links;
-pub use metrics::Metrics;
-pub use outbound::Outbound;
+pub use outbound::{Gatekeeper, Outbound};

@@ -18,7 +18,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use self::limits::Limits;
-use crate::Outbound;
+use crate::outbound::Outbound;
 
 /// How long to wait before going back to a database that has just failed.
 const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
@@ -39,8 +39,12 @@ pub struct Pool {
 
 impl Pool {
     pub fn start(outbound: Arc<Outbound>) -> Self {
-        let limits = Limits::new(outbound.settings.max_in_flight, outbound.settings.max_in_flight_per_host);
-        let filling = Arc::new(Semaphore::new(outbound.settings.buffer_bytes.min(Semaphore::MAX_PERMITS)));
+        let limits = Limits::new(
+            outbound.context.settings.max_in_flight,
+            outbound.context.settings.max_in_flight_per_host,
+        );
+        let filling =
+            Arc::new(Semaphore::new(outbound.context.settings.buffer_bytes.min(Semaphore::MAX_PERMITS)));
         let shared = Arc::new(Shared { outbound, limits, filling, stopping: CancellationToken::new() });
         Self { task: tokio::spawn(dispatch(shared.clone())), shared }
     }
@@ -60,10 +64,12 @@ async fn dispatch(shared: Arc<Shared>) {
     let mut workers = JoinSet::new();
     workers.spawn(notices::run(shared.clone()));
     let (outbound, stopping) = (shared.outbound.clone(), shared.stopping.clone());
-    workers.spawn(async move { outbound.receive_smpp(&stopping).await });
+    workers.spawn(async move {
+        stopping.run_until_cancelled(outbound.receive()).await;
+    });
     loop {
         tokio::select! {
-            cursor = shared.outbound.broker.next_ready() => {
+            cursor = shared.outbound.context.broker.next_ready() => {
                 workers.spawn(worker::run(shared.clone(), cursor));
             }
             Some(ended) = workers.join_next() => report_panic(ended),

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Attempt, Notice, NoticeKind, Result, Timestamp, Transport};
+use belfry_broker::{Attempt, Confirmation, Notice, NoticeKind, Result, Timestamp};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::limits::Health;
 use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, send};
 use crate::crypto::standard_webhooks::check_challenge_response;
-use crate::format::{Formatter, NoticeRequest, Recipient};
-use crate::transport::{HttpOutcome, Verdict};
+use crate::format::Formatter;
+use crate::outbound::Destination;
+use crate::request::{HttpOutcome, NoticeRequest, Verdict};
 
 const MOST_AT_ONCE: usize = 4096;
 const CLAIM_BATCH: usize = 64;
@@ -27,7 +28,7 @@ const WEBHOOK_REPEATS: [Duration; 5] = [
 ];
 
 pub(super) async fn run(shared: Arc<Shared>) {
-    let broker = &shared.outbound.broker;
+    let broker = &shared.outbound.context.broker;
     let mut sending = JoinSet::new();
     loop {
         while let Some(ended) = sending.try_join_next() {
@@ -63,31 +64,31 @@ pub(super) async fn run(shared: Arc<Shared>) {
 
 async fn send_and_record(shared: Arc<Shared>, mut notice: Notice) {
     let (attempts, again) = send_notice(&shared, &mut notice).await;
-    if let Err(error) = shared.outbound.broker.finish_notice(&notice, &attempts, again).await {
+    if let Err(error) = shared.outbound.context.broker.finish_notice(&notice, &attempts, again).await {
         tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a notice will be repeated");
     }
 }
 
 /// Returns what was tried, and how long to wait before sending the notice again, if at all.
 async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
-    let to = Recipient::new(shared.outbound.clone(), notice.subscription.clone());
-    if let Err(error) = to.prepare().await {
+    let destination = Destination::new(&shared.outbound, notice.subscription.clone());
+    if let Err(error) = destination.prepare().await {
         tracing::error!(%error, subscription = notice.subscription.id.abridged(), "a notice could not be prepared");
         return (Vec::new(), Some(PAUSE_AFTER_FAULT));
     }
-    let limits = shared.limits.for_recipient(&to);
+    let limits = shared.limits.for_recipient(&destination.to);
     let Ok(room) = tokio::time::timeout(ROOM_WAIT, limits.enter(Health::Untried)).await else {
         notice.attempt = notice.attempt.saturating_sub(1).max(1);
         return (Vec::new(), Some(ROOM_WAIT));
     };
-    let formatter = to.formatter.filter(|_| shared.outbound.broker.still_wants(notice));
+    let formatter = destination.formatter.filter(|_| shared.outbound.context.broker.still_wants(notice));
     let Some((formatter, NoticeRequest { request, challenge })) =
-        formatter.and_then(|formatter| Some((formatter, formatter.notice(&to, notice)?)))
+        formatter.and_then(|formatter| Some((formatter, formatter.notice(&destination.to, notice)?)))
     else {
         return (Vec::new(), None);
     };
     let (started, time) = (Instant::now(), Timestamp::now());
-    let outcome = send::attempt(&to, formatter, request).await;
+    let outcome = destination.attempt(request).await;
     drop(room);
     let report = &outcome.report;
     let attempts = retry::attempts(report, notice.id, None, started.elapsed(), time);
@@ -97,7 +98,7 @@ async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Opt
         tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a right challenge response was not taken");
     }
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
-        send::give_up(&shared.outbound, &notice.subscription, report).await;
+        send::give_up(&shared.outbound.context, &notice.subscription, report).await;
     }
     (attempts, next_wait(notice, formatter, report.verdict))
 }
@@ -113,7 +114,7 @@ async fn confirm_if_answered(
     if outcome.report.is_delivered()
         && response.is_some_and(|response| check_challenge_response(&keys, challenge, response))
     {
-        shared.outbound.broker.confirm(&notice.confirmation_link()).await?;
+        shared.outbound.context.broker.confirm(&notice.confirmation_link()).await?;
     }
     Ok(())
 }
@@ -121,9 +122,11 @@ async fn confirm_if_answered(
 /// Confirming deletes the notice, so a repeat that is set here comes only while it is pending.
 fn next_wait(notice: &Notice, formatter: &dyn Formatter, verdict: Verdict) -> Option<Duration> {
     let subscription = &notice.subscription;
-    let repeats: &[Duration] = match (notice.kind, subscription.transport) {
+    let repeats: &[Duration] = match (notice.kind, subscription.transport.spec().confirmation) {
         (NoticeKind::Test, _) => return None,
-        (NoticeKind::Confirm, Transport::Webhook) if formatter.repeats_confirmation() => &WEBHOOK_REPEATS,
+        (NoticeKind::Confirm, Confirmation::Challenge) if formatter.repeats_confirmation() => {
+            &WEBHOOK_REPEATS
+        }
         _ => &[],
     };
     match verdict {

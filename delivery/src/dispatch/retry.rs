@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use belfry_broker::{Attempt, AttemptOutcome, Fate, MessageId, Timestamp};
+use belfry_broker::{Attempt, Fate, MessageId, Timestamp};
 
 use super::window::Signal;
-use crate::transport::{Report, Verdict};
+use crate::request::{Report, Verdict};
 
 /// A wait is up to this much longer than its schedule, so that retries do not come in step.
 const JITTER: f64 = 0.2;
@@ -56,15 +56,6 @@ pub(super) fn signal(report: &Report, took: Duration) -> Signal {
     }
 }
 
-pub(super) fn outcome(report: &Report) -> AttemptOutcome {
-    match report.verdict {
-        Verdict::Delivered => AttemptOutcome::Delivered,
-        Verdict::Retry { .. } => AttemptOutcome::Failed,
-        Verdict::Rejected => AttemptOutcome::Rejected,
-        Verdict::Gone => AttemptOutcome::Gone,
-    }
-}
-
 /// The history's rows for a report: one for each provider that was tried, in order.
 pub(super) fn attempts(
     report: &Report,
@@ -76,7 +67,7 @@ pub(super) fn attempts(
     let row = |report: &Report| Attempt {
         message,
         position,
-        outcome: outcome(report),
+        outcome: report.outcome(),
         status: report.status,
         error: report.error.clone(),
         reply: report.reply.clone(),
@@ -85,7 +76,7 @@ pub(super) fn attempts(
         duration: took,
         time,
     };
-    report.earlier.iter().chain([report]).map(row).collect()
+    report.with_earlier().map(row).collect()
 }
 
 #[cfg(test)]

@@ -3,30 +3,35 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Fate, Message, Subscription, Taken, Timestamp, Transport};
+use belfry_broker::{Cursor, Fate, Message, Subscription, Taken, Timestamp, WhenGone};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::limits::{Health, SendLimits};
 use super::retry;
 use super::window::Signal;
-use crate::Outbound;
-use crate::format::{Formatter, Recipient, RenderError, Request};
-use crate::transport::{HttpOutcome, Report, Verdict};
+use crate::context::Context;
+use crate::format::Formatter;
+use crate::outbound::Destination;
+use crate::request::{RenderError, Report, Request, Verdict};
 
 /// All that the sends of one lane share, until the subscription changes.
 pub(super) struct Route {
     pub cursor: Arc<Cursor>,
-    pub to: Recipient,
+    pub destination: Destination,
     pub limits: SendLimits,
     pub stopping: CancellationToken,
 }
 
 impl Route {
+    pub fn subscription(&self) -> &Arc<Subscription> {
+        &self.destination.to.subscription
+    }
+
     /// Sends the messages as one parcel, and reports on every one of them.
     pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
-        if let Err(error) = self.to.prepare().await {
-            tracing::error!(%error, subscription = self.to.subscription.id.abridged(), "a send could not be prepared");
+        if let Err(error) = self.destination.prepare().await {
+            tracing::error!(%error, subscription = self.subscription().id.abridged(), "a send could not be prepared");
             taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
             return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
         }
@@ -34,7 +39,7 @@ impl Route {
         // Much may have changed while this waited, so it is all checked at the moment of sending.
         let time = Timestamp::now();
         let current = !self.stopping.is_cancelled()
-            && self.cursor.active().is_some_and(|now| Arc::ptr_eq(&now, &self.to.subscription));
+            && self.cursor.active().is_some_and(|now| Arc::ptr_eq(&now, self.subscription()));
         let stale = |taken: &mut Taken| {
             !current
                 || taken.message.expires_at().is_some_and(|end| end <= time)
@@ -42,17 +47,16 @@ impl Route {
         };
         taken.extract_if(.., stale).for_each(|taken| self.cursor.report(taken, Fate::Untried));
         let started = Instant::now();
-        let report = match self.to.formatter {
+        let report = match self.destination.formatter {
             Some(formatter) => {
                 let Some(request) = self.render(formatter, &mut taken) else { return Signal::Nothing };
-                attempt(&self.to, formatter, request).await.report
+                self.destination.attempt(request).await.report
             }
             None => Report::operator_fault("this version does not know the subscription's format"),
         };
         drop(room);
         let took = started.elapsed();
-        // An SMS or email that is repeated annoys and costs, so each is recorded and saved at once.
-        let save_each_send = matches!(self.to.subscription.transport, Transport::Email | Transport::Sms);
+        let save_each_send = self.subscription().transport.spec().save_each_send;
         self.settle(taken, &report, save_each_send, took, time);
         if report.is_delivered() {
             self.cursor.forget_failures();
@@ -60,7 +64,7 @@ impl Route {
             Box::pin(self.suspend_if_failing(&report)).await;
         }
         if save_each_send && let Err(error) = Box::pin(self.cursor.save()).await {
-            tracing::warn!(%error, subscription = self.to.subscription.id.abridged(), "a sent message is not saved yet");
+            tracing::warn!(%error, subscription = self.subscription().id.abridged(), "a sent message is not saved yet");
         }
         retry::signal(&report, took)
     }
@@ -68,9 +72,11 @@ impl Route {
     /// The parcel for those of `taken` that the format can carry. The others become dead letters.
     fn render(&self, formatter: &dyn Formatter, taken: &mut Vec<Taken>) -> Option<Request> {
         let render = |taken: &[Taken]| match taken {
-            [one] => formatter.messages(&self.to, std::slice::from_ref(&one.message)),
-            many => formatter
-                .messages(&self.to, &many.iter().map(|t| t.message.clone()).collect::<Vec<Arc<Message>>>()),
+            [one] => formatter.messages(&self.destination.to, std::slice::from_ref(&one.message)),
+            many => formatter.messages(
+                &self.destination.to,
+                &many.iter().map(|t| t.message.clone()).collect::<Vec<Arc<Message>>>(),
+            ),
         };
         if taken.is_empty() {
             return None;
@@ -93,7 +99,7 @@ impl Route {
     }
 
     fn dead_letter(&self, taken: Taken, RenderError { cause, detail }: RenderError) {
-        self.to.outbound.metrics.dead_lettered(cause);
+        self.destination.to.context.metrics.dead_lettered(cause);
         self.cursor.report(taken, Fate::Dead { cause, detail });
     }
 
@@ -105,7 +111,7 @@ impl Route {
         took: Duration,
         time: Timestamp,
     ) {
-        let (metrics, now) = (&self.to.outbound.metrics, Timestamp::now());
+        let (metrics, now) = (&self.destination.to.context.metrics, Timestamp::now());
         let jitter = if report.is_delivered() { 0.0 } else { rand::random() };
         for (index, taken) in taken.into_iter().enumerate() {
             let message = &taken.message;
@@ -114,7 +120,7 @@ impl Route {
                 let rows = retry::attempts(report, message.id, Some(message.position), took, time);
                 rows.into_iter().for_each(|row| self.cursor.record(row));
             }
-            let settings = &self.to.subscription.settings;
+            let settings = &self.subscription().settings;
             let delays = settings.retry_delays();
             let last = if settings.retry_forever { delays.len() as u32 } else { u32::MAX };
             let disposition = retry::disposition(report, taken.attempt.min(last), delays, now, jitter);
@@ -128,54 +134,35 @@ impl Route {
     }
 
     async fn suspend_if_failing(&self, report: &Report) {
-        let (outbound, now) = (&self.to.outbound, Timestamp::now());
+        let (context, now) = (&self.destination.to.context, Timestamp::now());
         let error = report.error.as_deref().unwrap_or("no cause was given");
         let reason = match report.verdict {
-            Verdict::Gone => return give_up(outbound, &self.to.subscription, report).await,
+            Verdict::Gone => return give_up(context, self.subscription(), report).await,
             Verdict::Retry { .. } if !report.operator_fault => {
                 let since = self.cursor.note_failure(now);
-                if now.since(since) < outbound.settings.suspend_after {
+                if now.since(since) < context.settings.suspend_after {
                     return;
                 }
                 format!("Every send has failed since {since}. The last: {error}.")
             }
             _ => return,
         };
-        suspend(outbound, &self.to.subscription, &reason).await;
+        suspend(context, self.subscription(), &reason).await;
     }
 }
 
-/// One attempt, counted, and judged by the format.
-pub(super) async fn attempt(to: &Recipient, formatter: &dyn Formatter, request: Request) -> HttpOutcome {
-    let (metrics, subscription) = (&to.outbound.metrics, &to.subscription);
-    metrics.in_flight.inc();
-    let mut outcome = to.outbound.send(subscription, request).await;
-    metrics.in_flight.dec();
-    let report = &mut outcome.report;
-    if subscription.transport == Transport::Webhook {
-        formatter.classify(report);
-    }
-    metrics.attempted(subscription.transport, retry::outcome(report));
-    for fault in report.earlier.iter().chain([&*report]).filter(|report| report.operator_fault) {
-        metrics.operator_fault(subscription.transport);
-        let (transport, error) = (subscription.transport.as_str(), fault.error.as_deref());
-        tracing::error!(transport, provider = fault.provider, error, "sending fails until the operator acts");
-    }
-    outcome
-}
-
-/// For an endpoint that is gone. A browser's never comes back, so nothing is kept waiting for it.
-pub(super) async fn give_up(outbound: &Outbound, subscription: &Subscription, report: &Report) {
+/// Suspends or ends a subscription whose endpoint is gone, as its transport asks.
+pub(super) async fn give_up(context: &Context, subscription: &Subscription, report: &Report) {
     let reason = format!("The endpoint is gone: {}.", report.error.as_deref().unwrap_or_default());
-    if subscription.transport != Transport::WebPush {
-        suspend(outbound, subscription, &reason).await;
-    } else if let Err(error) = outbound.broker.end(subscription, &reason).await {
+    if subscription.transport.spec().when_gone == WhenGone::Suspend {
+        suspend(context, subscription, &reason).await;
+    } else if let Err(error) = context.broker.end(subscription, &reason).await {
         tracing::warn!(%error, subscription = subscription.id.abridged(), "could not be ended");
     }
 }
 
-async fn suspend(outbound: &Outbound, subscription: &Subscription, reason: &str) {
-    match outbound.broker.suspend(subscription, reason).await {
+async fn suspend(context: &Context, subscription: &Subscription, reason: &str) {
+    match context.broker.suspend(subscription, reason).await {
         Ok(()) => tracing::info!(subscription = subscription.id.abridged(), "suspended"),
         // The next failure leads here again.
         Err(error) => {

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::send::Route;
 use super::window::{Allowance, SendWindow, Signal};
 use super::{PAUSE_AFTER_FAULT, Shared};
-use crate::format::Recipient;
+use crate::outbound::Destination;
 
 /// How long a lane outlives its work, so that a steady trickle does not start a task a message.
 const LINGER: Duration = Duration::from_secs(2);
@@ -119,7 +119,7 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
 impl Worker {
     fn follow_changes(&mut self) {
         let active = self.cursor.active();
-        let known = self.route.as_ref().map(|route| &route.to.subscription);
+        let known = self.route.as_ref().map(|route| route.subscription());
         let Some(subscription) = active else {
             // Whatever brings it back, it starts with a clean record.
             (self.route, self.state.window) = (None, SendWindow::default());
@@ -141,23 +141,23 @@ impl Worker {
             self.state.limiter =
                 rate.and_then(|rate| Some((rate, RateLimiter::direct(rate_quota(rate, RATE_BURST)?))));
         }
-        let to = Recipient::new(self.shared.outbound.clone(), subscription);
-        let limits = self.shared.limits.for_recipient(&to);
+        let destination = Destination::new(&self.shared.outbound, subscription);
+        let limits = self.shared.limits.for_recipient(&destination.to);
         let stopping = self.shared.stopping.child_token();
-        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), to, limits, stopping }));
+        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), destination, limits, stopping }));
     }
 
     fn widest_window(&self, subscription: &Subscription) -> usize {
         if subscription.settings.ordered {
             1
         } else {
-            self.shared.outbound.settings.max_in_flight_per_subscription
+            self.shared.outbound.context.settings.max_in_flight_per_subscription
         }
     }
 
     fn plan(&mut self, in_flight: usize) -> Plan {
         let Some(route) = self.route.clone() else { return Plan::Wait };
-        let (subscription, now) = (&route.to.subscription, Instant::now());
+        let (subscription, now) = (route.subscription(), Instant::now());
         let allowance = self.state.window.allowance(in_flight, self.widest_window(subscription), now);
         if allowance == Allowance::Full {
             return Plan::Wait;
@@ -215,7 +215,7 @@ impl Worker {
     fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
         let wait = subscription.batching().filter(|_| room != Some(0)).map(|batching| batching.wait);
         // No message waits for company until its TTL or its retention has run out.
-        let topic = wait.and_then(|_| self.shared.outbound.broker.topic_of(subscription));
+        let topic = wait.and_then(|_| self.shared.outbound.context.broker.topic_of(subscription));
         let kept = [topic.and_then(|topic| topic.settings.retention), subscription.settings.retention];
         let wait = wait.map(|wait| kept.into_iter().flatten().fold(wait, |wait, kept| wait.min(kept / 2)));
         // After a step back of the clock, publish times are ahead of it, and say nothing of the wait.
@@ -229,7 +229,7 @@ impl Worker {
 
     /// The next send. More than that is held only if batches have just been made smaller.
     fn cut_batch(&mut self) -> Vec<Taken> {
-        let batching = self.route.as_ref().and_then(|route| route.to.subscription.batching());
+        let batching = self.route.as_ref().and_then(|route| route.subscription().batching());
         let size = batching.map_or(1, |batching| batching.size).min(self.batch.len());
         self.batch.drain(..size).collect()
     }
@@ -259,7 +259,7 @@ impl Worker {
 
     /// Returns the messages that go out singly. The others join the batch.
     fn accept(&mut self, taken: Result<Vec<Taken>>) -> Vec<Taken> {
-        let batching = self.route.as_ref().is_some_and(|route| route.to.subscription.batching().is_some());
+        let batching = self.route.as_ref().is_some_and(|route| route.subscription().batching().is_some());
         match taken {
             Ok(taken) if batching => self.batch.extend(taken),
             Ok(taken) => return taken,
@@ -283,7 +283,7 @@ impl Worker {
 
     fn observe(&mut self, signal: Signal) {
         if let Some(route) = &self.route {
-            let subscription = &route.to.subscription;
+            let subscription = route.subscription();
             let most = self.widest_window(subscription);
             self.state.window.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
         }

@@ -9,8 +9,9 @@ use bytes::Bytes;
 use http::Method;
 use serde_json::Value;
 
-use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
-use crate::transport::{Report, Verdict};
+use super::Formatter;
+use crate::render::{Recipient, single};
+use crate::request::{NoticeRequest, RenderError, Report, Request, Verdict};
 
 pub const POLLING: Format = Format { name: "dsps", carries_jwe: false };
 pub const WEBHOOK: Format = Format { name: "dsps-webhook", carries_jwe: false };
@@ -48,7 +49,7 @@ pub(super) struct Webhook;
 
 impl Formatter for Webhook {
     fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
-        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
+        let message = single(messages)?;
         request(to, &members(message))
     }
 

@@ -13,8 +13,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use url::form_urlencoded;
 
-use super::file::{self, Naming};
-use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
+use super::Formatter;
+use crate::render::Recipient;
+use crate::render::file::{self, Naming};
+use crate::request::{NoticeRequest, RenderError, Request};
 
 pub const KAKAO: Format = Format { name: "kakao", carries_jwe: false };
 

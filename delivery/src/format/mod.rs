@@ -1,27 +1,19 @@
-//! What each kind of subscriber is sent. A format turns messages into a parcel, without I/O.
+//! What the subscribers of each API are sent. A format turns messages into a request, without I/O.
 
-mod browser;
 pub mod dsps;
-pub mod envelope;
-mod file;
 pub mod kakao;
 mod native;
-mod person;
 pub mod ringcentral;
 pub mod smn;
 
 use std::sync::Arc;
 
-use belfry_broker::{Format, Message, Notice, Subscription};
-use bytes::Bytes;
+use belfry_broker::{Format, Message, Notice};
 use futures_util::future::BoxFuture;
-use http::header::{CONTENT_TYPE, USER_AGENT};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use url::Url;
 
-use self::envelope::Envelopes;
-use crate::Outbound;
-use crate::transport::{Email, HttpRequest, Object, Push, Report, Sms};
+use crate::render::Recipient;
+pub use crate::render::envelope;
+use crate::request::{NoticeRequest, RenderError, Report, Request};
 
 pub const NATIVE: Format = Format { name: "belfry", carries_jwe: true };
 
@@ -31,7 +23,7 @@ pub fn can_ask(format: &str) -> bool {
 }
 
 /// The formats that are pushed. Those that are only fetched need no entry.
-fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
+pub(crate) fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
     let formatters: &[(Format, &'static dyn Formatter)] = &[
         // One line a format.
         (NATIVE, &native::Native),
@@ -41,41 +33,6 @@ fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
         (dsps::WEBHOOK, &dsps::Webhook),
     ];
     formatters.iter().find(|(known, _)| known.name == format).map(|(_, formatter)| *formatter)
-}
-
-/// What a transport takes for one attempt.
-pub(crate) enum Request {
-    Http(HttpRequest),
-    Email(Email),
-    Sms(Sms),
-    Push(Box<Push>),
-    Object(Object),
-}
-
-/// Why a format cannot carry a message, which then becomes a dead letter.
-#[derive(Clone, Debug)]
-pub(crate) struct RenderError {
-    pub cause: &'static str,
-    pub detail: String,
-}
-
-impl RenderError {
-    pub fn because(detail: impl Into<String>) -> Self {
-        Self { cause: "unsupported", detail: detail.into() }
-    }
-}
-
-/// One of Belfry's own messages, ready to go.
-pub(crate) struct NoticeRequest {
-    pub request: Request,
-    /// Sent with a confirmation request: the right response to it confirms.
-    pub challenge: Option<String>,
-}
-
-impl From<Request> for NoticeRequest {
-    fn from(request: Request) -> Self {
-        Self { request, challenge: None }
-    }
 }
 
 pub(crate) trait Formatter: Sync {
@@ -97,57 +54,5 @@ pub(crate) trait Formatter: Sync {
     /// Whether a webhook that has taken a confirmation request, but not confirmed, is soon asked again.
     fn repeats_confirmation(&self) -> bool {
         true
-    }
-}
-
-/// A subscription, with all that can be prepared once for every send to it.
-pub(crate) struct Recipient {
-    pub outbound: Arc<Outbound>,
-    pub subscription: Arc<Subscription>,
-    pub envelopes: Envelopes,
-    /// None for a format that a newer version wrote.
-    pub formatter: Option<&'static dyn Formatter>,
-    pub url: Option<Url>,
-    headers: HeaderMap,
-}
-
-impl Recipient {
-    pub fn new(outbound: Arc<Outbound>, subscription: Arc<Subscription>) -> Self {
-        let mut headers = HeaderMap::new();
-        headers.insert(USER_AGENT, HeaderValue::from_static(concat!("Belfry/", env!("CARGO_PKG_VERSION"))));
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        // The broker has checked these.
-        for (name, value) in &subscription.settings.headers {
-            if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
-                headers.insert(name, value);
-            }
-        }
-        Self {
-            envelopes: Envelopes::of(&subscription),
-            formatter: formatter_of(&subscription.format),
-            url: subscription.endpoint.as_ref().and_then(|endpoint| Url::parse(endpoint.as_str()).ok()),
-            outbound,
-            subscription,
-            headers,
-        }
-    }
-
-    /// Must succeed before the format renders anything.
-    pub async fn prepare(&self) -> belfry_broker::Result<()> {
-        match self.formatter.and_then(|formatter| formatter.prepare(self)) {
-            Some(preparation) => preparation.await,
-            None => Ok(()),
-        }
-    }
-
-    pub fn endpoint(&self) -> &str {
-        self.subscription.endpoint.as_ref().map_or("", |endpoint| endpoint.as_str())
-    }
-
-    /// A POST of JSON to the endpoint, with the subscription's own headers and time limit.
-    pub fn post(&self, body: Bytes) -> Result<HttpRequest, RenderError> {
-        let url = self.url.clone().ok_or_else(|| RenderError::because("The endpoint is not a URL."))?;
-        let timeout = self.subscription.settings.timeout();
-        Ok(HttpRequest { method: Method::POST, url, headers: self.headers.clone(), body, timeout })
     }
 }

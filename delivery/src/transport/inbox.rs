@@ -9,7 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{Email, Report, Sms};
+use crate::request::{Email, Report, Sms};
 
 const MAX_MESSAGES: usize = 500;
 const MAX_BYTES: usize = 32 << 20;
@@ -130,7 +130,7 @@ fn escape(text: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::transport::testing::sms;
+    use crate::net::testing::sms;
 
     #[test]
     fn links_stand_alone_and_control_characters_are_escaped() {

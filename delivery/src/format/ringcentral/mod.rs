@@ -15,7 +15,9 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 pub use self::extension::Extension;
-use super::{Formatter, NoticeRequest, Recipient, RenderError, Request};
+use super::Formatter;
+use crate::render::{Recipient, single};
+use crate::request::{NoticeRequest, RenderError, Request};
 
 pub const FORMAT: Format = Format { name: "ringcentral", carries_jwe: false };
 /// Events are the messages of this topic: a type is a resource path, and the data a `body`.
@@ -103,7 +105,7 @@ pub(super) struct RingCentral;
 
 impl Formatter for RingCentral {
     fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
-        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
+        let message = single(messages)?;
         post(to, Notifications::of(&to.subscription).message(message))
     }
 

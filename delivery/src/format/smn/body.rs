@@ -10,7 +10,8 @@ use serde_json::Value;
 use url::form_urlencoded::byte_serialize;
 
 use super::{CONFIRM_PATH, UNSUBSCRIBE_PATH, certificate_file, protocol, subscription_urn, topic_urn};
-use crate::format::{Recipient, RenderError};
+use crate::render::Recipient;
+use crate::request::RenderError;
 
 pub(super) const NOTIFICATION: &str = "Notification";
 
@@ -60,13 +61,13 @@ pub(super) fn notice(to: &Recipient, notice: &Notice) -> Option<(&'static str, V
 }
 
 fn topic_of(to: &Recipient) -> String {
-    topic_urn(&to.outbound.settings.smn_region, &to.subscription.project, &to.subscription.topic)
+    topic_urn(&to.context.settings.smn_region, &to.subscription.project, &to.subscription.topic)
 }
 
 fn link(to: &Recipient, path: &str, name: &str, value: &str) -> String {
     format!(
         "{}{path}?{name}={}",
-        to.outbound.links.base(),
+        to.context.links.base(),
         String::from_iter(byte_serialize(value.as_bytes()))
     )
 }
@@ -80,8 +81,8 @@ fn signed(
     message: &str,
     further: Option<(&str, &str)>,
 ) -> Option<Vec<u8>> {
-    let (outbound, topic, id) = (&to.outbound, topic_of(to), id.hex());
-    let signer = outbound.signer.get()?;
+    let (context, topic, id) = (&to.context, topic_of(to), id.hex());
+    let signer = context.loaded_signer()?;
     let time = super::spell_time(time);
     let mut fields = BTreeMap::from([
         ("message", message),
@@ -95,14 +96,14 @@ fn signed(
     let signature = signer.sign(text.as_bytes());
     let signature = signature.inspect_err(|error| tracing::error!(%error, "RSA signing failed")).ok()?;
     let url =
-        format!("{}/smn/{}", outbound.links.base(), certificate_file(&outbound.settings.smn_region, signer));
+        format!("{}/smn/{}", context.links.base(), certificate_file(&context.settings.smn_region, signer));
     fields.extend([("signature", &*signature), ("signature_version", "v1"), ("signing_cert_url", &url)]);
     serde_json::to_vec(&fields).ok()
 }
 
 /// Adds the one member that differs between subscribers.
 fn with_unsubscribe_url(to: &Recipient, object: &[u8]) -> Option<Vec<u8>> {
-    let urn = subscription_urn(&to.outbound.settings.smn_region, &to.subscription);
+    let urn = subscription_urn(&to.context.settings.smn_region, &to.subscription);
     let url = Value::from(link(to, UNSUBSCRIBE_PATH, "subscription_urn", &urn));
     Some([object.strip_suffix(b"}")?, format!(r#","unsubscribe_url":{url}}}"#).as_bytes()].concat())
 }

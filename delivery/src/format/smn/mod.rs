@@ -13,9 +13,11 @@ use futures_util::{FutureExt, TryFutureExt};
 use http::{HeaderName, HeaderValue};
 
 pub use self::profile::Profile;
-use super::{Formatter, NoticeRequest, Recipient, RenderError, Request, person};
+use super::Formatter;
+use super::native::Native;
 use crate::crypto::certificate::Signer;
-use crate::transport::{Report, Verdict};
+use crate::render::{Recipient, single};
+use crate::request::{NoticeRequest, RenderError, Report, Request, Verdict};
 
 pub const FORMAT: Format = Format { name: "smn", carries_jwe: false };
 pub const CONFIRM_PATH: &str = "/rest/v2/notifications/subscription/confirm";
@@ -50,21 +52,21 @@ pub(super) struct Smn;
 
 impl Formatter for Smn {
     fn prepare<'a>(&self, to: &'a Recipient) -> Option<BoxFuture<'a, Result<()>>> {
-        (to.subscription.transport == Transport::Webhook && !to.outbound.signer.initialized())
-            .then(|| to.outbound.signer().map_ok(drop).boxed())
+        (to.subscription.transport == Transport::Webhook && to.context.loaded_signer().is_none())
+            .then(|| to.context.signer().map_ok(drop).boxed())
     }
 
     fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
-        let [message] = messages else { return Err(RenderError::because("This format has no batches.")) };
+        let message = single(messages)?;
         match to.subscription.transport {
             Transport::Webhook => post(to, body::NOTIFICATION, message.id, body::notification(to, message)?),
-            _ => Ok(Profile::for_sending(to).set_sender_name(person::message(to, message)?)),
+            _ => Ok(Profile::for_sending(to).set_sender_name(Native.messages(to, messages)?)),
         }
     }
 
     fn notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
         if to.subscription.transport != Transport::Webhook {
-            let (profile, mut request) = (Profile::for_sending(to), person::notice(to, notice)?);
+            let (profile, mut request) = (Profile::for_sending(to), Native.notice(to, notice)?.request);
             if notice.kind == NoticeKind::Confirm {
                 profile.add_introduction(&mut request);
             }
@@ -87,7 +89,7 @@ impl Formatter for Smn {
 }
 
 fn post(to: &Recipient, kind: &str, id: MessageId, body: Vec<u8>) -> Result<Request, RenderError> {
-    let (region, subscription) = (&to.outbound.settings.smn_region, &to.subscription);
+    let (region, subscription) = (&to.context.settings.smn_region, &to.subscription);
     let mut request = to.post(body.into())?;
     for (name, value) in [
         ("x-smn-message-type", kind.into()),

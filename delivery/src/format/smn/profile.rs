@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use belfry_broker::{Result, TopicSettings};
 use serde::{Deserialize, Serialize};
 
-use crate::format::{Recipient, Request};
+use crate::render::Recipient;
+use crate::request::Request;
 
 const KEY: &str = "smn";
 
@@ -32,7 +33,7 @@ impl Profile {
     }
 
     pub(super) fn for_sending(to: &Recipient) -> Self {
-        to.outbound
+        to.context
             .broker
             .topic_of(&to.subscription)
             .map(|topic| Self::of(&topic.settings))

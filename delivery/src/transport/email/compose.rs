@@ -13,8 +13,8 @@ use lettre::{
 };
 use url::Host;
 
-use super::{Email, dkim};
-use crate::transport::{Report, SetupError};
+use super::dkim;
+use crate::request::{Email, Report, SetupError};
 
 /// Keeps even a subject without spaces, which cannot be folded, within SMTP's 998 bytes a line.
 const SUBJECT_LIMIT: usize = 900;

@@ -21,7 +21,7 @@ use rsa::{
 use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
 use url::Host;
 
-use crate::transport::SetupError;
+use crate::request::SetupError;
 
 /// A header that is named here but absent cannot be added later without breaking the signature.
 /// `Content-Type` is left out because lettre's signer does not see that of a multipart message.

@@ -3,81 +3,67 @@
 mod compose;
 mod dkim;
 mod relay;
+mod render;
 mod reply;
+mod sender;
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use belfry_config::Settings;
-use bytes::Bytes;
+use belfry_broker::{Endpoint, Message, Notice, Result, Transport};
+use futures_util::future::BoxFuture;
 
-use self::{compose::Composer, relay::Relay};
-use super::{CaughtMessage, Inbox, Report, SetupError, TlsRoots};
+pub use self::sender::EmailSender;
+use super::sender::{forbidden, no_longer_set_up, not_set_up, wrong_request};
+use super::{Sender, Transports};
+use crate::render::{Recipient, single};
+pub use crate::request::Email;
+use crate::request::{NoticeRequest, RenderError, Report, Request};
 
-#[derive(Debug, Clone)]
-pub struct Email {
-    /// A bare address.
-    pub to: String,
-    /// Shown in place of the name in `smtp_from`.
-    pub sender_name: Option<String>,
-    pub subject: String,
-    pub text: String,
-    pub html: Option<String>,
-    /// The local part of the Message-ID. The same on every retry, so that a mailbox drops repeats.
-    pub message_id: String,
-    /// Takes a one-click POST.
-    pub unsubscribe_url: Option<String>,
-    /// File name, content type and content.
-    pub attachment: Option<(String, String, Bytes)>,
-    pub timeout: Duration,
-}
+pub(super) struct EmailTransport;
 
-pub struct EmailSender(Route);
-
-enum Route {
-    Smtp(Arc<Composer>, Box<Relay>),
-    Inbox(Arc<Inbox>),
-}
-
-impl EmailSender {
-    pub(super) fn new(
-        settings: &Settings,
-        trust: &TlsRoots,
-        inbox: Option<Arc<Inbox>>,
-    ) -> Result<Option<Self>, SetupError> {
-        let Some(url) = &settings.smtp_url else {
-            return Ok(inbox.map(Route::Inbox).map(Self));
-        };
-        let relay = Relay::new(url.expose(), settings.smtp_connections, trust)?;
-        Ok(Some(Self(Route::Smtp(Composer::new(settings)?.into(), relay.into()))))
-    }
-
-    /// Whether mail can be addressed to `to`.
-    pub fn check(&self, to: &str) -> Result<(), String> {
-        compose::parse_address(to).map(drop)
-    }
-
-    pub async fn send(&self, email: Email) -> Report {
-        let (composer, relay) = match &self.0 {
-            Route::Smtp(composer, relay) => (composer.clone(), relay),
-            Route::Inbox(inbox) => return inbox.catch(CaughtMessage::Email(email)),
-        };
-        let timeout = email.timeout;
-        // Composing waits for a connection's turn, so that a queue holds no second copy of each
-        // mail; and an RSA signature takes too long for a thread of the runtime.
-        let compose = async move {
-            match tokio::task::spawn_blocking(move || composer.compose(email)).await {
-                Ok(composed) => composed,
-                Err(error) => Err(Report::retry(format!("cannot compose the email: {error}")).into()),
+impl Sender for EmailTransport {
+    fn check<'a>(&self, clients: &'a Transports, endpoint: &'a Endpoint) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async {
+            match &clients.email {
+                Some(client) => client.check(endpoint.as_str()).map_err(forbidden),
+                None => Err(not_set_up(Transport::Email, "Set BELFRY_SMTP_URL and BELFRY_SMTP_FROM.")),
             }
-        };
-        relay.send(compose, timeout).await.with_provider("smtp")
+        })
     }
 
-    pub(super) async fn shutdown(&self) {
-        if let Route::Smtp(_, relay) = &self.0 {
-            relay.shutdown().await;
-        }
+    fn render(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
+        render::message(to, single(messages)?).map(Request::Email)
+    }
+
+    fn render_notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
+        Some(Request::Email(render::notice(to, notice)?).into())
+    }
+
+    fn send<'a>(
+        &self,
+        clients: &'a Transports,
+        to: &'a Recipient,
+        request: Request,
+    ) -> BoxFuture<'a, Report> {
+        Box::pin(async move {
+            let Request::Email(email) = request else { return wrong_request(to) };
+            let Some(client) = &clients.email else { return no_longer_set_up(to) };
+            client.send(email).await
+        })
+    }
+
+    /// A mail server's "try later" is usually about one mailbox. Its 421 is about the server itself.
+    fn is_about_recipient(&self, report: &Report) -> bool {
+        !report.operator_fault && report.status.is_some_and(|status| status != 421)
+    }
+
+    fn shutdown<'a>(&self, clients: &'a Transports) -> BoxFuture<'a, ()> {
+        Box::pin(async {
+            if let Some(client) = &clients.email {
+                client.shutdown().await;
+            }
+        })
     }
 }

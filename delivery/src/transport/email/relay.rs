@@ -21,11 +21,10 @@ use parking_lot::Mutex;
 use tokio::{net::TcpStream, sync::Semaphore, time::timeout};
 use url::Url;
 
-use super::{
-    compose::Composed,
-    reply::{Stage, classify},
-};
-use crate::transport::{Report, SetupError, TlsRoots, host_of, login_of, report::root_cause, trust};
+use super::compose::Composed;
+use super::reply::{Stage, classify};
+use crate::net::{TlsRoots, host_of, login_of, no_tls_client};
+use crate::request::{Report, SetupError, root_cause};
 
 /// Past this, a firewall may have dropped the connection without a word.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
@@ -44,7 +43,7 @@ pub(super) struct Relay {
 }
 
 impl Relay {
-    pub fn new(url: &Url, connections: usize, trust: &TlsRoots) -> Result<Self, SetupError> {
+    pub fn new(url: &Url, connections: usize, roots: &TlsRoots) -> Result<Self, SetupError> {
         let invalid = |problem| SetupError::new("smtp_url", problem);
         let host = host_of(url).ok_or_else(|| invalid("needs a host: smtp://host:port"))?;
         let mut mode = None;
@@ -54,7 +53,7 @@ impl Relay {
             }
             mode = Some(value);
         }
-        let parameters = || tls_parameters(host, trust).map_err(trust::unusable);
+        let parameters = || tls_parameters(host, roots).map_err(no_tls_client);
         let (tls, port) = match (url.scheme(), mode.as_deref()) {
             ("smtp", None) => (Tls::None, 25),
             ("smtp", Some("required")) => (Tls::Required(parameters()?), 587),
@@ -201,9 +200,9 @@ fn at(stage: Stage) -> impl Fn(SmtpError) -> Report {
     }
 }
 
-fn tls_parameters(host: &str, trust: &TlsRoots) -> Result<TlsParameters, SmtpError> {
+fn tls_parameters(host: &str, roots: &TlsRoots) -> Result<TlsParameters, SmtpError> {
     let mut builder = TlsParameters::builder(host.into());
-    for root in &trust.extra_roots {
+    for root in &roots.extra_roots {
         builder = builder.add_root_certificate(Certificate::from_der(root.to_vec())?);
     }
     builder.build_rustls()

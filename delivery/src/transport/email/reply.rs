@@ -3,7 +3,7 @@
 //! Only a plain statement that the mailbox does not exist condemns an address. In doubt the mail is
 //! retried, because a wrong setup refuses every recipient alike and must not suspend them all.
 
-use crate::transport::Report;
+use crate::request::Report;
 
 /// The step of the dialogue that was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -80,7 +80,7 @@ fn enhanced_code(text: &str) -> Option<(u16, u16)> {
 #[cfg(test)]
 mod tests {
     use super::{Stage::*, *};
-    use crate::transport::Verdict;
+    use crate::request::Verdict;
 
     #[test]
     fn only_a_missing_mailbox_condemns_an_address() {

@@ -1,11 +1,11 @@
-use belfry_config::Secret;
+use std::time::Duration;
+
+use belfry_config::{Secret, Settings};
 use tokio::io::AsyncWriteExt;
 
 use super::*;
-use crate::transport::{
-    Transports, Verdict,
-    testing::{PATIENCE, Peer, read_through},
-};
+use crate::net::testing::{PATIENCE, Peer, read_through};
+use crate::request::Verdict;
 
 /// Refuses `nobody@` and every login, and never answers for `stall@`, nor after a mail to `last@`.
 async fn mail_server() -> Peer {

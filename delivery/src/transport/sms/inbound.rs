@@ -2,7 +2,7 @@
 
 use tokio::sync::oneshot;
 
-use crate::transport::Report;
+use crate::request::Report;
 
 const STOP_WORDS: [&str; 8] = ["STOP", "STOPALL", "UNSUBSCRIBE", "CANCEL", "END", "QUIT", "REVOKE", "OPTOUT"];
 const START_WORDS: [&str; 3] = ["START", "UNSTOP", "YES"];

@@ -16,10 +16,8 @@ use super::{
     provider::{Account, Provider},
     text::{Coding, Segments},
 };
-use crate::transport::{
-    Report,
-    webhook::reply::{BodyWait, Reply},
-};
+use crate::net::{BodyWait, Reply};
+use crate::request::Report;
 
 const DELIVERED: i32 = 1;
 const FAILED: i32 = 2;

@@ -1,224 +1,78 @@
-//! SMS through a list of providers, each tried when those before it fail.
+//! SMS through the operator's providers, and the receipts, STOPs and STARTs that come back.
 
 mod inbound;
+mod incoming;
 mod kannel;
+mod outgoing;
 mod provider;
+mod sender;
 mod smpp;
 #[cfg(test)]
 mod tests;
 mod text;
 mod twilio;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::sync::Arc;
 
-use belfry_config::Settings;
-use futures_util::future::join_all;
-use parking_lot::Mutex;
-use tokio::sync::mpsc;
-use url::Url;
+use belfry_broker::{Endpoint, Message, Notice, Result, Transport};
+use futures_util::future::BoxFuture;
 
 pub use self::inbound::{Arrival, Callback, CallbackError, Consent, Inbound, Receipt, id_spellings};
-use self::{
-    kannel::Kannel,
-    provider::{Account, Provider},
-    smpp::Smpp,
-    text::Segments,
-    twilio::Twilio,
-};
-use super::{CaughtMessage, Inbox, Report, SetupError, TlsRoots, Verdict};
+pub(crate) use self::incoming::handle;
+pub use self::sender::{CALLBACK_PATH, SmsSender};
+use super::sender::{forbidden, no_longer_set_up, not_set_up, wrong_request};
+use super::{Sender, Transports};
+use crate::context::Context;
+use crate::render::{Recipient, single};
+pub use crate::request::Sms;
+use crate::request::{NoticeRequest, RenderError, Report, Request};
 
-/// Providers call back at this path under the public URL, followed by `/` and their name.
-pub const CALLBACK_PATH: &str = "/callbacks/sms";
-/// How long a provider that used up a send's whole time is tried last.
-const TRY_LAST_FOR: Duration = Duration::from_secs(60);
+pub(super) struct SmsTransport;
 
-#[derive(Debug, Clone)]
-pub struct Sms {
-    /// In E.164.
-    pub to: String,
-    pub text: String,
-    /// Ours, which comes back in receipts.
-    pub reference: String,
-    /// For each provider that is tried.
-    pub timeout: Duration,
-}
-
-/// How many segments a text takes, which is what carriers charge for.
-fn count_segments(text: &str) -> usize {
-    Segments::of(text).parts.len()
-}
-
-pub struct SmsSender {
-    routes: Vec<Route>,
-    /// Used when there are no routes.
-    inbox: Option<Arc<Inbox>>,
-    max_segments: usize,
-    /// Each with its `+`.
-    allowed_prefixes: Vec<String>,
-    arrivals: tokio::sync::Mutex<mpsc::Receiver<Arrival>>,
-}
-
-/// What the providers are built from.
-struct ProviderSetup<'a> {
-    settings: &'a Settings,
-    trust: &'a TlsRoots,
-    client: reqwest::Client,
-    arrivals: mpsc::Sender<Arrival>,
-}
-
-struct Route {
-    name: String,
-    provider: Box<dyn Provider>,
-    stalled_at: Mutex<Option<Instant>>,
-}
-
-impl SmsSender {
-    pub(super) fn new(
-        settings: &Settings,
-        trust: &TlsRoots,
-        inbox: Option<Arc<Inbox>>,
-    ) -> Result<Option<Self>, SetupError> {
-        if settings.sms_url.is_empty() && inbox.is_none() {
-            return Ok(None);
-        }
-        // The operator chose these addresses, so the guard does not apply.
-        let client = trust.http_client(|client| client)?;
-        let (sender, arrivals) = mpsc::channel(256);
-        let parts = ProviderSetup { settings, trust, client, arrivals: sender };
-        let mut routes = Vec::new();
-        for (url, number) in settings.sms_url.iter().zip(1..) {
-            let route = Route::new(url.expose(), &parts, &routes);
-            routes.push(
-                route.map_err(|problem| SetupError::new("sms_url", format!("item {number} {problem}")))?,
-            );
-        }
-        Ok(Some(Self {
-            routes,
-            inbox,
-            arrivals: arrivals.into(),
-            max_segments: settings.sms_max_segments.min(u8::MAX.into()),
-            allowed_prefixes: settings.sms_country_codes.iter().map(|code| format!("+{code}")).collect(),
-        }))
-    }
-
-    /// Whether SMS may go to this number.
-    pub fn check(&self, to: &str) -> Result<(), String> {
-        let prefixes = &self.allowed_prefixes;
-        if prefixes.is_empty() || prefixes.iter().any(|prefix| to.starts_with(prefix)) {
-            return Ok(());
-        }
-        Err(format!("this server sends SMS only to numbers that start with {}", prefixes.join(", ")))
-    }
-
-    /// The segments that a message will cost, or why it may not be sent.
-    pub fn admit(&self, sms: &Sms) -> Result<usize, Box<Report>> {
-        self.check(&sms.to).map_err(Report::rejected)?;
-        let (count, limit) = (count_segments(&sms.text), self.max_segments);
-        if sms.text.is_empty() {
-            Err(Report::rejected("an SMS cannot be empty").into())
-        } else if count > limit {
-            let error = format!("the text takes {count} SMS segments, and `sms_max_segments` is {limit}");
-            Err(Report::rejected(error).with_cause("too_large").into())
-        } else {
-            Ok(count)
-        }
-    }
-
-    /// Whether the receipts of this report's provider carry our reference, or only its own id.
-    pub fn echoes_reference(&self, report: &Report) -> bool {
-        self.routes
-            .iter()
-            .any(|route| report.provider.as_ref() == Some(&route.name) && route.provider.echoes_reference())
-    }
-
-    pub async fn send(&self, sms: Sms) -> Report {
-        if let Err(refusal) = self.admit(&sms) {
-            return *refusal;
-        }
-        let mut routes: Vec<_> = self.routes.iter().collect();
-        routes.sort_by_cached_key(|route| {
-            route.stalled_at.lock().is_some_and(|at| at.elapsed() < TRY_LAST_FOR)
-        });
-        let mut reports = Vec::new();
-        for route in routes {
-            let report = route.send(&sms).await;
-            // Going on after a refusal would get round a person's opt-out.
-            let settled = !matches!(report.verdict, Verdict::Retry { .. });
-            reports.push(report);
-            if settled {
-                break;
+impl Sender for SmsTransport {
+    fn check<'a>(&self, clients: &'a Transports, endpoint: &'a Endpoint) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async {
+            match &clients.sms {
+                Some(client) => client.check(endpoint.as_str()).map_err(forbidden),
+                None => Err(not_set_up(Transport::Sms, "Set BELFRY_SMS_URL and BELFRY_SMS_FROM.")),
             }
-        }
-        match (reports.pop(), &self.inbox) {
-            (Some(last), _) => Report { earlier: reports, ..last },
-            (None, Some(inbox)) => inbox.catch(CaughtMessage::Sms(sms)),
-            (None, None) => Report::operator_fault("no SMS provider is set"),
-        }
+        })
     }
 
-    /// Authenticates and reads a request to `CALLBACK_PATH/provider`.
-    pub fn read_callback(
+    fn render(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
+        outgoing::render(to, single(messages)?).map(Request::Sms)
+    }
+
+    fn render_notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
+        Some(Request::Sms(outgoing::render_notice(to, notice)?).into())
+    }
+
+    fn send<'a>(
         &self,
-        provider: &str,
-        callback: &Callback<'_>,
-    ) -> Result<Option<Inbound>, CallbackError> {
-        let route = self.routes.iter().find(|route| route.name == provider);
-        let inbound = route.ok_or(CallbackError::UnknownProvider)?.provider.read_callback(callback)?;
-        Ok(inbound.map(|inbound| inbound.by(provider)))
+        clients: &'a Transports,
+        to: &'a Recipient,
+        request: Request,
+    ) -> BoxFuture<'a, Report> {
+        Box::pin(async move {
+            let Request::Sms(sms) = request else { return wrong_request(to) };
+            let Some(client) = &clients.sms else { return no_longer_set_up(to) };
+            outgoing::send(client, to, sms).await
+        })
     }
 
-    /// The next receipt, STOP or START from an SMPP link. `None` when there is no such link.
-    pub async fn next_arrival(&self) -> Option<Arrival> {
-        self.arrivals.lock().await.recv().await
+    fn receive<'a>(&self, clients: &'a Transports, context: &'a Context) -> BoxFuture<'a, ()> {
+        Box::pin(async {
+            if let Some(client) = &clients.sms {
+                incoming::receive_from_smpp(client, context).await;
+            }
+        })
     }
 
-    pub(super) async fn shutdown(&self) {
-        join_all(self.routes.iter().map(|route| route.provider.shutdown())).await;
-    }
-}
-
-impl Route {
-    fn new(url: &Url, parts: &ProviderSetup<'_>, earlier: &[Route]) -> Result<Self, String> {
-        let ProviderSetup { settings, trust, client, arrivals } = parts;
-        let kind = match url.scheme() {
-            "twilio" | "twilio+http" => "twilio",
-            "kannel" | "kannel+http" => "kannel",
-            "smpp" | "smpps" => "smpp",
-            _ => return Err("must start with twilio://, smpp:// or kannel://".into()),
-        };
-        let mut account = Account::parse(url, settings.sms_from.as_deref())?;
-        let taken = |name: &str| earlier.iter().any(|route| route.name == name);
-        let name = match account.options.remove("name") {
-            Some(name) => name,
-            None if taken(kind) => format!("{kind}-{}", earlier.len() + 1),
-            None => kind.into(),
-        };
-        if name.is_empty() || taken(&name) || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-') {
-            return Err("needs a `name` of its own, in letters, digits and hyphens".into());
-        }
-        let callback_url = settings.public_url.clone().map(|mut url| {
-            url.set_path(&format!("{}{CALLBACK_PATH}/{name}", url.path().trim_end_matches('/')));
-            url
-        });
-        let provider: Box<dyn Provider> = match kind {
-            "twilio" => Box::new(Twilio::new(&mut account, client.clone(), callback_url)?),
-            "kannel" => Box::new(Kannel::new(&mut account, client.clone(), callback_url)?),
-            _ => Box::new(Smpp::new(&mut account, &name, trust, arrivals.clone())?),
-        };
-        if let Some(option) = account.options.keys().next() {
-            return Err(format!("has a parameter that {kind} does not take: `{option}`"));
-        }
-        Ok(Self { name, provider, stalled_at: Mutex::default() })
-    }
-
-    async fn send(&self, sms: &Sms) -> Report {
-        let start = Instant::now();
-        let report = self.provider.send(sms).await;
-        let stalled = !report.is_delivered() && start.elapsed() >= sms.timeout;
-        *self.stalled_at.lock() = stalled.then(Instant::now);
-        report.with_provider(&self.name)
+    fn shutdown<'a>(&self, clients: &'a Transports) -> BoxFuture<'a, ()> {
+        Box::pin(async {
+            if let Some(client) = &clients.sms {
+                client.shutdown().await;
+            }
+        })
     }
 }

@@ -6,8 +6,9 @@ use async_trait::async_trait;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Callback, CallbackError, Inbound, Sms};
-use crate::transport::{Report, host_of, login_of};
+use super::{Callback, CallbackError, Inbound};
+use crate::net::{host_of, login_of};
+use crate::request::{Report, Sms};
 
 #[async_trait]
 pub(super) trait Provider: Send + Sync {

@@ -1,10 +1,10 @@
-use belfry_config::Secret;
+use std::time::Duration;
+
+use belfry_config::{Secret, Settings};
 
 use super::*;
-use crate::transport::{
-    Transports,
-    testing::{Peer, sms},
-};
+use crate::net::testing::{Peer, sms};
+use crate::request::Verdict;
 
 fn settings(urls: &[String]) -> Settings {
     Settings {

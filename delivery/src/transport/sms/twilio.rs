@@ -11,10 +11,8 @@ use super::{
     inbound::{Fields, consent},
     provider::{Account, Provider},
 };
-use crate::transport::{
-    Report,
-    webhook::reply::{BodyWait, Reply},
-};
+use crate::net::{BodyWait, Reply};
+use crate::request::Report;
 
 pub(super) struct Twilio {
     client: reqwest::Client,

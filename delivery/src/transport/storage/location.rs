@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use object_store::path::Path;
 use url::Url;
 
-use crate::transport::login_of;
+use crate::net::login_of;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Location {

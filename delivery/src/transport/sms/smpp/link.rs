@@ -16,10 +16,9 @@ use super::{
     pdu,
     session::{Session, Stream, Submit},
 };
-use crate::transport::{
-    Report, TlsRoots, host_of,
-    sms::{Arrival, provider::Account},
-};
+use crate::net::{TlsRoots, host_of};
+use crate::request::Report;
+use crate::transport::sms::{Arrival, provider::Account};
 
 const BIND_TIMEOUT: Duration = Duration::from_secs(10);
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
@@ -54,12 +53,12 @@ impl Link {
     pub fn new(
         account: &mut Account,
         name: &str,
-        trust: &TlsRoots,
+        roots: &TlsRoots,
         arrivals: mpsc::Sender<Arrival>,
     ) -> Result<Self, String> {
         let host = host_of(&account.url).unwrap_or_default().to_owned();
         let tls = match account.url.scheme() {
-            "smpps" => Some((trust.tls_connector(), host.clone().try_into().or(Err("has a bad host"))?)),
+            "smpps" => Some((roots.tls_connector(), host.clone().try_into().or(Err("has a bad host"))?)),
             _ => None,
         };
         let receives = match account.options.remove("bind").as_deref() {

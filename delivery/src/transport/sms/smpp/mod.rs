@@ -26,7 +26,8 @@ use super::{
     Arrival, Sms,
     provider::{Account, Provider},
 };
-use crate::transport::{Report, TlsRoots};
+use crate::net::TlsRoots;
+use crate::request::Report;
 
 /// How often one segment is offered to a centre that says "slow down".
 const THROTTLED_TRIES: usize = 3;
@@ -45,11 +46,11 @@ impl Smpp {
     pub fn new(
         account: &mut Account,
         name: &str,
-        trust: &TlsRoots,
+        roots: &TlsRoots,
         arrivals: mpsc::Sender<Arrival>,
     ) -> Result<Self, String> {
         let template = pdu::template(&account.from)?;
-        let link = Link::new(account, name, trust, arrivals)?;
+        let link = Link::new(account, name, roots, arrivals)?;
         let (state_sender, state) = watch::channel(State::Binding);
         let stop = CancellationToken::new();
         Ok(Self {

@@ -10,13 +10,11 @@ use rusmpp::{
     values::{DataCoding, InterfaceVersion, Npi, Ton},
 };
 
-use crate::transport::{
-    Report,
-    sms::{
-        Inbound, Receipt, Sms,
-        inbound::consent,
-        text::{Coding, Segments},
-    },
+use crate::request::Report;
+use crate::transport::sms::{
+    Inbound, Receipt, Sms,
+    inbound::consent,
+    text::{Coding, Segments},
 };
 
 const RESPONSE_BIT: u32 = 0x8000_0000;

@@ -9,10 +9,10 @@ use tokio::{
 };
 
 use super::{pdu::Frame, *};
+use crate::net::testing::{PATIENCE, sms};
 use crate::transport::{
     SmsSender, Transports, Verdict,
     sms::{Consent, Inbound},
-    testing::{PATIENCE, sms},
 };
 
 const SUBMIT: u32 = 4;

@@ -3,6 +3,7 @@
 use belfry_broker::{Link, Subscription};
 use belfry_config::Settings;
 
+#[derive(Clone)]
 pub struct Links {
     base: String,
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 use tokio::time::{Instant, timeout_at};
 
-use crate::transport::{Report, report::root_cause};
+use crate::request::{Report, root_cause};
 
 /// A body up to this size is read to its end, which lets the connection be used again.
 const BODY_LIMIT: usize = 16 * 1024;
@@ -13,14 +13,14 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(86_400);
 
 /// How long to wait for a body once the status is known.
 #[derive(Clone, Copy)]
-pub(in crate::transport) enum BodyWait {
+pub(crate) enum BodyWait {
     /// The status decides, and a body is kept only for the history.
     Brief,
     /// The body is needed.
     Full,
 }
 
-pub(in crate::transport) struct Reply {
+pub(crate) struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
     /// As much as came in time, up to about 16 KiB.

@@ -3,11 +3,10 @@
 use belfry_broker::{Code, Result, Timestamp};
 use belfry_config::Settings;
 
-use super::Outbound;
+use super::Context;
 use crate::crypto::webpush::{BadKey, Vapid};
-use crate::transport::{Push, Report};
 
-impl Outbound {
+impl Context {
     pub async fn vapid(&self) -> Result<&Vapid> {
         let unusable = |cause: BadKey| Code::Internal.because("The VAPID key is unusable.").caused_by(cause);
         let load = async || {
@@ -20,13 +19,6 @@ impl Outbound {
             Vapid::new(&key, contact(&self.settings)).map_err(unusable)
         };
         self.vapid.get_or_try_init(load).await
-    }
-
-    pub(super) async fn send_push(&self, push: Push) -> Report {
-        match self.vapid().await {
-            Ok(vapid) => self.transports.http.push(vapid, push).await,
-            Err(error) => Report::operator_fault(format!("the VAPID key cannot be read: {}", error.detail)),
-        }
     }
 }
 

@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::{fs, io};
 
-use belfry_broker::{Subscription, Transport};
+use belfry_broker::{Encryption, Subscription};
 use belfry_config::decode_text;
 use minijinja::value::Serde;
 use minijinja::{AutoEscape, Environment, HtmlEscape, UndefinedBehavior, escape_formatter};
@@ -16,12 +16,12 @@ use serde::Serialize;
 pub type Source = (&'static str, &'static str);
 
 const MESSAGES: [Source; 7] = [
-    ("messages/confirm-sms.txt", include_str!("../templates/messages/confirm-sms.txt")),
-    ("messages/confirm-subject.txt", include_str!("../templates/messages/confirm-subject.txt")),
-    ("messages/confirm-email.txt", include_str!("../templates/messages/confirm-email.txt")),
+    ("messages/confirm-sms.txt", include_str!("../../templates/messages/confirm-sms.txt")),
+    ("messages/confirm-subject.txt", include_str!("../../templates/messages/confirm-subject.txt")),
+    ("messages/confirm-email.txt", include_str!("../../templates/messages/confirm-email.txt")),
     ("messages/confirm-email.html", ""),
-    ("messages/renew-subject.txt", include_str!("../templates/messages/renew-subject.txt")),
-    ("messages/renew-email.txt", include_str!("../templates/messages/renew-email.txt")),
+    ("messages/renew-subject.txt", include_str!("../../templates/messages/renew-subject.txt")),
+    ("messages/renew-email.txt", include_str!("../../templates/messages/renew-email.txt")),
     ("messages/renew-email.html", ""),
 ];
 
@@ -57,7 +57,7 @@ impl Facts {
             endpoint: subscription.endpoint.as_ref().map_or("", |endpoint| endpoint.as_str()).into(),
             expires: expires.map(|words| words.to_string()).unwrap_or_default(),
             read_in_browser: subscription.settings.encrypted
-                && matches!(subscription.transport, Transport::Email | Transport::Sms),
+                && subscription.transport.spec().encryption == Encryption::ReadingLink,
             ..Self::default()
         }
     }
@@ -88,6 +88,7 @@ impl From<minijinja::Error> for TemplateError {
     }
 }
 
+#[derive(Clone)]
 pub struct Templates {
     built_in: Environment<'static>,
     replaced: Option<Environment<'static>>,

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::dialling::DialPermits;
-use crate::transport::trust::IDLE_TIMEOUT;
+use super::dial::DialPermits;
+use super::tls::IDLE_TIMEOUT;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 

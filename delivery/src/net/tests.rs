@@ -1,15 +1,17 @@
+use std::time::Duration;
+
+use belfry_config::Settings;
+use http::{HeaderMap, Method};
 use tokio::io::AsyncWriteExt;
 
-use super::*;
-use crate::transport::{
-    Transports, Verdict,
-    testing::{PATIENCE, Peer, read_request},
-};
+use super::testing::{PATIENCE, Peer, read_request};
+use super::{HttpSender, TlsRoots};
+use crate::request::{HttpOutcome, HttpRequest, Report, Verdict};
 
 const RETRY: Verdict = Verdict::Retry { after: None };
 
 fn sender(dev: bool) -> HttpSender {
-    Transports::new(&Settings { dev, ..Settings::default() }).unwrap().http
+    HttpSender::new(&Settings { dev, ..Settings::default() }, &TlsRoots::load(None).unwrap()).unwrap()
 }
 
 fn post(url: String) -> HttpRequest {

@@ -10,7 +10,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Sms;
+use crate::request::Sms;
 
 pub const PATIENCE: Duration = Duration::from_secs(60);
 

@@ -2,15 +2,20 @@
 
 use belfry_broker::{Code, Error, Result, Timestamp};
 
-use crate::Outbound;
+use super::Context;
 use crate::crypto::certificate::{Signer, SignerPem};
 
 const SPACE: &str = "signers";
 const KEY: &str = "rsa";
 
-impl Outbound {
+impl Context {
     pub async fn signer(&self) -> Result<&Signer> {
         self.signer.get_or_try_init(async || Signer::new(self.stored_signer().await?).map_err(failed)).await
+    }
+
+    /// The signer, if [`Self::signer`] has loaded it.
+    pub fn loaded_signer(&self) -> Option<&Signer> {
+        self.signer.get()
     }
 
     async fn stored_signer(&self) -> Result<SignerPem> {

@@ -1,47 +1,21 @@
 //! HTTP requests to addresses that users supply.
 
-mod dialling;
-mod guard;
-mod keep_alive;
-pub(super) mod reply;
-#[cfg(test)]
-mod tests;
-
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use belfry_config::Settings;
-use bytes::Bytes;
-use http::{HeaderMap, Method, StatusCode};
+use http::StatusCode;
 use url::Url;
 
-use self::{
-    dialling::{Dialler, with_dial_permits},
-    guard::{Forbidden, Guard},
-    keep_alive::KeepAliveHosts,
-    reply::{BodyWait, Reply},
-};
-use super::{Report, SetupError, TlsRoots};
+use super::dial::{Dialler, with_dial_permits};
+use super::guard::{Forbidden, Guard};
+use super::keep_alive::KeepAliveHosts;
+use super::reply::{BodyWait, Reply};
+use super::tls::TlsRoots;
+use crate::request::{HttpOutcome, HttpRequest, Report, SetupError};
 
 /// How long a new subscription waits for its host name to resolve.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
-
-#[derive(Clone)]
-pub struct HttpRequest {
-    pub method: Method,
-    /// A user name and password in it are sent as Basic authentication.
-    pub url: Url,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    pub timeout: Duration,
-}
-
-#[derive(Debug)]
-pub struct HttpOutcome {
-    pub report: Report,
-    /// The reply's headers; empty if there was no reply.
-    pub headers: HeaderMap,
-}
 
 #[derive(Clone)]
 pub struct HttpSender {
@@ -53,10 +27,10 @@ pub struct HttpSender {
 }
 
 impl HttpSender {
-    pub(super) fn new(settings: &Settings, trust: &TlsRoots) -> Result<Self, SetupError> {
+    pub(crate) fn new(settings: &Settings, roots: &TlsRoots) -> Result<Self, SetupError> {
         let guard = Guard::new(settings);
         let keeping = |idle| {
-            trust.http_client(|client| {
+            roots.http_client(|client| {
                 let client = client.dns_resolver(guard.clone()).pool_max_idle_per_host(idle);
                 client.connector_layer(tower::layer::layer_fn(Dialler))
             })
@@ -97,7 +71,7 @@ impl HttpSender {
         };
         match reply {
             Ok(reply) => HttpOutcome { report: classify(&reply), headers: reply.headers },
-            Err(report) => HttpOutcome { report: *report, headers: HeaderMap::new() },
+            Err(report) => (*report).into(),
         }
     }
 

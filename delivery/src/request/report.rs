@@ -1,7 +1,12 @@
+//! The result of one attempt.
+
 use std::{error::Error, time::Duration};
 
+use belfry_broker::AttemptOutcome;
+use http::HeaderMap;
+
 /// How much of a peer's text is kept.
-pub(super) const REPLY_LIMIT: usize = 1024;
+const REPLY_LIMIT: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -73,7 +78,7 @@ impl Report {
         Self { operator_fault: true, ..Self::retry(error) }
     }
 
-    pub(super) fn timed_out(timeout: Duration) -> Self {
+    pub(crate) fn timed_out(timeout: Duration) -> Self {
         Self::retry(format!("timed out after {} s", timeout.as_secs_f32()))
     }
 
@@ -112,10 +117,37 @@ impl Report {
     pub fn is_delivered(&self) -> bool {
         self.verdict == Verdict::Delivered
     }
+
+    /// The report of each provider that was tried, ending with this one.
+    pub(crate) fn with_earlier(&self) -> impl Iterator<Item = &Self> {
+        self.earlier.iter().chain([self])
+    }
+
+    pub(crate) fn outcome(&self) -> AttemptOutcome {
+        match self.verdict {
+            Verdict::Delivered => AttemptOutcome::Delivered,
+            Verdict::Retry { .. } => AttemptOutcome::Failed,
+            Verdict::Rejected => AttemptOutcome::Rejected,
+            Verdict::Gone => AttemptOutcome::Gone,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct HttpOutcome {
+    pub report: Report,
+    /// The reply's headers; empty if there was no reply.
+    pub headers: HeaderMap,
+}
+
+impl From<Report> for HttpOutcome {
+    fn from(report: Report) -> Self {
+        Self { report, headers: HeaderMap::new() }
+    }
 }
 
 /// The innermost error. The layers above it add only their names, and sometimes the URL.
-pub(super) fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
+pub(crate) fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
     error.source().map_or(error, root_cause)
 }
 

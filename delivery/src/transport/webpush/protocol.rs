@@ -2,28 +2,15 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, header};
-use url::Url;
 
-use super::{HttpRequest, HttpSender, Report};
 use crate::crypto::webpush::{MAX_PLAINTEXT, Vapid, encrypt};
+use crate::net::HttpSender;
+use crate::request::{HttpRequest, Push, Report};
 
 /// The longest that push services keep a message.
 const MAX_TTL: Duration = Duration::from_secs(28 * 86_400);
 const URGENCIES: [&str; 4] = ["very-low", "low", "normal", "high"];
-
-pub struct Push {
-    pub endpoint: Url,
-    pub p256dh: Vec<u8>,
-    pub auth: Vec<u8>,
-    pub payload: Bytes,
-    /// How long the push service may hold the message for a device that is offline.
-    pub ttl: Duration,
-    /// `very-low`, `low`, `normal` or `high`. Anything else leaves it to the push service.
-    pub urgency: Option<String>,
-    pub timeout: Duration,
-}
 
 impl HttpSender {
     /// A subscriber chose the endpoint, so this goes through the guard like any webhook.

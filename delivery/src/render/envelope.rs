@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use belfry_broker::{Data, Message, MessageId, Subscription, SubscriptionId, Timestamp};
+use belfry_broker::{Data, Message, MessageId, Notice, NoticeKind, Subscription, SubscriptionId, Timestamp};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
+use super::Recipient;
 use crate::crypto::jwe::JweKey;
 
 /// The envelope of a message, rendered once for all subscribers. It is UTF-8.
@@ -137,4 +138,18 @@ impl Own {
         envelope.push(b'}');
         envelope.into()
     }
+}
+
+/// The envelope of a notice, if Belfry's own format has one for its kind.
+pub(crate) fn notice(to: &Recipient, notice: &Notice) -> Option<Bytes> {
+    let subscription = to.subscription.id;
+    let own = match notice.kind {
+        NoticeKind::Confirm => {
+            Own::Confirm { subscription, url: to.context.links.url(&notice.confirmation_link()) }
+        }
+        NoticeKind::Expiring => Own::Expiring { subscription, expires_at: to.subscription.expires_at()? },
+        NoticeKind::Test => Own::Test { subscription },
+        NoticeKind::Farewell => return None,
+    };
+    Some(own.render(&to.subscription.topic, notice.id, notice.created_at))
 }

@@ -7,12 +7,12 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
-use super::SetupError;
+use crate::request::SetupError;
 
 /// How long an HTTP connection is kept for another request.
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) struct TlsRoots {
+pub(crate) struct TlsRoots {
     tls: ClientConfig,
     /// The roots from `ca_file`, for clients that load the system's themselves.
     pub extra_roots: Vec<CertificateDer<'static>>,
@@ -38,7 +38,7 @@ impl TlsRoots {
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let tls = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .map_err(unusable)?
+            .map_err(no_tls_client)?
             .with_root_certificates(roots)
             .with_no_client_auth();
         Ok(Self { tls, extra_roots })
@@ -61,7 +61,7 @@ impl TlsRoots {
             .connect_timeout(Duration::from_secs(30))
             .pool_idle_timeout(IDLE_TIMEOUT)
             .user_agent(concat!("Belfry/", env!("CARGO_PKG_VERSION")));
-        adjust(builder).build().map_err(unusable)
+        adjust(builder).build().map_err(no_tls_client)
     }
 }
 
@@ -74,6 +74,6 @@ fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, SetupError> {
     Err(SetupError::new("ca_file", format!("({}) {problem}", path.display())))
 }
 
-pub(super) fn unusable(error: impl std::error::Error) -> SetupError {
+pub(crate) fn no_tls_client(error: impl std::error::Error) -> SetupError {
     SetupError::new("ca_file", format!("and the system's roots give no TLS client: {error}"))
 }

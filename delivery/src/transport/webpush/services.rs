@@ -18,7 +18,7 @@ pub struct PushServices {
 }
 
 impl PushServices {
-    pub(super) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         let hosts = settings.webpush_hosts.iter().map(|host| Pattern(host.to_ascii_lowercase())).collect();
         Self { hosts, networks: settings.allow_networks.clone(), dev: settings.dev }
     }

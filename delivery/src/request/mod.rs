@@ -1,0 +1,59 @@
+//! Plain values that pass between formats, transports and the pool: what to send, and what came of it.
+
+mod payload;
+mod report;
+
+use std::fmt::Display;
+
+pub use self::payload::{Email, HttpRequest, Object, Push, Sms};
+pub(crate) use self::report::root_cause;
+pub use self::report::{HttpOutcome, Report, Verdict};
+
+/// What a transport takes for one attempt.
+pub(crate) enum Request {
+    Http(HttpRequest),
+    Email(Email),
+    Sms(Sms),
+    Push(Box<Push>),
+    Object(Object),
+}
+
+/// One of Belfry's own messages, ready to send.
+pub(crate) struct NoticeRequest {
+    pub request: Request,
+    /// Sent with a confirmation request. The right response to it confirms the subscription.
+    pub challenge: Option<String>,
+}
+
+impl From<Request> for NoticeRequest {
+    fn from(request: Request) -> Self {
+        Self { request, challenge: None }
+    }
+}
+
+/// Why a message cannot be rendered for a subscriber. It then becomes a dead letter.
+#[derive(Clone, Debug)]
+pub(crate) struct RenderError {
+    pub cause: &'static str,
+    pub detail: String,
+}
+
+impl RenderError {
+    pub fn because(detail: impl Into<String>) -> Self {
+        Self { cause: "unsupported", detail: detail.into() }
+    }
+}
+
+/// A setting that a transport cannot work with. It never repeats a secret.
+#[derive(Debug, thiserror::Error)]
+#[error("`{setting}` {problem}")]
+pub struct SetupError {
+    setting: &'static str,
+    problem: String,
+}
+
+impl SetupError {
+    pub(crate) fn new(setting: &'static str, problem: impl Display) -> Self {
+        Self { setting, problem: problem.to_string() }
+    }
+}

@@ -1,4 +1,4 @@
-//! What the pool counts.
+//! The pool's metrics.
 
 use std::time::Duration;
 

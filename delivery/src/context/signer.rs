@@ -24,7 +24,7 @@ impl Context {
         }
         let fresh =
             tokio::task::spawn_blocking(SignerPem::generate).await.map_err(failed)?.map_err(failed)?;
-        // Another node may have been first, and then its key stands.
+        // Another node may have been first, and then its key is used.
         let keep_first = |stored| match stored {
             Some(stored) => (None, stored),
             None => (Some((fresh.clone(), Timestamp::NEVER)), fresh),

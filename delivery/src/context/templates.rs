@@ -1,4 +1,4 @@
-//! The wording and looks of what people are sent and shown. An operator's folder can replace any of
+//! The templates of the messages and pages that people see. An operator's folder can replace any of
 //! the built-in templates.
 //!
 //! Every replacement is tried at start-up, so a mistake stops the server rather than a confirmation.
@@ -31,13 +31,13 @@ pub struct Facts {
     pub project: String,
     pub topic: String,
     pub endpoint: String,
-    /// When the lease ends, in words.
+    /// When the subscription expires, in words.
     pub expires: String,
     /// Notifications are encrypted, and a person reads them on the reading page.
     pub read_in_browser: bool,
     /// In a message: the page to open.
     pub link: String,
-    /// In a page: what lets its style and script run.
+    /// In a page: the nonce that lets its style and script run.
     pub nonce: String,
     pub key: String,
     pub kid: String,
@@ -121,8 +121,8 @@ impl Templates {
         Ok(Self { built_in, replaced: Some(replaced) })
     }
 
-    /// A replacement that fails on these facts, in a branch that start-up did not reach, gives way
-    /// to the built-in template.
+    /// If the operator's template fails on these values, in a branch that start-up did not reach, the
+    /// built-in template is used.
     pub fn render(&self, name: &str, facts: &Facts) -> Result<String, TemplateError> {
         if let Some(replaced) = &self.replaced {
             match fill(replaced, name, facts) {
@@ -137,7 +137,7 @@ impl Templates {
 fn environment() -> Environment<'static> {
     let mut environment = Environment::new();
     environment.set_undefined_behavior(UndefinedBehavior::Strict);
-    // Errors must not quote the facts, which hold keys and tokens.
+    // Errors must not quote the values, which hold keys and tokens.
     environment.set_debug(false);
     // The stock escaping also replaces slashes, which hides a link from simple mail tools.
     environment.set_formatter(|out, state, value| match value.as_str() {

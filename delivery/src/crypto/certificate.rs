@@ -14,7 +14,7 @@ pub struct SignerPem {
 }
 
 impl SignerPem {
-    /// Takes a good part of a second. Receivers take the algorithm from the certificate's own
+    /// Takes most of a second. Receivers take the algorithm from the certificate's own
     /// signature, so that is RSA with SHA-256 too.
     pub fn generate() -> Result<Self, rcgen::Error> {
         let key = KeyPair::generate_for(&PKCS_RSA_SHA256)?;

@@ -16,7 +16,7 @@ use aws_lc_rs::{
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL};
 use parking_lot::Mutex;
 
-/// What fits in the 4,096 bytes that every push service takes.
+/// The largest plaintext that fits in the 4,096 bytes that every push service accepts.
 pub const MAX_PLAINTEXT: usize = 3993;
 const RECORD_SIZE: u32 = 4096;
 const LAST_RECORD: u8 = 2;

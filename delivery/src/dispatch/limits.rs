@@ -1,7 +1,7 @@
-//! SendLimits on sends in flight, overall and by host. Waiting is first come, first served.
+//! Limits on sends in flight, overall and per host. Waiting is first come, first served.
 //!
-//! Each bound is split by what is known of a subscription. So endpoints that hang can use up their
-//! own share, but not that of the healthy ones, even on the same host.
+//! Each limit is split by the health of the subscription. So endpoints that hang can use up their
+//! own part, but not that of the healthy ones, even on the same host.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -20,11 +20,12 @@ pub(super) enum Health {
     Degraded,
 }
 
-/// A lane with a wide enough window takes at least this many messages at a time, since taking them
-/// singly costs more than waiting for room with them. More would lengthen the queue for everyone.
+/// A worker with a wide enough window takes at least this many messages at a time, since taking them
+/// singly costs more than waiting for permits with them. More would lengthen the queue for everyone.
 const SMALLEST_TAKE: usize = 4;
 
-/// One bound: half for the proven, and a quarter each for the others. No share is empty.
+/// A concurrency limit. Healthy endpoints get half; untried and degraded ones get a quarter each.
+/// Each part has at least one permit.
 pub(super) struct SplitLimit([Semaphore; 3]);
 
 impl SplitLimit {
@@ -41,7 +42,7 @@ pub(super) struct Limits {
     hosts: Mutex<HashMap<String, Weak<SplitLimit>>>,
 }
 
-/// The two bounds that one subscription's sends count against.
+/// The two limits that one subscription's sends count against.
 #[derive(Clone)]
 pub(super) struct SendLimits {
     overall: Arc<SplitLimit>,
@@ -73,23 +74,23 @@ impl Limits {
 }
 
 impl SendLimits {
-    /// Waits for room for one send. The host comes first, so that waiting for a crowded one takes
-    /// nothing from the others.
-    pub async fn enter(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {
+    /// Waits for the permits for one send. The host's comes first, so that waiting for a crowded host
+    /// takes nothing from the others.
+    pub async fn acquire(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {
         // The semaphores are never closed.
         let host = self.host.0[health as usize].acquire().await.ok();
         [host, self.overall.0[health as usize].acquire().await.ok()]
     }
 
-    /// Waits until there is room, and says how many messages to take.
-    pub async fn room(&self, health: Health) -> usize {
+    /// Waits until a permit is free, and returns how many messages to take.
+    pub async fn available(&self, health: Health) -> usize {
         let free = || {
             let [host, overall] =
                 [&self.host, &self.overall].map(|shares| shares.0[health as usize].available_permits());
             host.min(overall)
         };
         if free() == 0 {
-            drop(self.enter(health).await);
+            drop(self.acquire(health).await);
         }
         free().max(SMALLEST_TAKE)
     }

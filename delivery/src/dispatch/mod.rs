@@ -1,7 +1,7 @@
 //! The worker pool.
 //!
-//! A subscription with something to send has a lane: one task, which runs all its sends. One with
-//! nothing to do has none. Lanes share only the bounds on sends in flight, so none waits for another.
+//! A subscription with something to send has a worker: one task, which runs all its sends. An idle
+//! subscription has none. Workers share only the limits on sends in flight.
 
 mod limits;
 mod notices;
@@ -26,7 +26,7 @@ const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
 struct Shared {
     outbound: Arc<Outbound>,
     limits: Limits,
-    /// The bytes of all batches that wait to fill.
+    /// Limits the total bytes of the batches that are waiting to fill.
     filling: Arc<Semaphore>,
     /// No new send starts once this is cancelled.
     stopping: CancellationToken,

@@ -16,8 +16,8 @@ use crate::request::{HttpOutcome, NoticeRequest, Verdict};
 
 const MOST_AT_ONCE: usize = 4096;
 const CLAIM_BATCH: usize = 64;
-/// A notice that finds no room in this time goes back in the queue, well before its claim lapses.
-const ROOM_WAIT: Duration = Duration::from_secs(2);
+/// A notice that gets no permit in this time goes back in the queue, well before its claim expires.
+const PERMIT_WAIT: Duration = Duration::from_secs(2);
 /// A confirmation request may reach a webhook before its secret does, so it is soon repeated.
 const WEBHOOK_REPEATS: [Duration; 5] = [
     Duration::from_millis(500),
@@ -77,9 +77,9 @@ async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Opt
         return (Vec::new(), Some(PAUSE_AFTER_FAULT));
     }
     let limits = shared.limits.for_recipient(&destination.to);
-    let Ok(room) = tokio::time::timeout(ROOM_WAIT, limits.enter(Health::Untried)).await else {
+    let Ok(permits) = tokio::time::timeout(PERMIT_WAIT, limits.acquire(Health::Untried)).await else {
         notice.attempt = notice.attempt.saturating_sub(1).max(1);
-        return (Vec::new(), Some(ROOM_WAIT));
+        return (Vec::new(), Some(PERMIT_WAIT));
     };
     let formatter = destination.formatter.filter(|_| shared.outbound.context.broker.still_wants(notice));
     let Some((formatter, NoticeRequest { request, challenge })) =
@@ -89,7 +89,7 @@ async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Opt
     };
     let (started, time) = (Instant::now(), Timestamp::now());
     let outcome = destination.attempt(request).await;
-    drop(room);
+    drop(permits);
     let report = &outcome.report;
     let attempts = retry::attempts(report, notice.id, None, started.elapsed(), time);
     if let Some(challenge) = challenge
@@ -119,7 +119,7 @@ async fn confirm_if_answered(
     Ok(())
 }
 
-/// Confirming deletes the notice, so a repeat that is set here comes only while it is pending.
+/// Confirming deletes the notice, so it is repeated only while the subscription is pending.
 fn next_wait(notice: &Notice, formatter: &dyn Formatter, verdict: Verdict) -> Option<Duration> {
     let subscription = &notice.subscription;
     let repeats: &[Duration] = match (notice.kind, subscription.transport.spec().confirmation) {

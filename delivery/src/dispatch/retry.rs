@@ -1,4 +1,4 @@
-//! What follows from a transport's report. No I/O, no clock and no randomness of its own.
+//! Decides what follows a transport's report. It does no I/O, and is given the time and the jitter.
 
 use std::time::Duration;
 
@@ -7,12 +7,12 @@ use belfry_broker::{Attempt, Fate, MessageId, Timestamp};
 use super::window::Signal;
 use crate::request::{Report, Verdict};
 
-/// A wait is up to this much longer than its schedule, so that retries do not come in step.
+/// A wait is up to this much longer than its schedule, so that retries are spread out.
 const JITTER: f64 = 0.2;
-/// Statuses that speak of the endpoint as a whole, not of one message.
+/// Statuses that are about the endpoint as a whole, not about one message.
 const OVERLOADED: [i32; 5] = [408, 429, 502, 503, 504];
 
-/// The wait after failed attempt number `attempt`, or None after the last. `luck` is in `0..1`.
+/// The wait after failed attempt number `attempt`, or None after the last. `jitter` is in `0..1`.
 pub(super) fn wait_after(
     attempt: u32,
     delays: &[Duration],

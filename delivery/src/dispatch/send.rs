@@ -1,4 +1,4 @@
-//! One send: render, make the attempt, and tell the broker what came of it.
+//! One send: render, make the attempt, and report the result to the broker.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::format::Formatter;
 use crate::outbound::Destination;
 use crate::request::{RenderError, Report, Request, Verdict};
 
-/// All that the sends of one lane share, until the subscription changes.
+/// What the sends of one worker share, until the subscription changes.
 pub(super) struct Route {
     pub cursor: Arc<Cursor>,
     pub destination: Destination,
@@ -28,14 +28,14 @@ impl Route {
         &self.destination.to.subscription
     }
 
-    /// Sends the messages as one parcel, and reports on every one of them.
+    /// Sends the messages as one request, and reports on every one of them.
     pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
         if let Err(error) = self.destination.prepare().await {
             tracing::error!(%error, subscription = self.subscription().id.abridged(), "a send could not be prepared");
             taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
             return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
         }
-        let room = self.limits.enter(health).await;
+        let permits = self.limits.acquire(health).await;
         // Much may have changed while this waited, so it is all checked at the moment of sending.
         let time = Timestamp::now();
         let current = !self.stopping.is_cancelled()
@@ -54,7 +54,7 @@ impl Route {
             }
             None => Report::operator_fault("this version does not know the subscription's format"),
         };
-        drop(room);
+        drop(permits);
         let took = started.elapsed();
         let save_each_send = self.subscription().transport.spec().save_each_send;
         self.settle(taken, &report, save_each_send, took, time);
@@ -69,7 +69,7 @@ impl Route {
         retry::signal(&report, took)
     }
 
-    /// The parcel for those of `taken` that the format can carry. The others become dead letters.
+    /// The request for the messages that the format can render. The others become dead letters.
     fn render(&self, formatter: &dyn Formatter, taken: &mut Vec<Taken>) -> Option<Request> {
         let render = |taken: &[Taken]| match taken {
             [one] => formatter.messages(&self.destination.to, std::slice::from_ref(&one.message)),
@@ -115,7 +115,7 @@ impl Route {
         let jitter = if report.is_delivered() { 0.0 } else { rand::random() };
         for (index, taken) in taken.into_iter().enumerate() {
             let message = &taken.message;
-            // A success after failures has a row too, to end their story. A batch has one row.
+            // A success after failures gets a history row too. A batch gets one row.
             if index == 0 && (save_each_send || !report.is_delivered() || taken.attempt > 1) {
                 let rows = retry::attempts(report, message.id, Some(message.position), took, time);
                 rows.into_iter().for_each(|row| self.cursor.record(row));

@@ -1,7 +1,7 @@
-//! How fast one subscription is sent to: its window, and backing off when it fails. No I/O.
+//! The send window of one subscription, and its backoff when it fails. No I/O.
 //!
 //! The window starts at one, grows with each success and halves with each failure. After five
-//! failures in a row only probes go out, so an outage costs a cursor's lag and not a row a message.
+//! failures in a row only probes go out, so messages wait in the log and need no retry row each.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub(super) enum Signal {
         took: Duration,
     },
     Failure {
-        /// It is up, and may only dislike this message.
+        /// The endpoint is up, and may be refusing only this message.
         answered: bool,
         asked_to_wait: Option<Duration>,
     },

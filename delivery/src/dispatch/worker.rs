@@ -1,4 +1,4 @@
-//! The worker of one subscription: takes what its pace allows, and runs those sends side by side.
+//! The worker of one subscription: takes what its send window allows, and runs those sends concurrently.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,16 +17,16 @@ use super::window::{Allowance, SendWindow, Signal};
 use super::{PAUSE_AFTER_FAULT, Shared};
 use crate::outbound::Destination;
 
-/// How long a lane outlives its work, so that a steady trickle does not start a task a message.
+/// How long an idle worker stays, so that a slow stream does not start one task per message.
 const LINGER: Duration = Duration::from_secs(2);
-/// Sends that a rate limit may save up. A timer is too coarse to space fast ones singly.
+/// The burst that a rate limit allows. A timer is too coarse to space fast sends one by one.
 const RATE_BURST: Duration = Duration::from_millis(20);
 /// A batch goes out once it holds this much data.
 const BATCH_BYTES: usize = 8 << 20;
 /// Waits are by the wall clock, which may be stepped.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
-/// What a lane leaves for the next.
+/// What is kept for the subscription's next worker.
 #[derive(Default)]
 struct WorkerState {
     window: SendWindow,
@@ -41,7 +41,7 @@ struct Worker {
     state: WorkerState,
     /// Messages that wait for their batch to fill.
     batch: Vec<Taken>,
-    /// Its part of the budget for such batches.
+    /// This batch's part of the memory budget for batches.
     filling: Option<OwnedSemaphorePermit>,
     paused_until: Option<Instant>,
 }
@@ -52,7 +52,7 @@ enum Plan {
     Take(Taking),
     SendBatch,
     Sleep(Instant),
-    /// Until the bell rings or a send ends.
+    /// Until the cursor is woken or a send ends.
     Wait,
 }
 
@@ -121,7 +121,7 @@ impl Worker {
         let active = self.cursor.active();
         let known = self.route.as_ref().map(|route| route.subscription());
         let Some(subscription) = active else {
-            // Whatever brings it back, it starts with a clean record.
+            // When it becomes active again, earlier failures do not count.
             (self.route, self.state.window) = (None, SendWindow::default());
             self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Fate::Untried));
             if self.cursor.subscription().state() != State::Active {
@@ -195,8 +195,8 @@ impl Worker {
         Plan::Take(self.take(route, if singly { Allowance::Sends(1) } else { allowance }, true))
     }
 
-    /// How many more messages the batch takes, if the subscription has batches. One that the budget has
-    /// no room for goes out as it is.
+    /// How many more messages the batch takes, if the subscription has batches. A batch that exceeds the
+    /// memory budget goes out as it is.
     fn batch_room(&mut self, subscription: &Subscription) -> Option<usize> {
         let bytes: usize = self.batch.iter().map(|taken| taken.message.size()).sum();
         self.filling = None;
@@ -214,7 +214,7 @@ impl Worker {
 
     fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
         let wait = subscription.batching().filter(|_| room != Some(0)).map(|batching| batching.wait);
-        // No message waits for company until its TTL or its retention has run out.
+        // No message waits for its batch to fill until its TTL or its retention has run out.
         let topic = wait.and_then(|_| self.shared.outbound.context.broker.topic_of(subscription));
         let kept = [topic.and_then(|topic| topic.settings.retention), subscription.settings.retention];
         let wait = wait.map(|wait| kept.into_iter().flatten().fold(wait, |wait, kept| wait.min(kept / 2)));
@@ -234,12 +234,12 @@ impl Worker {
         self.batch.drain(..size).collect()
     }
 
-    /// It first waits for room to send, so that a lane which must wait takes no messages. With
-    /// `unbatched` each message needs room of its own.
+    /// First waits for a free permit, so that a worker that must wait holds no messages. With
+    /// `unbatched`, each message needs a permit of its own.
     fn take(&self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
         let health = self.state.window.health;
         Box::pin(async move {
-            let room = route.limits.room(health).await;
+            let room = route.limits.available(health).await;
             let room = if unbatched { room } else { usize::MAX };
             match allowance {
                 Allowance::Sends(sends) => route.cursor.take(sends.min(room), Source::Any).await,

@@ -27,7 +27,7 @@ pub fn is_id(text: &str) -> bool {
 pub fn members(message: &Message) -> Bytes {
     message.rendered("dsps", || {
         let content = &message.content;
-        // Clients drop a message whose id they have seen, so an id of Belfry's form is never borrowed.
+        // Clients drop a message whose id they have seen, so a publisher's id is not used if it has Belfry's form.
         let own = content.publisher_id.clone().filter(|id| is_id(id) && id.parse::<MessageId>().is_err());
         let id = own.unwrap_or_else(|| message.id.to_string());
         match content.as_json() {

@@ -25,7 +25,7 @@ pub fn can_ask(format: &str) -> bool {
 /// The formats that are pushed. Those that are only fetched need no entry.
 pub(crate) fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
     let formatters: &[(Format, &'static dyn Formatter)] = &[
-        // One line a format.
+        // One line per format.
         (NATIVE, &native::Native),
         (kakao::KAKAO, &kakao::Kakao),
         (ringcentral::FORMAT, &ringcentral::RingCentral),
@@ -36,13 +36,13 @@ pub(crate) fn formatter_of(format: &str) -> Option<&'static dyn Formatter> {
 }
 
 pub(crate) trait Formatter: Sync {
-    /// What must be fetched before anything can be rendered, such as a key. Mostly nothing.
+    /// Loads what rendering needs, such as a key. Most formats need nothing.
     fn prepare<'a>(&self, _to: &'a Recipient) -> Option<BoxFuture<'a, belfry_broker::Result<()>>> {
         None
     }
 
-    /// `messages` is one, unless the subscription asks for batches. If a batch is unfit, its
-    /// messages are tried singly to find those that are.
+    /// `messages` is one, unless the subscription asks for batches. If a batch cannot be
+    /// rendered, its messages are rendered singly to find those at fault.
     fn messages(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError>;
 
     /// None if this format has no such message.
@@ -51,7 +51,7 @@ pub(crate) trait Formatter: Sync {
     /// Applies the format's own rules on which of a webhook's replies are final.
     fn classify(&self, _report: &mut Report) {}
 
-    /// Whether a webhook that has taken a confirmation request, but not confirmed, is soon asked again.
+    /// Whether a webhook that has accepted a confirmation request, but not confirmed, is soon asked again.
     fn repeats_confirmation(&self) -> bool {
         true
     }

@@ -1,8 +1,8 @@
-//! Keeps a burst of requests from becoming a storm of connections.
+//! Keeps a burst of requests from opening one connection each.
 //!
 //! A request that finds no idle connection dials one, and takes whichever is free first. The client
 //! then finishes that dial all the same, so while handshakes are slow every request adds one. Here
-//! dials to a host take turns, and one whose request has ended by its turn is not made.
+//! dials to a host wait for a permit, and a dial is skipped if its request has ended by then.
 
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
@@ -11,11 +11,11 @@ use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 use tower::{BoxError, Service, ServiceExt};
 
-/// One host's turns to dial.
+/// One host's permits to dial.
 pub(super) type DialPermits = Arc<Semaphore>;
 
 tokio::task_local! {
-    /// The client tells a connector nothing of the request, but calls it while that is polled.
+    /// The client does not pass the request to its connector, but calls it while the request is polled.
     static REQUEST: Arc<DialPermits>;
 }
 

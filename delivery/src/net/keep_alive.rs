@@ -1,7 +1,7 @@
 //! The hosts to which connections are kept open between requests.
 //!
-//! The HTTP client bounds idle connections only by host. Without a bound on hosts too, a fan-out to
-//! very many would keep a descriptor for each.
+//! The HTTP client limits idle connections only per host. Without a limit on hosts too, a fan-out to
+//! very many hosts would keep a file descriptor for each.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};

@@ -1,4 +1,4 @@
-//! Looking up the names that users supply, in bounded room.
+//! Looks up the host names that users supply, on a limited number of threads.
 //!
 //! The system's resolver blocks, and cannot be cancelled when a send times out. On the runtime's
 //! blocking threads, names whose servers hang would pile up in front of email, storage and the
@@ -15,7 +15,7 @@ use futures_util::future::Shared;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-/// Lookups at once of names that were last found promptly, and as many of all others.
+/// Concurrent lookups of names that last resolved quickly. All other names get as many again.
 const SHARE: usize = 128;
 const PROMPTLY: Duration = Duration::from_secs(2);
 const NAMES_REMEMBERED: usize = 50_000;
@@ -33,7 +33,7 @@ pub(super) struct Resolver {
 
 #[derive(Default)]
 struct Names {
-    /// All who want a name wait for its one lookup.
+    /// Everyone who needs a name waits for the same lookup.
     running: HashMap<String, Lookup>,
     prompt: HashSet<String>,
 }
@@ -61,7 +61,7 @@ impl Resolver {
         lookup.await.map_err(io::Error::other)?
     }
 
-    /// The thread keeps the turn until it ends, whether or not anyone still waits.
+    /// The thread keeps the permit until it ends, whether or not anyone still waits.
     fn start(self: &Arc<Self>, name: &str, permit: OwnedSemaphorePermit) -> io::Result<Lookup> {
         let mut names = self.names.lock();
         if let Some(lookup) = names.running.get(name) {

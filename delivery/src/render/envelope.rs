@@ -104,7 +104,7 @@ pub enum Own {
     Test {
         subscription: SubscriptionId,
     },
-    /// Retention has taken `from..=to`.
+    /// Retention has deleted `from..=to`.
     Gap {
         from: u64,
         to: u64,

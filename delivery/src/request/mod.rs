@@ -1,4 +1,4 @@
-//! Plain values that pass between formats, transports and the pool: what to send, and what came of it.
+//! Plain values that pass between formats, transports and the pool: what to send, and the result.
 
 mod payload;
 mod report;

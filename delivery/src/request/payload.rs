@@ -27,7 +27,7 @@ pub struct Email {
     pub html: Option<String>,
     /// The local part of the Message-ID. The same on every retry, so that a mailbox drops repeats.
     pub message_id: String,
-    /// Takes a one-click POST.
+    /// Accepts a one-click POST.
     pub unsubscribe_url: Option<String>,
     /// File name, content type and content.
     pub attachment: Option<(String, String, Bytes)>,

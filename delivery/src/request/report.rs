@@ -15,13 +15,13 @@ pub enum Verdict {
     Retry {
         after: Option<Duration>,
     },
-    /// This message will never be taken, though others may.
+    /// This message will never be accepted, though others may.
     Rejected,
-    /// The endpoint takes no more messages.
+    /// The endpoint accepts no more messages.
     Gone,
 }
 
-/// What came of one attempt.
+/// The result of one attempt.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Report {
     pub verdict: Verdict,

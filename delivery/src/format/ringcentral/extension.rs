@@ -12,7 +12,7 @@ pub struct Extension<'a> {
 }
 
 impl<'a> Extension<'a> {
-    /// A key that names no extension gets the first if it is an admin's, and else one that is nobody's.
+    /// A key that names no extension gets the first if it is an admin's, and otherwise one that nobody has.
     pub fn of(rights: &'a Rights) -> Self {
         let (account_id, id) = Self::stated(&rights.metadata);
         let unstated = if rights.role == Role::Admin { "1" } else { "0" };

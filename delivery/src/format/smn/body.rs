@@ -15,7 +15,7 @@ use crate::request::RenderError;
 
 pub(super) const NOTIFICATION: &str = "Notification";
 
-/// Nothing that is signed speaks of the subscriber, so a message is signed once for each of its texts.
+/// No signed field depends on the subscriber, so a message is signed once per text variant.
 pub(super) fn notification(to: &Recipient, message: &Message) -> Result<Vec<u8>, RenderError> {
     let content = &message.content;
     let protocol = protocol(&to.subscription);
@@ -36,7 +36,7 @@ pub(super) fn notification(to: &Recipient, message: &Message) -> Result<Vec<u8>,
     with_unsubscribe_url(to, &shared).ok_or_else(|| RenderError::because("The message could not be signed."))
 }
 
-/// The type and body of one of Belfry's own messages, if SMN has the like.
+/// The type and body of one of Belfry's own messages, if SMN has an equivalent.
 pub(super) fn notice(to: &Recipient, notice: &Notice) -> Option<(&'static str, Vec<u8>)> {
     let topic = topic_of(to);
     let (kind, text) = match notice.kind {

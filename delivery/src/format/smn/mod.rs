@@ -76,7 +76,7 @@ impl Formatter for Smn {
         post(to, kind, notice.id, body).ok().map(NoticeRequest::from)
     }
 
-    /// Only a fault of the server is tried again, and a plea to come back later.
+    /// Only server errors and requests to try later are retried.
     fn classify(&self, report: &mut Report) {
         if matches!(report.status, Some(status @ 300..500) if ![408, 429].contains(&status)) {
             report.verdict = Verdict::Rejected;

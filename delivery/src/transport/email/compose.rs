@@ -1,4 +1,4 @@
-//! DialPermits an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
+//! Turns an [`Email`] into the bytes of a message. Users' text never becomes a header of its own.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use belfry_config::Settings;
@@ -16,7 +16,7 @@ use url::Host;
 use super::dkim;
 use crate::request::{Email, Report, SetupError};
 
-/// Keeps even a subject without spaces, which cannot be folded, within SMTP's 998 bytes a line.
+/// Keeps even a subject without spaces, which cannot be folded, within SMTP's 998 bytes per line.
 const SUBJECT_LIMIT: usize = 900;
 
 pub(super) struct Composed {

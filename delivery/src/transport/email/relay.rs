@@ -26,9 +26,9 @@ use super::reply::{Stage, classify};
 use crate::net::{TlsRoots, host_of, login_of, no_tls_client};
 use crate::request::{Report, SetupError, root_cause};
 
-/// Past this, a firewall may have dropped the connection without a word.
+/// Past this, a firewall may have silently dropped the connection.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
-/// A kept connection that is slower than this to answer gives way to a new one.
+/// A kept connection that is slower than this to answer is replaced by a new one.
 const RESET_TIMEOUT: Duration = Duration::from_secs(2);
 const QUIT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -76,7 +76,7 @@ impl Relay {
         })
     }
 
-    /// The wait for a turn and the dialogue each get `limit`: time spent in the queue must not cut
+    /// The wait for a permit and the dialogue each get `limit`: time spent in the queue must not cut
     /// off a mail that the server is about to accept.
     pub async fn send(
         &self,

@@ -1,7 +1,8 @@
 //! Decides who is at fault when a mail server says no.
 //!
-//! Only a plain statement that the mailbox does not exist condemns an address. In doubt the mail is
-//! retried, because a wrong setup refuses every recipient alike and must not suspend them all.
+//! An address counts as gone only if the server says plainly that the mailbox does not exist. In
+//! doubt the mail is retried, because a wrong setup refuses every recipient alike and must not
+//! suspend them all.
 
 use crate::request::Report;
 
@@ -15,7 +16,7 @@ pub(super) enum Stage {
     Content,
 }
 
-/// Servers without enhanced codes say 550 for everything, so their words have to tell.
+/// Servers without enhanced codes say 550 for everything, so the text decides.
 const POLICY_WORDS: [&str; 14] = [
     "relay",
     "rcpthosts",

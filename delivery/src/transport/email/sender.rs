@@ -41,7 +41,7 @@ impl EmailSender {
             Route::Inbox(inbox) => return inbox.catch(CaughtMessage::Email(email)),
         };
         let timeout = email.timeout;
-        // Composing waits for a connection's turn, so that a queue holds no second copy of each
+        // Composing waits for a connection permit, so that a queue holds no second copy of each
         // mail; and an RSA signature takes too long for a thread of the runtime.
         let compose = async move {
             match tokio::task::spawn_blocking(move || composer.compose(email)).await {

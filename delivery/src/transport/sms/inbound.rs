@@ -42,7 +42,7 @@ impl Arrival {
     }
 }
 
-/// The final fate of a message that a provider had accepted.
+/// The final delivery status of a message that a provider had accepted.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Receipt {
     /// The `reference` of the [`Sms`](super::Sms). SMPP cannot carry it, and names the message only
@@ -60,7 +60,7 @@ pub struct Consent {
     /// In E.164.
     pub number: String,
     pub given: bool,
-    /// The provider's id of the incoming message, by which a replay can be told.
+    /// The provider's id of the incoming message, by which a replay is recognised.
     pub id: Option<String>,
 }
 

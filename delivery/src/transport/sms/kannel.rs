@@ -1,6 +1,6 @@
 //! Kannel's `sendsms` interface. Its URLs hold the password, so none is ever shown.
 //!
-//! Long texts are split here. Left to Kannel, they are cut short without a word unless the gateway
+//! Long texts are split here. Left to Kannel, they are silently cut short unless the gateway
 //! sets `max-messages`.
 
 use std::time::Instant;

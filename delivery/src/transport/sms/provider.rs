@@ -1,4 +1,4 @@
-//! The seam between the sender and each kind of gateway, and the URL that sets one up.
+//! The trait that each kind of SMS gateway implements, and the URL that sets one up.
 
 use std::collections::BTreeMap;
 

@@ -27,7 +27,7 @@ pub(super) enum Coding {
 }
 
 impl Coding {
-    /// GSM goes unpacked, a septet to a byte.
+    /// GSM goes unpacked, one septet per byte.
     pub fn encode(self, text: &str) -> Vec<u8> {
         match self {
             Self::Gsm => text

@@ -21,12 +21,12 @@ use crate::request::{Object, Report, SetupError, root_cause};
 
 /// Where a local file is written before it is moved into place. No project can have this name.
 const PARTIAL: &str = ".partial";
-/// A partial file of this age is no other node's work in progress.
+/// A partial file of this age is not being written by another node.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 /// Each takes one of the runtime's blocking threads, which a hung disk must not use up.
 const LOCAL_WRITES_AT_ONCE: usize = 32;
 const LAST_WRITES_WAIT: Duration = Duration::from_secs(2);
-/// File systems take 255 bytes a name, and S3 1,024 a key, which must hold more than the folder.
+/// File systems allow 255 bytes per name, and S3 1,024 per key, which must hold more than the folder.
 const MAX_SEGMENT_BYTES: usize = 255;
 const MAX_FOLDER_BYTES: usize = 400;
 
@@ -148,7 +148,7 @@ impl StorageSender {
     }
 }
 
-/// By itself the store would stage the file beside its place, where a crash leaves half of it for
+/// By itself the store would stage the file beside its destination, where a crash leaves half of it for
 /// readers to find.
 async fn put_via_partial_file(
     store: &LocalFileSystem,

@@ -43,7 +43,7 @@ pub(super) struct Submit {
 
 pub(super) struct Session<'a> {
     link: &'a Link,
-    /// Framed apart from decoding, so that one PDU we cannot read does not cost the link.
+    /// Framed apart from decoding, so that one unreadable PDU does not close the link.
     frames: FramedRead<Stream, LengthDelimitedCodec>,
     sequence: u32,
     awaited: HashMap<u32, (oneshot::Sender<Answer>, Instant)>,

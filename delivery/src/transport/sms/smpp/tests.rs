@@ -167,17 +167,17 @@ const RECEIPT_TLVS: &[u8] = b"\x00\x1e\x00\x031f\0\x04\x27\x00\x01\x02";
 
 #[test]
 fn receipts_are_read_from_tlvs_before_text() {
-    let fate = |text: &str, tlvs| match read(&deliver_sm(4, text.as_bytes(), tlvs))? {
+    let receipt = |text: &str, tlvs| match read(&deliver_sm(4, text.as_bytes(), tlvs))? {
         Inbound::Receipt(receipt) => Some(receipt.report),
         Inbound::Consent(_) => None,
     };
     let text = "id:31 sub:001 dlvrd:000 stat:UNDELIV err:001 Text:private";
-    let report = fate(text, b"").unwrap();
+    let report = receipt(text, b"").unwrap();
     assert_eq!((report.verdict, report.reference.unwrap()), (Verdict::Rejected, "31".into()));
     assert_eq!(report.reply.unwrap(), "id:31 sub:001 dlvrd:000 stat:UNDELIV err:001");
-    let report = fate(text, RECEIPT_TLVS).unwrap();
+    let report = receipt(text, RECEIPT_TLVS).unwrap();
     assert_eq!((report.verdict, report.reference.unwrap()), (Verdict::Delivered, "1f".into()));
-    assert_eq!(fate("id:31 stat:ENROUTE", b""), None);
+    assert_eq!(receipt("id:31 stat:ENROUTE", b""), None);
 }
 
 #[test]

@@ -1,12 +1,13 @@
 //! The `belfry` command.
 
+mod args;
 mod client;
 mod commands;
 mod exit;
+mod import_export;
 mod listen;
 mod operate;
 mod output;
-mod roster;
 mod serve;
 
 use std::io::{self, Write};

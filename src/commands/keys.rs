@@ -3,7 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::{Consent, FilterArgs, stated};
+use super::Consent;
+use crate::args::{FilterArgs, stated};
 use crate::client::Client;
 use crate::output::{Output, text_of};
 

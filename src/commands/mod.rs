@@ -8,16 +8,13 @@ pub mod subscribe;
 pub mod subscriptions;
 pub mod tail;
 pub mod topics;
-mod values;
 
-use std::io::{self, IsTerminal, Read};
-use std::path::Path;
+use std::io::{self, IsTerminal};
 use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::Value;
 
-pub use self::values::{FilterArgs, Seconds, stated};
 use crate::client::Client;
 use crate::exit::Exit;
 use crate::output::{remark, text_of};
@@ -33,24 +30,6 @@ pub async fn wait_until_confirmed(client: &Client, id: &str) -> Result<Value> {
             "expired" => return Err(Exit::NotFound.because("The subscription expired unconfirmed.").into()),
             _ => return Ok(subscription),
         }
-    }
-}
-
-/// The bytes of a file, or of standard input if the path is `-`.
-pub fn read_input(path: &Path, most_mib: u64) -> Result<Vec<u8>> {
-    let (mut bytes, limit) = (Vec::new(), (most_mib << 20) + 1);
-    let (name, outcome) = if path == Path::new("-") {
-        ("standard input".into(), io::stdin().take(limit).read_to_end(&mut bytes))
-    } else {
-        (
-            path.display().to_string(),
-            std::fs::File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)),
-        )
-    };
-    match outcome {
-        Ok(length) if (length as u64) < limit => Ok(bytes),
-        Ok(_) => Err(Exit::Invalid.because(format!("Cannot read {name}: it is over {most_mib} MiB.")).into()),
-        Err(error) => Err(Exit::Invalid.because(format!("Cannot read {name}: {error}.")).into()),
     }
 }
 

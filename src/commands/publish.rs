@@ -12,8 +12,7 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
-use super::values::{Pair, grouped};
-use super::{Seconds, read_input, stated};
+use crate::args::{Pair, Seconds, grouped, read_input, stated};
 use crate::client::Client;
 use crate::exit::{Exit, Failure};
 use crate::output::{Output, remark, text_of};

@@ -7,12 +7,11 @@ use belfry_broker::Transport;
 use serde_json::json;
 
 use super::subscriptions::FIRST_FIELDS;
-use super::values::{Pair, place};
-use super::{FilterArgs, Seconds, stated, wait_until_confirmed};
+use super::wait_until_confirmed;
+use crate::args::{Country, FilterArgs, Pair, Seconds, place, read_endpoint, stated};
 use crate::client::Client;
 use crate::exit::Exit;
 use crate::output::{Output, text_of};
-use crate::roster::{Country, read_endpoint};
 
 #[derive(clap::Args)]
 pub struct Subscribe {

@@ -1,15 +1,13 @@
 //! `belfry subscriptions`
 
 use anyhow::Result;
-use belfry_broker::{State, Transport};
 use serde_json::{Value, json};
 
-use super::values::place;
-use super::{Consent, Seconds, stated};
+use super::Consent;
+use crate::args::{Seconds, Selection, place, stated};
 use crate::client::{Client, Server};
-use crate::exit::Failure;
+use crate::import_export::{Export, Import};
 use crate::output::{Columns, Output, text_of};
-use crate::roster::{Export, Import};
 
 pub const FIRST_FIELDS: Columns =
     &["id", "topic", "transport", "name", "endpoint", "state", "state_reason", "expires_at"];
@@ -72,29 +70,6 @@ pub enum Subscriptions {
 impl Default for Subscriptions {
     fn default() -> Self {
         Self::List(Selection::default())
-    }
-}
-
-#[derive(Default, clap::Args)]
-pub struct Selection {
-    /// Only this topic's
-    #[arg(long)]
-    pub topic: Option<String>,
-    /// Only those in this state
-    #[arg(long, value_parser = State::WORDS.to_vec())]
-    pub state: Option<String>,
-    /// Only those of this transport
-    #[arg(long, value_parser = Transport::WORDS.to_vec())]
-    pub transport: Option<String>,
-}
-
-impl Selection {
-    pub async fn list(&self, client: &Client) -> Result<Vec<Value>, Failure> {
-        let query = [("state", self.state.clone()), ("transport", self.transport.clone())];
-        match &self.topic {
-            Some(topic) => client.list(&["topics", topic, "subscriptions"], &query, None).await,
-            None => client.list(&["subscriptions"], &query, None).await,
-        }
     }
 }
 

@@ -4,7 +4,8 @@ use anyhow::Result;
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{Consent, Seconds, stated};
+use super::Consent;
+use crate::args::{Seconds, stated};
 use crate::client::Client;
 use crate::output::Output;
 

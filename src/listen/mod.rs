@@ -16,8 +16,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
 use self::webhook::Receiver;
+use crate::args::FilterArgs;
 use crate::client::{Client, Stream};
-use crate::commands::{FilterArgs, wait_until_confirmed};
+use crate::commands::wait_until_confirmed;
 use crate::exit::Exit;
 use crate::output::{Output, remark, text_of};
 

@@ -11,9 +11,9 @@ use belfry_delivery::transport::{Email, Report, Sms, Transports, Verdict};
 use serde_json::json;
 
 use super::{Site, master_key};
+use crate::args::read_endpoint;
 use crate::exit::Exit;
 use crate::output::Output;
-use crate::roster::read_endpoint;
 use crate::serve::{data, logging};
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);

@@ -3,10 +3,9 @@
 use belfry_broker::Transport;
 use serde_json::{Map, Value, json};
 
-use super::endpoint::{Country, read_endpoint};
 use super::sheet::Row;
 use super::standing::Standing;
-use crate::commands::Seconds;
+use crate::args::{Country, Seconds, read_endpoint};
 
 /// The settings that a column can hold, under their names in the API.
 pub const SETTINGS: [(&str, Kind); 11] = [

@@ -6,8 +6,8 @@ use belfry_config::decode_text;
 use encoding_rs::{Encoding, WINDOWS_1252};
 
 use super::cell::plain;
-use super::endpoint::read_endpoint;
 use super::entry::Column;
+use crate::args::read_endpoint;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How far down the header is looked for.

@@ -12,13 +12,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::endpoint::Country;
 use super::entry::{Column, Defaults, Entry, entries_of, identity};
 use super::sheet::{Sheet, decode};
 use super::standing::Standing;
+use crate::args::{Country, Selection, read_input};
 use crate::client::{Client, Server};
-use crate::commands::read_input;
-use crate::commands::subscriptions::Selection;
 use crate::exit::{Exit, Failure};
 use crate::output::{Output, counted, remark, text_of};
 

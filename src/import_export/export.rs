@@ -9,8 +9,8 @@ use serde_json::Value;
 
 use super::cell::protect;
 use super::entry::{Kind, SETTINGS};
+use crate::args::Selection;
 use crate::client::Client;
-use crate::commands::subscriptions::Selection;
 use crate::output::{Output, counted, remark, text_of};
 
 /// Each heading, and the field under it.

@@ -1,13 +1,11 @@
 //! Subscriptions in CSV files: reading those that people have, and writing ones that are safe to open.
 
 mod cell;
-mod endpoint;
 mod entry;
 mod export;
 mod import;
 mod sheet;
 mod standing;
 
-pub use endpoint::{Country, read_endpoint};
 pub use export::Export;
 pub use import::Import;

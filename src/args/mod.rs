@@ -1,0 +1,11 @@
+//! The arguments that several commands share, and how each is read.
+
+mod endpoint;
+mod input;
+mod selection;
+mod values;
+
+pub use endpoint::{Country, read_endpoint};
+pub use input::read_input;
+pub use selection::Selection;
+pub use values::{FilterArgs, Pair, Seconds, grouped, place, stated};

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use belfry_broker::{Endpoint, Transport};
+use belfry_broker::{Endpoint, EndpointKind, Transport};
 use phonenumber::metadata::DATABASE;
 use phonenumber::{Mode, country};
 
@@ -28,22 +28,25 @@ pub fn read_endpoint(
 ) -> Result<(Transport, String), String> {
     let text = text.trim();
     let transport = transport
-        .or_else(|| transport_of(text))
+        .or_else(|| guess_transport(text))
         .ok_or_else(|| format!("`{text}` is not a URL, an email address or a phone number."))?;
-    let bare = match transport {
-        Transport::Email => bare_address(text).into(),
-        Transport::Sms => international(text, country)?,
+    let kind = transport.spec().endpoint;
+    let bare = match kind {
+        Some(EndpointKind::Email) => bare_address(text).into(),
+        Some(EndpointKind::Phone) => international(text, country)?,
         _ => text.into(),
     };
-    let endpoint = Endpoint::parse(transport, &bare).map_err(|error| match transport {
-        // A URL may hold a password.
-        Transport::Webhook => error.detail,
-        _ => format!("`{text}`: {}", error.detail),
+    let endpoint = Endpoint::parse(transport, &bare).map_err(|error| match kind {
+        None | Some(EndpointKind::Email | EndpointKind::Phone | EndpointKind::Folder) => {
+            format!("`{text}`: {}", error.detail)
+        }
+        // Any other kind may hold a secret, such as the password in a URL.
+        Some(_) => error.detail,
     })?;
     Ok((transport, endpoint.as_str().into()))
 }
 
-fn transport_of(text: &str) -> Option<Transport> {
+fn guess_transport(text: &str) -> Option<Transport> {
     let number = without_scheme(text, "tel:");
     if text.contains("://") {
         Some(Transport::Webhook)

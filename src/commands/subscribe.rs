@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use belfry_broker::Transport;
+use belfry_broker::{Field, Transport};
 use serde_json::json;
 
 use super::subscriptions::FIRST_FIELDS;
@@ -72,8 +72,9 @@ impl Subscribe {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         let mut transport: Option<Transport> = self.transport.as_deref().map(str::parse).transpose()?;
         let mut endpoint = self.endpoint;
-        // A browser's push subscription is JSON, which only the server reads.
-        if let Some(typed) = endpoint.as_deref().filter(|_| transport != Some(Transport::WebPush)) {
+        // A browser's keys come with its endpoint as JSON, which only the server parses.
+        let is_json = transport.is_some_and(|transport| transport.spec().has(Field::Keys));
+        if let Some(typed) = endpoint.as_deref().filter(|_| !is_json) {
             let read =
                 read_endpoint(typed, transport, self.country).map_err(|why| Exit::Invalid.because(why))?;
             (transport, endpoint) = (Some(read.0), Some(read.1));

@@ -1,6 +1,6 @@
 //! What the columns of a sheet mean, and the subscriptions that a row asks for.
 
-use belfry_broker::Transport;
+use belfry_broker::{EndpointKind, Transport};
 use serde_json::{Map, Value, json};
 
 use super::sheet::Row;
@@ -224,11 +224,17 @@ fn with_point(cell: &str) -> Result<String, &'static str> {
 /// What makes two subscriptions of a topic the same one, from a request or from a reply.
 pub fn identity(subscription: &Value) -> String {
     let text = |field: &str| subscription[field].as_str();
-    match (text("name"), text("transport").unwrap_or_default(), text("endpoint").unwrap_or_default()) {
-        (Some(name), ..) => format!("name {name}"),
-        (None, "email", address) => format!("email {}", address.to_lowercase()),
-        (None, transport, endpoint) => format!("{transport} {endpoint}"),
+    let (transport, endpoint) = (text("transport").unwrap_or_default(), text("endpoint").unwrap_or_default());
+    match (text("name"), transport_of(subscription).and_then(|transport| transport.spec().endpoint)) {
+        (Some(name), _) => format!("name {name}"),
+        (None, Some(EndpointKind::Email)) => format!("{transport} {}", endpoint.to_lowercase()),
+        (None, _) => format!("{transport} {endpoint}"),
     }
+}
+
+/// `None` for a transport that only a newer server knows.
+pub fn transport_of(subscription: &Value) -> Option<Transport> {
+    subscription["transport"].as_str()?.parse().ok()
 }
 
 #[cfg(test)]

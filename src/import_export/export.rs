@@ -5,10 +5,11 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use belfry_broker::Transport;
 use serde_json::Value;
 
 use super::cell::protect;
-use super::entry::{Kind, SETTINGS};
+use super::entry::{Kind, SETTINGS, transport_of};
 use crate::args::Selection;
 use crate::client::Client;
 use crate::output::{Output, counted, remark, text_of};
@@ -41,8 +42,11 @@ impl Export {
             self.selection.list(client).await?.into_iter().partition(is_portable);
         if !others.is_empty() {
             let count = counted(others.len() as u64, "subscription");
+            let unfit = Transport::ALL.iter().filter(|transport| !fits_in_row(**transport));
+            let transports: String =
+                unfit.map(|transport| format!("of {}, ", transport.spec().label)).collect();
             remark(format!(
-                "Left out {count} that a row cannot describe: of Web Push, of another API, or bound by a key's filter."
+                "Left out {count} that a row cannot describe: {transports}of another API, or bound by a key's filter."
             ));
         }
         let bytes = to_csv(&portable, if self.semicolons { b';' } else { b',' })?;
@@ -63,7 +67,14 @@ pub(super) fn is_native(subscription: &Value) -> bool {
 
 /// Imported without the filter of the key that made it, a subscription would get more than it may.
 fn is_portable(subscription: &Value) -> bool {
-    is_native(subscription) && subscription["transport"] != "webpush" && subscription["key_filter"].is_null()
+    is_native(subscription)
+        && transport_of(subscription).is_none_or(fits_in_row)
+        && subscription["key_filter"].is_null()
+}
+
+/// No column holds the fields that some transports require, such as a browser's keys.
+fn fits_in_row(transport: Transport) -> bool {
+    transport.spec().required.is_empty()
 }
 
 fn to_csv(subscriptions: &[Value], separator: u8) -> Result<Vec<u8>> {

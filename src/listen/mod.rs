@@ -32,7 +32,7 @@ pub struct Listen {
     topic: String,
     /// How messages come. A webhook on loopback needs `serve --dev`, or `allow_networks`
     #[arg(long, value_enum, default_value = "webhook")]
-    transport: Transport,
+    transport: SourceKind,
     /// Have messages encrypted, and decrypt them here
     #[arg(long)]
     encrypted: bool,
@@ -49,8 +49,9 @@ pub struct Listen {
     endpoint: Option<String>,
 }
 
+// The transports that this command can receive by.
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Transport {
+enum SourceKind {
     Webhook,
     Websocket,
 }
@@ -60,8 +61,8 @@ impl Listen {
         // Caught from before the subscription exists, so that no signal leaves it behind.
         let interrupted = interruption()?;
         let receiver = match self.transport {
-            Transport::Webhook => Some(Receiver::start(self.bind).await?),
-            Transport::Websocket => None,
+            SourceKind::Webhook => Some(Receiver::start(self.bind).await?),
+            SourceKind::Websocket => None,
         };
         let subscription = self.subscribe(client, receiver.as_ref()).await?;
         let id = text_of(&subscription["id"]);

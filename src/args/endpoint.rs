@@ -54,7 +54,7 @@ fn guess_transport(text: &str) -> Option<Transport> {
         Some(Transport::Email)
     } else {
         let is_numeric = number.contains(char::is_numeric) && !number.contains(char::is_alphabetic);
-        (is_numeric || is_ruined(number)).then_some(Transport::Sms)
+        (is_numeric || is_mangled(number)).then_some(Transport::Sms)
     }
 }
 
@@ -74,7 +74,7 @@ fn bare_address(text: &str) -> &str {
 }
 
 /// Whether a spreadsheet took it for a quantity or a sum: `4.41E+11`, `4155550100.0`, `-1069`, `#NAME?`.
-fn is_ruined(text: &str) -> bool {
+fn is_mangled(text: &str) -> bool {
     let number = text.replace(',', ".");
     let has_zero_fraction = number
         .split_once('.')
@@ -90,7 +90,7 @@ fn is_ruined(text: &str) -> bool {
 }
 
 fn international(text: &str, country: Option<Country>) -> Result<String, String> {
-    if is_ruined(text) {
+    if is_mangled(text) {
         return Err(format!(
             "`{text}` is what a spreadsheet made of a phone number. Format the column as text, and enter the number again."
         ));

@@ -8,4 +8,4 @@ mod values;
 pub use endpoint::{Country, read_endpoint};
 pub use input::read_input;
 pub use selection::Selection;
-pub use values::{FilterArgs, Pair, Seconds, grouped, place, stated};
+pub use values::{FilterArgs, Pair, Seconds, grouped, position_or_text, without_unset};

@@ -60,13 +60,13 @@ pub struct FilterArgs {
 
 impl FilterArgs {
     pub fn to_json(&self) -> Option<Value> {
-        let filter = stated(json!({ "types": self.types, "attributes": grouped(&self.attributes) }));
+        let filter = without_unset(json!({ "types": self.types, "attributes": grouped(&self.attributes) }));
         (filter != json!({})).then_some(filter)
     }
 }
 
 /// Drops the fields of flags that were left out, since a repeated request changes what it states.
-pub fn stated(mut request: Value) -> Value {
+pub fn without_unset(mut request: Value) -> Value {
     if let Some(fields) = request.as_object_mut() {
         fields.retain(|_, value| ![json!(null), json!(false), json!([]), json!({})].contains(value));
     }
@@ -74,7 +74,7 @@ pub fn stated(mut request: Value) -> Value {
 }
 
 /// A position as a number, and anything else as text for the server to judge.
-pub fn place(text: &str) -> Value {
+pub fn position_or_text(text: &str) -> Value {
     text.parse::<u64>().map_or_else(|_| text.into(), Value::from)
 }
 

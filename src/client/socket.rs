@@ -51,10 +51,10 @@ impl Stream {
     /// Counts an envelope as given out. False if it was already.
     fn advance(&mut self, envelope: &str) -> bool {
         #[derive(Deserialize)]
-        struct Placed {
+        struct Positioned {
             position: i64,
         }
-        let Ok(Placed { position }) = serde_json::from_str(envelope) else { return true };
+        let Ok(Positioned { position }) = serde_json::from_str(envelope) else { return true };
         let is_new = Some(position) > self.after;
         self.after = self.after.max(Some(position));
         is_new

@@ -4,7 +4,7 @@ use anyhow::Result;
 use reqwest::Method;
 use serde_json::Value;
 
-use super::Consent;
+use super::Approval;
 use crate::client::Client;
 use crate::output::{Output, counted};
 
@@ -34,7 +34,7 @@ pub enum DeadLetters {
         #[arg(long)]
         position: Option<u64>,
         #[command(flatten)]
-        consent: Consent,
+        approval: Approval,
     },
 }
 
@@ -68,8 +68,8 @@ impl DeadLetters {
                 let count = counted(reply["count"].as_u64().unwrap_or(0), "dead letter");
                 output.result(&reply, format!("Replaying {count}."))
             }
-            Self::Delete { consent, .. } => {
-                consent.require("This gives up these messages for good.")?;
+            Self::Delete { approval, .. } => {
+                approval.require("This gives up these messages for good.")?;
                 client.delete(&path, &query).await?;
                 output.result(&serde_json::json!({}), "Deleted the dead letters.")
             }

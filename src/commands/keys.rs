@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::Consent;
-use crate::args::{FilterArgs, stated};
+use super::Approval;
+use crate::args::{FilterArgs, without_unset};
 use crate::client::Client;
 use crate::output::{Output, text_of};
 
@@ -19,7 +19,7 @@ pub enum Keys {
     Delete {
         id: String,
         #[command(flatten)]
-        consent: Consent,
+        approval: Approval,
     },
 }
 
@@ -53,7 +53,7 @@ impl Keys {
                 "There are no keys.",
             ),
             Self::Create(new) => {
-                let request = stated(json!({
+                let request = without_unset(json!({
                     "role": new.role, "name": new.name, "topics": new.topics, "filter": new.filter.to_json(),
                     "owner": new.owner, "rate_limit": new.rate_limit,
                 }));
@@ -61,10 +61,10 @@ impl Keys {
                 output.hint("Keep this key now: it is not shown again.");
                 output.result(&key, text_of(&key["token"]))
             }
-            Self::Delete { id, consent } => {
+            Self::Delete { id, approval } => {
                 // A whole key names its id, and its secret must not end up in a URL.
                 let id = id.split('.').next().unwrap_or_default();
-                consent.require("This ends the key for good, and may suspend its owner's subscriptions.")?;
+                approval.require("This ends the key for good, and may suspend its owner's subscriptions.")?;
                 client.delete(&["keys", id], &[]).await?;
                 output.result(&json!({ "deleted": id }), format!("Deleted the key {id}."))
             }

@@ -34,13 +34,13 @@ pub async fn wait_until_confirmed(client: &Client, id: &str) -> Result<Value> {
 }
 
 #[derive(clap::Args)]
-pub struct Consent {
+pub struct Approval {
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
 }
 
-impl Consent {
+impl Approval {
     /// Goes on only if the user agrees to what cannot be undone.
     fn require(&self, consequence: &str) -> Result<()> {
         if self.yes {

@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
-use crate::args::{Pair, Seconds, grouped, read_input, stated};
+use crate::args::{Pair, Seconds, grouped, read_input, without_unset};
 use crate::client::Client;
 use crate::exit::{Exit, Failure};
 use crate::output::{Output, remark, text_of};
@@ -107,7 +107,7 @@ impl Publish {
         let attributes: BTreeMap<_, _> =
             grouped(&self.attributes).into_iter().map(|(name, values)| (name, one_or_many(values))).collect();
         let variants: BTreeMap<_, _> = self.variants.iter().map(|Pair(name, text)| (name, text)).collect();
-        let fields = stated(json!({
+        let fields = without_unset(json!({
             "type": self.kind, "subject": self.subject, "attributes": attributes, "variants": variants, "ttl": self.ttl,
         }));
         Ok(client

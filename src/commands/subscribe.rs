@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::subscriptions::FIRST_FIELDS;
 use super::wait_until_confirmed;
-use crate::args::{Country, FilterArgs, Pair, Seconds, place, read_endpoint, stated};
+use crate::args::{Country, FilterArgs, Pair, Seconds, position_or_text, read_endpoint, without_unset};
 use crate::client::Client;
 use crate::exit::Exit;
 use crate::output::{Output, text_of};
@@ -80,7 +80,7 @@ impl Subscribe {
             (transport, endpoint) = (Some(read.0), Some(read.1));
         }
         let headers: BTreeMap<_, _> = self.headers.iter().map(|Pair(name, value)| (name, value)).collect();
-        let request = stated(json!({
+        let request = without_unset(json!({
             "transport": transport.map(Transport::as_str),
             "endpoint": endpoint,
             "name": self.name,
@@ -89,7 +89,7 @@ impl Subscribe {
             "ordered": self.ordered,
             "expires_in": self.expires_in,
             "skip_confirmation": self.skip_confirmation,
-            "start": self.start.as_deref().map(place),
+            "start": self.start.as_deref().map(position_or_text),
             "retry_delays": self.retry_delays,
             "timeout": self.timeout,
             "rate_limit": self.rate_limit,

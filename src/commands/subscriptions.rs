@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Consent;
-use crate::args::{Seconds, Selection, place, stated};
+use super::Approval;
+use crate::args::{Seconds, Selection, position_or_text, without_unset};
 use crate::client::{Client, Server};
 use crate::import_export::{Export, Import};
 use crate::output::{Columns, Output, text_of};
@@ -59,7 +59,7 @@ pub enum Subscriptions {
     Delete {
         id: String,
         #[command(flatten)]
-        consent: Consent,
+        approval: Approval,
     },
     /// Subscribe the addresses, numbers and URLs in a CSV file
     Import(Import),
@@ -76,7 +76,7 @@ impl Default for Subscriptions {
 impl Subscriptions {
     pub async fn run(self, server: &Server, output: Output) -> Result<()> {
         let act = async |id: &str, action: &str, request: Value| -> Result<Value> {
-            Ok(server.client()?.post(&["subscriptions", id, action], &stated(request)).await?.body)
+            Ok(server.client()?.post(&["subscriptions", id, action], &without_unset(request)).await?.body)
         };
         let (subscription, done) = match self {
             Self::List(selection) => return list(&selection, &server.client()?, output).await,
@@ -99,8 +99,8 @@ impl Subscriptions {
                     "No attempt is recorded.",
                 );
             }
-            Self::Delete { id, consent } => {
-                consent.require("This deletes the subscription with its backlog and dead letters.")?;
+            Self::Delete { id, approval } => {
+                approval.require("This deletes the subscription with its backlog and dead letters.")?;
                 server.client()?.delete(&["subscriptions", &id], &[]).await?;
                 (json!({ "deleted": id }), "Deleted.")
             }
@@ -114,7 +114,7 @@ impl Subscriptions {
                 (act(&id, "request-confirmation", json!({})).await?, "A confirmation request is on its way.")
             }
             Self::Seek { id, to } => {
-                let to = place(&to);
+                let to = position_or_text(&to);
                 let field = if to.is_number() { "position" } else { "time" };
                 (act(&id, "seek", json!({ field: to })).await?, "Moved.")
             }

@@ -4,8 +4,8 @@ use anyhow::Result;
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::Consent;
-use crate::args::{Seconds, stated};
+use super::Approval;
+use crate::args::{Seconds, without_unset};
 use crate::client::Client;
 use crate::output::Output;
 
@@ -44,7 +44,7 @@ pub enum Topics {
     Delete {
         topic: String,
         #[command(flatten)]
-        consent: Consent,
+        approval: Approval,
     },
 }
 
@@ -57,7 +57,7 @@ impl Topics {
                 "There are no topics. Make one with `belfry topics create NAME`.",
             ),
             Self::Create { topic, description, retention, keep_all, sensitive, log } => {
-                let mut settings = stated(json!({
+                let mut settings = without_unset(json!({
                     "description": description, "retention": retention, "sensitive": sensitive, "log": log,
                 }));
                 if keep_all {
@@ -80,8 +80,8 @@ impl Topics {
                 let columns = &["subscription", "name", "endpoint", "state", "detail"];
                 output.table(&items, columns, "The topic has no subscriptions.")
             }
-            Self::Delete { topic, consent } => {
-                consent.require(&format!("This deletes {topic} with its messages and subscriptions."))?;
+            Self::Delete { topic, approval } => {
+                approval.require(&format!("This deletes {topic} with its messages and subscriptions."))?;
                 client.delete(&["topics", &topic], &[]).await?;
                 output.result(&json!({ "deleted": topic }), format!("Deleted the topic {topic}."))
             }

@@ -3,8 +3,8 @@
 use belfry_broker::{EndpointKind, Transport};
 use serde_json::{Map, Value, json};
 
+use super::consent::ConsentState;
 use super::sheet::Row;
-use super::standing::Standing;
 use crate::args::{Country, Seconds, read_endpoint};
 
 /// The settings that a column can hold, under their names in the API.
@@ -39,7 +39,7 @@ pub enum Column {
     Endpoint(Option<Transport>),
     /// Not `name`: that is a person's, and two people of one name would become one subscription.
     SubscriptionName,
-    /// A standing, or else a part of a postal address.
+    /// A consent, or else a part of a postal address.
     State,
     Status,
     Setting(&'static str, Kind),
@@ -94,13 +94,13 @@ pub struct Defaults<'a> {
 pub struct Entry {
     pub line: usize,
     pub topic: String,
-    pub standing: Standing,
+    pub consent: ConsentState,
     pub request: Value,
 }
 
 impl Entry {
-    pub fn has_departed(&self) -> bool {
-        self.standing == Standing::Departed
+    pub fn has_left(&self) -> bool {
+        self.consent == ConsentState::Left
     }
 }
 
@@ -125,7 +125,7 @@ fn read_row(
             header.len()
         ));
     }
-    let (mut topic, mut transport, mut standing) = (defaults.topic, None, Standing::Active);
+    let (mut topic, mut transport, mut consent) = (defaults.topic, None, ConsentState::Active);
     let (mut endpoints, mut settings) = (Vec::new(), Map::new());
     for ((heading, column), cell) in header.iter().zip(&row.cells).filter(|(_, cell)| !cell.is_empty()) {
         match *column {
@@ -139,8 +139,8 @@ fn read_row(
             }
             Column::Endpoint(implied) => endpoints.push((cell, implied)),
             Column::SubscriptionName => drop(settings.insert("name".into(), json!(cell))),
-            Column::State | Column::Status => match Standing::of(&word_of(cell)) {
-                Some(stated) => standing = standing.max(stated),
+            Column::State | Column::Status => match ConsentState::of(&word_of(cell)) {
+                Some(stated) => consent = consent.max(stated),
                 None if *column == Column::Status && defaults.skip_confirmation => {
                     return Err(format!(
                         "`{cell}` under `{heading}` does not tell whether they have agreed. \
@@ -163,7 +163,7 @@ fn read_row(
         request.insert("transport".into(), transport.as_str().into());
         request.extend(endpoint.map(|endpoint| ("endpoint".into(), endpoint.into())));
         let topic = topic.ok_or("The row has no topic. Fill it in, or give --topic.")?.into();
-        Ok(Entry { line: row.line, topic, standing, request: request.into() })
+        Ok(Entry { line: row.line, topic, consent, request: request.into() })
     };
     // A row that states its transport means only the endpoint of that kind.
     endpoints.retain(|(_, implied)| transport.is_none() || implied.is_none() || *implied == transport);

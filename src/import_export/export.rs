@@ -42,7 +42,7 @@ impl Export {
             self.selection.list(client).await?.into_iter().partition(is_portable);
         if !others.is_empty() {
             let count = counted(others.len() as u64, "subscription");
-            let unfit = Transport::ALL.iter().filter(|transport| !fits_in_row(**transport));
+            let left_out = Transport::ALL.iter().filter(|transport| !fits_in_row(**transport));
             let transports: String =
                 unfit.map(|transport| format!("of {}, ", transport.spec().label)).collect();
             remark(format!(

@@ -12,9 +12,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::consent::ConsentState;
 use super::entry::{Column, Defaults, Entry, entries_of, identity};
 use super::sheet::{Sheet, decode};
-use super::standing::Standing;
 use crate::args::{Country, Selection, read_input};
 use crate::client::{Client, Server};
 use crate::exit::{Exit, Failure};
@@ -138,13 +138,13 @@ impl Import {
         }
         // A departure counts wherever in the file it stands.
         let key = |entry: &Entry| (entry.topic.clone(), identity(&entry.request));
-        let departed: HashSet<_> = entries.iter().filter(|entry| entry.has_departed()).map(key).collect();
+        let left: HashSet<_> = entries.iter().filter(|entry| entry.has_left()).map(key).collect();
         let mut seen = HashSet::new();
         entries.retain(|entry| {
-            let (has_departed, is_first) = (departed.contains(&key(entry)), seen.insert(key(entry)));
+            let (has_left, is_first) = (left.contains(&key(entry)), seen.insert(key(entry)));
             report.repeated += u64::from(!is_first);
-            report.departed += u64::from(is_first && has_departed);
-            is_first && !has_departed
+            report.departed += u64::from(is_first && has_left);
+            is_first && !has_left
         });
         entries
     }
@@ -182,11 +182,11 @@ impl Import {
 
     async fn create(&self, client: &Client, entry: &Entry) -> Result<bool, Failure> {
         let mut request = entry.request.clone();
-        if self.skip_confirmation && entry.standing != Standing::Pending {
+        if self.skip_confirmation && entry.consent != ConsentState::Pending {
             request["skip_confirmation"] = true.into();
         }
         let reply = client.post(&["topics", &entry.topic, "subscriptions"], &request).await?;
-        if reply.created && reply.body["state"] == "active" && entry.standing == Standing::Paused {
+        if reply.created && reply.body["state"] == "active" && entry.consent == ConsentState::Paused {
             client.post(&["subscriptions", &text_of(&reply.body["id"]), "pause"], &json!({})).await?;
         }
         Ok(reply.created)

@@ -23,8 +23,8 @@ use crate::exit::Exit;
 use crate::output::{Output, remark, text_of};
 
 /// The subscription is leased, so one that a killed listener leaves behind ends by itself.
-const LEASE: Duration = Duration::from_mins(10);
-const RENEWAL: Duration = Duration::from_mins(1);
+const EXPIRES_IN: Duration = Duration::from_mins(10);
+const RENEWAL_INTERVAL: Duration = Duration::from_mins(1);
 
 #[derive(clap::Args)]
 pub struct Listen {
@@ -91,7 +91,7 @@ impl Listen {
         };
         request["name"] = format!("listen-{}", random_token(8)).into();
         request["description"] = "Made by `belfry listen`".into();
-        request["expires_in"] = LEASE.as_secs().into();
+        request["expires_in"] = EXPIRES_IN.as_secs().into();
         if self.encrypted {
             request["encrypted"] = true.into();
         }
@@ -167,17 +167,17 @@ fn encryption_key(subscription: &Value) -> Result<Option<JweKey>> {
 /// The envelope inside `body`, if that is encrypted.
 fn decrypt(body: &str, key: Option<&JweKey>) -> Result<Option<String>> {
     #[derive(Deserialize)]
-    struct Sealed {
+    struct Encrypted {
         jwe: Option<String>,
     }
-    let Sealed { jwe: Some(jwe) } = serde_json::from_str(body)? else { return Ok(None) };
+    let Encrypted { jwe: Some(jwe) } = serde_json::from_str(body)? else { return Ok(None) };
     let plain = key.context("An encrypted message came, but the subscription had no key.")?.open(&jwe)?;
     Ok(Some(String::from_utf8(plain)?))
 }
 
 async fn keep_renewing(client: &Client, id: &str) -> Result<()> {
     loop {
-        sleep(RENEWAL).await;
+        sleep(RENEWAL_INTERVAL).await;
         match client.post(&["subscriptions", id, "renew"], &json!({})).await {
             Ok(_) => {}
             Err(failure) if failure.exit == Exit::Unavailable => remark(failure),

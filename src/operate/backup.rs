@@ -10,7 +10,7 @@ use belfry_config::Settings;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use super::{Site, master_key_file, open_existing, present_master_key, stamp};
+use super::{Installation, file_timestamp, master_key_file, open_existing, present_master_key};
 use crate::exit::Exit;
 use crate::output::{Output, remark};
 use crate::serve::data::{self, DATABASE_FILE, MASTER_KEY_FILE};
@@ -20,7 +20,7 @@ pub struct Backup {
     /// The file to make, or a folder to make it in
     file: PathBuf,
     #[command(flatten)]
-    site: Site,
+    installation: Installation,
 }
 
 #[derive(clap::Args)]
@@ -34,14 +34,17 @@ pub struct Restore {
     #[arg(long)]
     replace: bool,
     #[command(flatten)]
-    site: Site,
+    installation: Installation,
 }
 
 impl Backup {
     pub async fn run(self, output: Output) -> Result<()> {
-        let settings = sqlite_settings(&self.site, "pg_dump --format=custom --file=FILE URL")?;
-        let file =
-            if self.file.is_dir() { self.file.join(format!("belfry-{}.db", stamp())) } else { self.file };
+        let settings = sqlite_settings(&self.installation, "pg_dump --format=custom --file=FILE URL")?;
+        let file = if self.file.is_dir() {
+            self.file.join(format!("belfry-{}.db", file_timestamp()))
+        } else {
+            self.file
+        };
         if file.exists() {
             return Err(Exit::Conflict
                 .because(format!("{} exists. Choose another name.", file.display()))
@@ -86,7 +89,7 @@ impl Backup {
 
 impl Restore {
     pub async fn run(self, output: Output) -> Result<()> {
-        let settings = sqlite_settings(&self.site, "pg_restore --dbname=URL FILE")?;
+        let settings = sqlite_settings(&self.installation, "pg_restore --dbname=URL FILE")?;
         let folder = &settings.data_dir;
         let key = self.master_key(&settings)?;
         self.refuse_live_file()?;
@@ -171,15 +174,15 @@ impl Restore {
             _ => Exit::Invalid.because(format!("{name} is not a whole backup. {error}")),
         };
         let database = Maintenance::open(&Database::Sqlite(copy.into())).await.map_err(refuse)?;
-        let verdict =
+        let outcome =
             async { database.check_integrity().await.and(database.check_master_key(key).await) }.await;
         database.close().await?;
-        Ok(verdict.map(drop).map_err(refuse)?)
+        Ok(outcome.map(drop).map_err(refuse)?)
     }
 }
 
-fn sqlite_settings(site: &Site, instead: &str) -> Result<Settings> {
-    let settings = site.settings()?;
+fn sqlite_settings(installation: &Installation, instead: &str) -> Result<Settings> {
+    let settings = installation.settings()?;
     if settings.database_url.is_some() {
         let detail =
             format!("The data is in PostgreSQL. Use `{instead}`, and keep the master key with the dump.");
@@ -196,7 +199,7 @@ fn set_aside(folder: &Path) -> io::Result<Option<PathBuf>> {
     if present.is_empty() && !key.exists() {
         return Ok(None);
     }
-    let kept = folder.join(format!("replaced-{}", stamp()));
+    let kept = folder.join(format!("replaced-{}", file_timestamp()));
     fs::create_dir(&kept)?;
     data::give_to_folder_owner(&kept)?;
     if key.exists() {

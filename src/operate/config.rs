@@ -10,7 +10,7 @@ use belfry_delivery::templates::Templates;
 use belfry_delivery::transport::{Email, Report, Sms, Transports, Verdict};
 use serde_json::json;
 
-use super::{Site, master_key};
+use super::{Installation, master_key};
 use crate::args::read_endpoint;
 use crate::exit::Exit;
 use crate::output::Output;
@@ -30,7 +30,7 @@ pub enum Config {
 #[derive(clap::Args)]
 pub struct Check {
     #[command(flatten)]
-    site: Site,
+    installation: Installation,
     /// Connect to the database, and try the master key on it
     #[arg(long)]
     database: bool,
@@ -53,7 +53,7 @@ impl Config {
 
 impl Check {
     async fn run(self, output: Output) -> Result<()> {
-        let settings = self.site.settings()?;
+        let settings = self.installation.settings()?;
         let database = data::database(&settings)?;
         check_offline(&settings)?;
         let mut findings = vec![("settings".to_owned(), Ok(summary(&settings, &database)))];
@@ -113,7 +113,7 @@ fn summary(settings: &Settings, database: &Database) -> String {
 
 async fn try_database(settings: &Settings, database: &Database) -> Result<String> {
     const NEW: &str = "not set up yet: the first start does that";
-    crate::serve::admission::refuse_unfit(database).await?;
+    crate::serve::preflight::refuse_damaged(database).await?;
     if matches!(database, Database::Sqlite(file) if !file.try_exists()?) {
         return Ok(NEW.into());
     }
@@ -155,7 +155,7 @@ async fn try_email(settings: &Settings, to: &str) -> Result<String> {
     };
     let report = sender.send(email).await;
     transports.shutdown().await;
-    judge(report)
+    summarize_report(report)
 }
 
 /// One provider alone, so that failover does not hide a broken one.
@@ -168,10 +168,10 @@ async fn try_sms(settings: &Settings, provider: usize, to: &str) -> Result<Strin
         .send(Sms { to, text: TEST_TEXT.into(), reference: random_token(32), timeout: SEND_TIMEOUT })
         .await;
     transports.shutdown().await;
-    judge(report)
+    summarize_report(report)
 }
 
-fn judge(report: Report) -> Result<String> {
+fn summarize_report(report: Report) -> Result<String> {
     let words = [report.error, report.status.map(|status| format!("status {status}")), report.reply];
     let words = words.into_iter().flatten().collect::<Vec<_>>().join("; ");
     match report.verdict {

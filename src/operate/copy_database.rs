@@ -7,7 +7,7 @@ use belfry_broker::{CopyProgress, copy_database};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use super::{Site, master_key, master_key_file, open_existing};
+use super::{Installation, master_key, master_key_file, open_existing};
 use crate::exit::Exit;
 use crate::output::{Output, counted};
 use crate::serve::data::{self, DATABASE_FILE};
@@ -18,7 +18,7 @@ pub struct CopyDatabase {
     #[arg(long, value_name = "URL")]
     to: Option<String>,
     #[command(flatten)]
-    site: Site,
+    installation: Installation,
 }
 
 struct Bar(ProgressBar);
@@ -36,7 +36,7 @@ impl CopyProgress for Bar {
 
 impl CopyDatabase {
     pub async fn run(self, output: Output) -> Result<()> {
-        let mut settings = self.site.settings()?;
+        let mut settings = self.installation.settings()?;
         let configured = settings.database_url.take().map(|url| url.expose().clone());
         let Some(url) = self.to.or(configured) else {
             return Err(Exit::Invalid.because("Name the PostgreSQL database with --to URL.").into());

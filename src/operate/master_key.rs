@@ -13,7 +13,7 @@ use belfry_broker::Maintenance;
 use belfry_config::Settings;
 use serde_json::json;
 
-use super::{Site, master_key, open_existing, stamp};
+use super::{Installation, file_timestamp, master_key, open_existing};
 use crate::exit::Exit;
 use crate::output::{Output, counted};
 use crate::serve::data::{self, MASTER_KEY_FILE};
@@ -24,15 +24,15 @@ pub enum MasterKey {
     ///
     /// A key in the data folder is replaced there. For a key in the settings the new one is printed,
     /// and both work until `belfry master-key retire`.
-    Rotate(Site),
+    Rotate(Installation),
     /// Stop every master key older than the one in the settings from opening the database
-    Retire(Site),
+    Retire(Installation),
 }
 
 impl MasterKey {
     pub async fn run(self, output: Output) -> Result<()> {
-        let (Self::Rotate(site) | Self::Retire(site)) = &self;
-        let settings = site.settings()?;
+        let (Self::Rotate(installation) | Self::Retire(installation)) = &self;
+        let settings = installation.settings()?;
         let database = open_existing(&settings).await?;
         let outcome = match self {
             Self::Rotate(_) if settings.master_key.is_some() => {
@@ -48,11 +48,11 @@ impl MasterKey {
 
 async fn rotate_file(database: &Maintenance, settings: &Settings, output: Output) -> Result<()> {
     let folder = &settings.data_dir;
-    let _turn = take_turn(folder)?;
+    let _lock = lock_for_rotation(folder)?;
     let (old, new) = (master_key(settings)?, rand::random());
     database.add_master_key(&old, &new).await?;
     let (file, kept) =
-        (folder.join(MASTER_KEY_FILE), folder.join(format!("{MASTER_KEY_FILE}.until-{}", stamp())));
+        (folder.join(MASTER_KEY_FILE), folder.join(format!("{MASTER_KEY_FILE}.until-{}", file_timestamp())));
     fs::copy(&file, &kept).and_then(|_| File::open(&kept)?.sync_all()).context("Cannot keep the old key")?;
     data::save_master_key(folder, &new).context("Cannot write the new key; the old one still works")?;
     database
@@ -71,7 +71,7 @@ async fn rotate_file(database: &Maintenance, settings: &Settings, output: Output
 }
 
 /// Two rotations at once could each retire the key that the other writes.
-fn take_turn(folder: &Path) -> Result<File> {
+fn lock_for_rotation(folder: &Path) -> Result<File> {
     let handle = File::open(folder)?;
     match handle.try_lock() {
         Ok(()) => Ok(handle),

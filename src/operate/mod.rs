@@ -14,12 +14,12 @@ use belfry_config::{Loaded, Overrides, Settings};
 
 use crate::exit::Exit;
 use crate::output::remark;
-use crate::serve::admission::refuse_unfit;
 use crate::serve::data::{self, MASTER_KEY_FILE};
+use crate::serve::preflight::refuse_damaged;
 
 // Finds an installation as `belfry serve` does.
 #[derive(clap::Args)]
-pub struct Site {
+pub struct Installation {
     /// The settings file [default: ./belfry.toml, if there is one]
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -28,7 +28,7 @@ pub struct Site {
     data_dir: Option<PathBuf>,
 }
 
-impl Site {
+impl Installation {
     fn settings(&self) -> Result<Settings> {
         let overrides = Overrides { data_dir: self.data_dir.clone(), ..Overrides::default() };
         let Loaded { settings, warnings } = belfry_config::load(self.config.as_deref(), overrides)?;
@@ -40,7 +40,7 @@ impl Site {
 /// The database of a server that has run before. A wrong folder must not quietly get a new one.
 async fn open_existing(settings: &Settings) -> Result<Maintenance> {
     let database = data::database(settings)?;
-    refuse_unfit(&database).await?;
+    refuse_damaged(&database).await?;
     if let Database::Sqlite(file) = &database
         && !file.try_exists()?
     {
@@ -78,6 +78,6 @@ fn master_key_file(settings: &Settings) -> Option<String> {
 }
 
 /// The time in UTC, for the name of a file: `20270105T100000.123Z`.
-fn stamp() -> String {
+fn file_timestamp() -> String {
     belfry_broker::Timestamp::now().to_datetime().format("%Y%m%dT%H%M%S%.3fZ").to_string()
 }

@@ -9,7 +9,7 @@ use belfry_delivery::Gatekeeper;
 use belfry_delivery::transport::Transports;
 use serde_json::json;
 
-use super::{Site, open_existing};
+use super::{Installation, open_existing};
 use crate::exit::Exit;
 use crate::output::Output;
 use crate::serve::data::Data;
@@ -18,13 +18,13 @@ use crate::serve::node;
 #[derive(clap::Subcommand)]
 pub enum RootKey {
     /// Make a new root key and print it. The old one stops working. On SQLite, stop the server first
-    Replace(Site),
+    Replace(Installation),
 }
 
 impl RootKey {
     pub async fn run(self, output: Output) -> Result<()> {
-        let Self::Replace(site) = self;
-        let settings = site.settings()?;
+        let Self::Replace(installation) = self;
+        let settings = installation.settings()?;
         if settings.admin_key.is_some() {
             let detail =
                 "The root key comes from the `admin_key` setting. Change it there, and restart the server.";

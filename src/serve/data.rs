@@ -29,7 +29,7 @@ impl Data {
         let (database, folder) = (database(settings)?, &settings.data_dir);
         let lock = matches!(database, Database::Sqlite(_)).then(|| lock(folder)).transpose()?;
         if let Database::Sqlite(file) = &database {
-            super::admission::refuse_remains(file)?;
+            super::preflight::refuse_empty_or_missing(file)?;
         }
         let given_key = settings.master_key.as_ref().map(|key| *key.expose());
         let master_key = given_key.map_or_else(|| stored_master_key(folder), Ok)?;

@@ -1,9 +1,9 @@
 //! `belfry serve`: starting the parts in order, and stopping them in reverse.
 
-pub mod admission;
 pub mod data;
 pub mod logging;
 pub mod node;
+pub mod preflight;
 mod signals;
 mod welcome;
 
@@ -72,7 +72,7 @@ pub async fn run(args: Args) -> Result<()> {
     let templates = Templates::load(settings.templates_dir.as_deref(), belfry_api::PAGE_TEMPLATES)?;
     let data = Data::open(&settings)?;
     let listener = bind(&mut settings)?;
-    admission::prepare(&data).await?;
+    preflight::prepare(&data).await?;
     let transports = Arc::new(Transports::new(&settings)?);
     let broker = Broker::open(Options {
         database: data.database.clone(),

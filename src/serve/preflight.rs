@@ -18,28 +18,28 @@ pub async fn prepare(data: &Data) -> Result<()> {
     if !file.try_exists()? {
         return create(file).await.with_context(|| format!("cannot make {}", file.display()));
     }
-    name_damage(file, Maintenance::examine(&data.database, &data.master_key).await)
+    explain_damage(file, Maintenance::examine(&data.database, &data.master_key).await)
 }
 
 /// For the commands that open a SQLite file, which would otherwise change one that is unfit.
-pub async fn refuse_unfit(database: &Database) -> Result<()> {
+pub async fn refuse_damaged(database: &Database) -> Result<()> {
     let Database::Sqlite(file) = database else { return Ok(()) };
-    refuse_remains(file)?;
+    refuse_empty_or_missing(file)?;
     if file.try_exists()? {
-        name_damage(file, Maintenance::examine_header(file).await)?;
+        explain_damage(file, Maintenance::examine_header(file).await)?;
     }
     Ok(())
 }
 
-fn name_damage(file: &Path, verdict: belfry_broker::Result<()>) -> Result<()> {
-    match verdict {
+fn explain_damage(file: &Path, outcome: belfry_broker::Result<()>) -> Result<()> {
+    match outcome {
         Err(error) if error.code == Code::InvalidValue => bail!(damaged(file, &error.detail)),
-        verdict => Ok(verdict?),
+        outcome => Ok(outcome?),
     }
 }
 
 /// SQLite would take an emptied or missing file for a new database, and delete its log.
-pub fn refuse_remains(file: &Path) -> Result<()> {
+pub fn refuse_empty_or_missing(file: &Path) -> Result<()> {
     const SMALLEST_PAGE: u64 = 512;
     match fs::metadata(file) {
         Ok(found) if found.len() < SMALLEST_PAGE => bail!(damaged(file, "it is empty, or all but empty")),

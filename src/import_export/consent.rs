@@ -2,16 +2,16 @@
 
 /// Where two columns differ, the later of these counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum ConsentState {
     Active,
     Paused,
     /// Has not agreed yet, so nobody can vouch for it.
     Pending,
     /// Has left the list, and is not asked again.
-    Departed,
+    Left,
 }
 
-impl Standing {
+impl ConsentState {
     /// `word` is in lower case, without spaces or punctuation.
     pub fn of(word: &str) -> Option<Self> {
         Some(match word {
@@ -19,7 +19,7 @@ impl Standing {
             "paused" | "suspended" => Self::Paused,
             "pending" | "unconfirmed" => Self::Pending,
             "cancelled" | "canceled" | "unsubscribed" | "optedout" | "optout" | "expired" | "cleaned"
-            | "bounced" | "complained" | "suppressed" => Self::Departed,
+            | "bounced" | "complained" | "suppressed" => Self::Left,
             _ => return None,
         })
     }

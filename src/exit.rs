@@ -69,7 +69,7 @@ impl Exit {
 pub struct Failure {
     pub exit: Exit,
     pub detail: String,
-    /// The server's stable word for it.
+    /// The server's error code, if the error came from the server.
     pub code: Option<String>,
 }
 
@@ -87,9 +87,9 @@ impl fmt::Display for Failure {
 
 impl std::error::Error for Failure {}
 
-/// Says what went wrong on standard error, and gives the code to exit with.
+/// Prints the error on standard error, and returns the exit code.
 pub fn report(error: &anyhow::Error, json: bool) -> ExitCode {
-    // The reader, such as `head`, has all that it wants.
+    // The reader, such as `head`, has stopped reading. That is not a failure.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
@@ -100,7 +100,7 @@ pub fn report(error: &anyhow::Error, json: bool) -> ExitCode {
     } else {
         format!("error: {}", printable(&detail))
     };
-    // There is nowhere left to say that this failed.
+    // A failure to write to standard error cannot be reported anywhere.
     writeln!(io::stderr(), "{line}").ok();
     ExitCode::from(exit)
 }

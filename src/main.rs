@@ -86,7 +86,7 @@ struct Remote<T: Args> {
     server: Server,
 }
 
-// The same, for a group of commands with a default one.
+// A group of commands that talk to a running server. One of them is the default.
 #[derive(Args)]
 struct RemoteGroup<T: Subcommand> {
     #[command(subcommand)]
@@ -97,7 +97,7 @@ struct RemoteGroup<T: Subcommand> {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    // It fails only if a provider is installed already.
+    // This fails only if a crypto provider is already installed.
     _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let Cli { command, json } = match Cli::try_parse() {
         Ok(cli) => cli,
@@ -133,7 +133,7 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::MasterKey(command) => command.run(output).await,
         Command::RootKey(command) => command.run(output).await,
         Command::Completions { shell } => {
-            // Written in one piece, since the generator panics on a closed pipe.
+            // The script is buffered, because the generator panics on a closed pipe.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "belfry", &mut script);
             Ok(io::stdout().write_all(&script)?)

@@ -25,7 +25,7 @@ impl Output {
         if self.json { line(serde_json::to_string(value)?) } else { line(printable(&sentence.to_string())) }
     }
 
-    /// One resource, a field a line, with the `first` fields ahead of the rest.
+    /// Prints one resource, one field per line, with the `first` fields ahead of the rest.
     pub fn record(self, value: &Value, first: &[&str]) -> Result<()> {
         let Some(fields) = value.as_object().filter(|_| !self.json) else { return line(value) };
         let mut fields: Vec<_> = fields.iter().filter(|(_, value)| !cell(value).is_empty()).collect();
@@ -35,12 +35,12 @@ impl Output {
         line(align(&rows))
     }
 
-    /// Like [`Self::record`], without the rest.
+    /// Like [`Self::record`], but prints only the named fields.
     pub fn some_fields(self, value: &Value, names: &[&str]) -> Result<()> {
         self.record(&names.iter().map(|name| (*name, value[name].clone())).collect(), names)
     }
 
-    /// A list. `when_empty` says what to do next.
+    /// Prints a list. `when_empty` tells the user what to do if there are no items.
     pub fn table(self, items: &[Value], columns: Columns, when_empty: &str) -> Result<()> {
         if self.json {
             return line(serde_json::to_string(items)?);
@@ -57,7 +57,7 @@ impl Output {
         line(align(&rows))
     }
 
-    /// A message, with its data as it was published. `via` is how it came.
+    /// Prints a message, with its data as it was published. `via` is a label for how it arrived.
     pub fn envelope(self, envelope: &str, via: &str) -> Result<()> {
         if self.json {
             return line(one_line(envelope));
@@ -88,7 +88,7 @@ impl Output {
         line(printable(&format!("{timestamp} {via}{topic}{position} {kind}  {subject}{data}")))
     }
 
-    /// A remark that only people need.
+    /// Prints a remark, unless the output is JSON.
     pub fn hint(self, text: impl Display) {
         if !self.json {
             remark(text);
@@ -102,11 +102,11 @@ pub fn line(text: impl Display) -> Result<()> {
 }
 
 pub fn remark(text: impl Display) {
-    // There is nowhere left to say that this failed.
+    // A failure to write to standard error cannot be reported anywhere.
     io::stderr().write_all(format!("{}\n", printable(&text.to_string())).as_bytes()).ok();
 }
 
-/// Other people's text must not be able to command the terminal, or to pass for a line of its own.
+/// Escapes control characters, so that untrusted text cannot control the terminal or fake a line of output.
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
@@ -119,12 +119,12 @@ pub fn printable(text: &str) -> String {
     escaped
 }
 
-/// `count` and the noun in the right number.
+/// `count` and the noun, in the singular or the plural.
 pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// A field as plain text. It is empty if the field says nothing.
+/// A field as plain text. It is empty for null, and for an empty list or object.
 pub fn text_of(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
@@ -140,7 +140,7 @@ fn cell(value: &Value) -> String {
     printable(&text_of(value))
 }
 
-/// One long reply must not widen every row. `--json` has all of it.
+/// Cuts a long cell, so that it does not widen every row. `--json` prints the full text.
 fn shortened(text: String) -> String {
     match text.char_indices().nth(WIDEST_CELL) {
         Some((end, _)) => format!("{}…", &text[..end]),
@@ -148,7 +148,7 @@ fn shortened(text: String) -> String {
     }
 }
 
-/// In JSON a line break can only stand between tokens, so dropping it changes no value.
+/// In JSON a line break can only be between tokens, so removing it changes no value.
 fn one_line(json: &str) -> String {
     json.split(['\n', '\r']).map(|part| part.trim_matches([' ', '\t'])).collect()
 }

@@ -1,4 +1,4 @@
-//! Endpoints as people write them. What could be two things is refused, never guessed.
+//! Parses endpoints as people write them. Ambiguous text is refused, never guessed at.
 
 use std::str::FromStr;
 
@@ -6,7 +6,7 @@ use belfry_broker::{Endpoint, EndpointKind, Transport};
 use phonenumber::metadata::DATABASE;
 use phonenumber::{Mode, country};
 
-/// Where national phone numbers are from.
+/// The country of phone numbers that have no country code.
 #[derive(Clone, Copy)]
 pub struct Country(country::Id);
 
@@ -20,7 +20,7 @@ impl FromStr for Country {
     }
 }
 
-/// The endpoint in its normal form, and its transport, which the text tells if it is not given.
+/// Returns the transport and the normalised endpoint. If no transport is given, the text decides.
 pub fn read_endpoint(
     text: &str,
     transport: Option<Transport>,
@@ -64,7 +64,7 @@ fn without_scheme<'a>(text: &'a str, scheme: &str) -> &'a str {
         .map_or(text, |(_, rest)| rest)
 }
 
-/// From `mailto:ada@example.org` or `Ada <ada@example.org>`.
+/// Extracts the address from `mailto:ada@example.org` or `Ada <ada@example.org>`.
 fn bare_address(text: &str) -> &str {
     let named = text.strip_suffix('>').and_then(|text| text.split_once('<'));
     without_scheme(
@@ -73,7 +73,8 @@ fn bare_address(text: &str) -> &str {
     )
 }
 
-/// Whether a spreadsheet took it for a quantity or a sum: `4.41E+11`, `4155550100.0`, `-1069`, `#NAME?`.
+/// Whether a spreadsheet turned the phone number into a quantity or a formula: `4.41E+11`, `4155550100.0`,
+/// `-1069`, `#NAME?`.
 fn is_mangled(text: &str) -> bool {
     let number = text.replace(',', ".");
     let has_zero_fraction = number
@@ -123,8 +124,8 @@ fn international(text: &str, country: Option<Country>) -> Result<String, String>
         })
 }
 
-/// Ranges are given out faster than the library learns of them, so a trunk prefix, the first digit
-/// of a mobile number and the right length suffice.
+/// Number ranges are allocated faster than the library is updated. So a number is also accepted if it has
+/// the trunk prefix, and the first digit and length of a mobile number.
 fn is_shaped_like_mobile(dialled: &str, country: country::Id) -> bool {
     let shaped = || {
         let plan = DATABASE.by_id(country.as_ref())?;

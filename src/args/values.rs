@@ -22,7 +22,7 @@ impl FromStr for Seconds {
         seconds
             .filter(|seconds| seconds.is_finite() && *seconds >= 0.0)
             .map(Self)
-            .ok_or("a duration is a number of seconds, or such as 15m, 2h or 7d")
+            .ok_or("a duration is a number of seconds, or has a unit, as in 15m, 2h or 7d")
     }
 }
 
@@ -65,7 +65,8 @@ impl FilterArgs {
     }
 }
 
-/// Drops the fields of flags that were left out, since a repeated request changes what it states.
+/// Drops the fields of flags that were not given. A repeated request changes every field that it contains,
+/// so it must not contain defaults.
 pub fn without_unset(mut request: Value) -> Value {
     if let Some(fields) = request.as_object_mut() {
         fields.retain(|_, value| ![json!(null), json!(false), json!([]), json!({})].contains(value));
@@ -73,7 +74,7 @@ pub fn without_unset(mut request: Value) -> Value {
     request
 }
 
-/// A position as a number, and anything else as text for the server to judge.
+/// A position as a JSON number. Anything else stays text, which the server validates.
 pub fn position_or_text(text: &str) -> Value {
     text.parse::<u64>().map_or_else(|_| text.into(), Value::from)
 }

@@ -1,4 +1,4 @@
-//! The command line's side of the native API.
+//! The command line's client for the native API.
 
 mod socket;
 
@@ -17,7 +17,7 @@ use crate::exit::{Exit, Failure};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 const PAGE: usize = 100;
-/// How often a request that is told to slow down is made, and the longest wait that is sat out.
+/// How many times a request that gets a 429 is tried, and the longest `Retry-After` that is waited for.
 const THROTTLED_TRIES: usize = 20;
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
@@ -113,7 +113,7 @@ impl Server {
 impl Client {
     /// A request to the route made of these segments, which may hold any text.
     pub fn request(&self, method: Method, path: &[&str], query: &Query<'_>) -> Result<RequestBuilder> {
-        // A URL would drop these, and so name another route.
+        // URL normalisation would drop these segments, and the request would reach another route.
         if let Some(name) = path.iter().find(|segment| ["", ".", ".."].contains(segment)) {
             return Err(Exit::Invalid.because(format!("`{name}` cannot be used as a name or an id.")));
         }
@@ -169,7 +169,8 @@ impl Client {
         Ok(Reply { created: status == StatusCode::CREATED, body: body.map_err(|_| self.not_belfry(status))? })
     }
 
-    /// A response that is no error. A 429 has changed nothing, so it is waited out.
+    /// Sends the request, and turns an error status into a `Failure`. A request that gets a 429 has changed
+    /// nothing, so it is repeated after `Retry-After`.
     async fn exchange(&self, request: RequestBuilder) -> Result<Response> {
         let mut tries = 1;
         loop {

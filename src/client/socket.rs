@@ -17,27 +17,27 @@ use crate::output::remark;
 
 /// The close code of a socket whose subscription or topic has ended.
 const ENDED: u16 = 4410;
-/// A socket that is silent for this long is pinged, and given up if that changes nothing.
+/// A socket that is silent for this long is pinged. If it stays silent, it counts as lost.
 const SILENCE: Duration = Duration::from_secs(45);
 const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Stream {
     client: Client,
     path: [String; 3],
-    /// The last position given out; -1 is before the first.
+    /// The last position that `next` returned; -1 is before the first.
     after: Option<i64>,
     socket: WebSocketStream<Upgraded>,
 }
 
 impl Stream {
-    /// Follows the `name`d one of a `collection`: `topics` or `subscriptions`.
+    /// Follows one topic or subscription. `collection` is `topics` or `subscriptions`.
     pub async fn open(client: &Client, collection: &str, name: &str, after: Option<i64>) -> Result<Self> {
         let path = [collection, name, "socket"].map(String::from);
         let socket = connect(client, &path, after).await?;
         Ok(Self { client: client.clone(), path, after, socket })
     }
 
-    /// The next envelope that has not been given out.
+    /// The next envelope. Repeats of earlier positions are skipped.
     pub async fn next(&mut self) -> Result<String> {
         loop {
             match self.receive().await? {
@@ -48,7 +48,7 @@ impl Stream {
         }
     }
 
-    /// Counts an envelope as given out. False if it was already.
+    /// Records the envelope's position. Returns false if the envelope is a repeat.
     fn advance(&mut self, envelope: &str) -> bool {
         #[derive(Deserialize)]
         struct Positioned {
@@ -60,7 +60,7 @@ impl Stream {
         is_new
     }
 
-    /// Acknowledges all that has been given out.
+    /// Acknowledges every envelope that `next` has returned.
     pub async fn acknowledge(&mut self) {
         if let Some(position) = self.after {
             // A broken socket shows at the next read, and the next acknowledgement covers this one.
@@ -68,7 +68,7 @@ impl Stream {
         }
     }
 
-    /// None once the connection is lost.
+    /// The next text frame, or `None` once the connection is lost.
     async fn receive(&mut self) -> Result<Option<String>> {
         let mut pinged = false;
         loop {

@@ -69,7 +69,7 @@ impl DeadLetters {
                 output.result(&reply, format!("Replaying {count}."))
             }
             Self::Delete { approval, .. } => {
-                approval.require("This gives up these messages for good.")?;
+                approval.require("This deletes these dead letters permanently.")?;
                 client.delete(&path, &query).await?;
                 output.result(&serde_json::json!({}), "Deleted the dead letters.")
             }

@@ -62,9 +62,11 @@ impl Keys {
                 output.result(&key, text_of(&key["token"]))
             }
             Self::Delete { id, approval } => {
-                // A whole key names its id, and its secret must not end up in a URL.
+                // The user may pass the whole key. Only its id is sent, to keep the secret out of the URL.
                 let id = id.split('.').next().unwrap_or_default();
-                approval.require("This ends the key for good, and may suspend its owner's subscriptions.")?;
+                approval.require(
+                    "This deletes the key permanently, and may suspend its owner's subscriptions.",
+                )?;
                 client.delete(&["keys", id], &[]).await?;
                 output.result(&json!({ "deleted": id }), format!("Deleted the key {id}."))
             }

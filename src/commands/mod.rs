@@ -1,4 +1,4 @@
-//! The commands that talk to a running server, a file each, and what they share.
+//! The commands that talk to a running server, one per file, and what they share.
 
 pub mod dead_letters;
 pub mod keys;
@@ -21,13 +21,17 @@ use crate::output::{remark, text_of};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Returns the subscription once its endpoint has agreed.
+/// Waits until the endpoint has confirmed, and returns the subscription.
 pub async fn wait_until_confirmed(client: &Client, id: &str) -> Result<Value> {
     loop {
         let subscription = client.get(&["subscriptions", id]).await?;
         match text_of(&subscription["state"]).as_str() {
             "pending" | "cancelled" => tokio::time::sleep(POLL_INTERVAL).await,
-            "expired" => return Err(Exit::NotFound.because("The subscription expired unconfirmed.").into()),
+            "expired" => {
+                return Err(Exit::NotFound
+                    .because("The subscription expired before it was confirmed.")
+                    .into());
+            }
             _ => return Ok(subscription),
         }
     }
@@ -41,7 +45,7 @@ pub struct Approval {
 }
 
 impl Approval {
-    /// Goes on only if the user agrees to what cannot be undone.
+    /// Asks before an action that cannot be undone. Returns an error unless the user agrees.
     fn require(&self, consequence: &str) -> Result<()> {
         if self.yes {
             return Ok(());

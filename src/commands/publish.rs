@@ -116,7 +116,8 @@ impl Publish {
     }
 }
 
-/// JSON keeps its bytes. Broken JSON is an error, since subscribers would get it as one long string.
+/// JSON is sent byte for byte. Invalid JSON is an error, because subscribers would otherwise get it as one
+/// long string.
 fn parse_data(bytes: &[u8], form: Option<Form>) -> Result<Box<RawValue>, Failure> {
     let invalid = |detail: String| Exit::Invalid.because(detail);
     let text = decode_text(bytes).ok().filter(|text| !text.contains('\0')).ok_or_else(|| {
@@ -133,7 +134,7 @@ fn parse_data(bytes: &[u8], form: Option<Form>) -> Result<Box<RawValue>, Failure
             Ok(json) if meant_as_json || opening.starts_with('[') => return Ok(json),
             Err(error) if meant_as_json => {
                 return Err(invalid(format!(
-                    "The data is not valid JSON: {error}. Mend it, or add `--as text`."
+                    "The data is not valid JSON: {error}. Fix it, or add `--as text`."
                 )));
             }
             _ => {}

@@ -102,7 +102,7 @@ impl Subscribe {
         if !reply.created {
             output.hint("This subscription exists already.");
         }
-        // People see the secrets before the wait: a webhook needs them to confirm.
+        // The secrets are printed before the wait, because a webhook needs them to confirm.
         if !output.json {
             output.some_fields(
                 &subscription,

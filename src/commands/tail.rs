@@ -23,8 +23,8 @@ pub struct Tail {
 impl Tail {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         let mut left = self.count.unwrap_or(u64::MAX);
-        // The place is fixed before connecting, so a reconnection misses nothing even if no message
-        // has come yet.
+        // The start position is fixed before connecting, so a reconnection misses nothing even if no
+        // message has arrived yet.
         let topic = client.get(&["topics", &self.topic]).await?;
         let start = topic[if self.all { "first_position" } else { "next_position" }].as_i64();
         let after = self.after.or(start.map(|start| start - 1));

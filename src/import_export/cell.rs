@@ -1,4 +1,4 @@
-//! Keeping a cell's text away from a spreadsheet's formulas and numbers, and getting it back.
+//! Escapes a cell so that a spreadsheet treats it as text, and undoes that escaping.
 
 /// Puts an apostrophe before what a spreadsheet would run, or turn into a number or a date.
 pub fn protect(text: &str) -> String {

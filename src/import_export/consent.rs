@@ -1,11 +1,11 @@
-//! What a list says of someone's consent.
+//! What a row of the file says about a subscriber's consent.
 
-/// Where two columns differ, the later of these counts.
+/// If two columns disagree, the later variant wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ConsentState {
     Active,
     Paused,
-    /// Has not agreed yet, so nobody can vouch for it.
+    /// Has not agreed yet, so `--skip-confirmation` does not apply.
     Pending,
     /// Has left the list, and is not asked again.
     Left,

@@ -35,11 +35,12 @@ pub enum Kind {
 pub enum Column {
     Topic,
     Transport,
-    /// With the transport that its heading implies.
+    /// An endpoint, with the transport that the heading implies.
     Endpoint(Option<Transport>),
-    /// Not `name`: that is a person's, and two people of one name would become one subscription.
+    /// Its heading is not `name`, which is usually a person's name. Two people with the same name would
+    /// become one subscription.
     SubscriptionName,
-    /// A consent, or else a part of a postal address.
+    /// A consent state, or else part of a postal address.
     State,
     Status,
     Setting(&'static str, Kind),
@@ -82,7 +83,7 @@ fn word_of(text: &str) -> String {
     text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
 }
 
-/// What the command line says for every row.
+/// The flags that apply to every row.
 pub struct Defaults<'a> {
     pub topic: Option<&'a str>,
     pub country: Option<Country>,
@@ -104,7 +105,7 @@ impl Entry {
     }
 }
 
-/// An entry, or what is wrong with it, for each endpoint in the row.
+/// For each endpoint in the row, an entry or the reason that it is invalid.
 pub fn entries_of(
     row: &Row,
     header: &[(String, Column)],
@@ -120,7 +121,7 @@ fn read_row(
 ) -> Result<Vec<Result<Entry, String>>, String> {
     if row.cells.len() > header.len() {
         return Err(format!(
-            "The row has {} cells, and the header {}. Put quotes round a cell that holds the separator.",
+            "The row has {} cells, and the header {}. Put quotes around a cell that holds the separator.",
             row.cells.len(),
             header.len()
         ));
@@ -165,7 +166,7 @@ fn read_row(
         let topic = topic.ok_or("The row has no topic. Fill it in, or give --topic.")?.into();
         Ok(Entry { line: row.line, topic, consent, request: request.into() })
     };
-    // A row that states its transport means only the endpoint of that kind.
+    // If a row names its transport, only the endpoint of that transport is used.
     endpoints.retain(|(_, implied)| transport.is_none() || implied.is_none() || *implied == transport);
     match (transport, endpoints.len(), settings.contains_key("name")) {
         (Some(transport), 0, true) if !transport.is_push() => Ok(vec![entry(transport, None)]),
@@ -183,7 +184,7 @@ fn read_row(
 }
 
 impl Kind {
-    /// The value, or what was expected.
+    /// Parses a cell. The error describes what was expected.
     fn read(self, cell: &str) -> Result<Value, &'static str> {
         match self {
             Self::Text => Ok(cell.into()),
@@ -206,7 +207,8 @@ impl Kind {
     }
 }
 
-/// The number with a point for a decimal comma. Either mark before three digits could group thousands.
+/// Replaces a decimal comma with a point. Either mark is refused before exactly three digits, where it
+/// could be a thousands separator.
 fn with_point(cell: &str) -> Result<String, &'static str> {
     let could_group = |(whole, rest): (&str, &str)| {
         whole != "0"
@@ -221,7 +223,7 @@ fn with_point(cell: &str) -> Result<String, &'static str> {
     Ok(cell.replace(',', "."))
 }
 
-/// What makes two subscriptions of a topic the same one, from a request or from a reply.
+/// A key that is equal for the same subscription of a topic. It works on a request and on a reply.
 pub fn identity(subscription: &Value) -> String {
     let text = |field: &str| subscription[field].as_str();
     let (transport, endpoint) = (text("transport").unwrap_or_default(), text("endpoint").unwrap_or_default());

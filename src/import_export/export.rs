@@ -44,9 +44,9 @@ impl Export {
             let count = counted(others.len() as u64, "subscription");
             let left_out = Transport::ALL.iter().filter(|transport| !fits_in_row(**transport));
             let transports: String =
-                unfit.map(|transport| format!("of {}, ", transport.spec().label)).collect();
+                left_out.map(|transport| format!("uses {}, ", transport.spec().label)).collect();
             remark(format!(
-                "Left out {count} that a row cannot describe: {transports}of another API, or bound by a key's filter."
+                "Left out {count}. A row cannot describe one that {transports}belongs to another API, or is limited by a key's filter."
             ));
         }
         let bytes = to_csv(&portable, if self.semicolons { b';' } else { b',' })?;
@@ -60,12 +60,13 @@ impl Export {
     }
 }
 
-/// Whether it was made through Belfry's own API, as an import's are.
+/// Whether the subscription was made through Belfry's own API, as imported ones are.
 pub(super) fn is_native(subscription: &Value) -> bool {
     subscription["format"].as_str().is_none_or(|format| format == belfry_delivery::format::NATIVE.name)
 }
 
-/// Imported without the filter of the key that made it, a subscription would get more than it may.
+/// Whether an import could recreate the subscription. Without the filter of the key that made it, it would
+/// get messages that it may not see.
 fn is_portable(subscription: &Value) -> bool {
     is_native(subscription)
         && transport_of(subscription).is_none_or(fits_in_row)
@@ -100,7 +101,7 @@ fn cell(value: &Value, kind: Kind) -> String {
         (Kind::Json, Value::Object(fields)) if fields.is_empty() => String::new(),
         (Kind::Json, _) => value.to_string(),
         (Kind::Flag, _) => if value == true { "yes" } else { "no" }.into(),
-        // An import takes three decimals for a possible thousands separator.
+        // An import refuses exactly three decimals, because the point could be a thousands separator.
         (Kind::Duration | Kind::Number, _) => match text_of(value) {
             text if text.split_once('.').is_some_and(|(_, decimals)| decimals.len() == 3) => text + "0",
             text => text,

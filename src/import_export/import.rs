@@ -1,6 +1,7 @@
 //! `belfry subscriptions import`
 //!
-//! A subscription that exists is left alone, so a repeat changes nothing and asks nobody twice.
+//! Existing subscriptions are left unchanged, so a repeated import changes nothing and asks nobody to
+//! confirm twice.
 
 use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
@@ -93,7 +94,7 @@ impl Import {
             None => Ok(()),
             Some(_) => Err(Exit::Partial
                 .because(
-                    "Mend the lines that are named and import the file again: what exists is left alone.",
+                    "Fix the reported lines and import the file again. Existing subscriptions are left unchanged.",
                 )
                 .into()),
         }
@@ -136,7 +137,7 @@ impl Import {
                 }
             }
         }
-        // A departure counts wherever in the file it stands.
+        // If any row shows an endpoint as unsubscribed, all its rows are left out.
         let key = |entry: &Entry| (entry.topic.clone(), identity(&entry.request));
         let left: HashSet<_> = entries.iter().filter(|entry| entry.has_left()).map(key).collect();
         let mut seen = HashSet::new();
@@ -149,7 +150,7 @@ impl Import {
         entries
     }
 
-    /// Stops at a failure that every later row would meet too.
+    /// Stops at the first failure that would also affect every later row.
     async fn create_all(
         &self,
         client: &Client,
@@ -171,7 +172,7 @@ impl Import {
                 }
                 Err(mut failure) => {
                     failure.detail =
-                        format!("Stopped at line {line}; importing again goes on from there. {failure}");
+                        format!("Stopped at line {line}; importing again continues from there. {failure}");
                     return Err(failure);
                 }
             }
@@ -210,12 +211,12 @@ async fn without_existing(
             .list(client)
             .await
         {
-            // Names are case-sensitive, and an admin's slip would quietly make a second topic.
+            // Names are case-sensitive, and an admin's typo would silently create a second topic.
             Err(failure) if failure.is("topic_not_found") => {
                 remark(format!("There is no topic `{topic}` yet. With an admin key, the import creates it."));
                 continue;
             }
-            // Creating it will say what is wrong with the topic, if anything is.
+            // If something is wrong with the topic, creating the subscription will report it.
             Err(failure) if is_about_one_row(&failure) && failure.exit != Exit::Unavailable => continue,
             listed => listed?,
         };
@@ -238,7 +239,7 @@ fn preview(entry: Entry) -> Value {
 
 fn parse_encoding(label: &str) -> Result<&'static Encoding, &'static str> {
     Encoding::for_label_no_replacement(label.as_bytes())
-        .ok_or("an encoding is such as windows-1251, shift_jis or macintosh")
+        .ok_or("expected an encoding such as windows-1251, shift_jis or macintosh")
 }
 
 impl Report {

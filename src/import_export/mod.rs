@@ -1,4 +1,5 @@
-//! Subscriptions in CSV files: reading those that people have, and writing ones that are safe to open.
+//! Subscriptions in CSV files. The import reads lists as people keep them, and the export writes files that
+//! are safe to open in a spreadsheet.
 
 mod cell;
 mod consent;

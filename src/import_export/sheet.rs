@@ -1,4 +1,5 @@
-//! From the bytes of a file to a header and rows: its encoding, its separator, and where its table starts.
+//! Turns the bytes of a file into a header and rows. It detects the encoding, the separator and the row
+//! where the table starts.
 
 use std::cmp::Reverse;
 
@@ -10,13 +11,13 @@ use super::entry::Column;
 use crate::args::read_endpoint;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
-/// How far down the header is looked for.
+/// The header must be within this many rows of the top.
 const HEADER_WITHIN: usize = 30;
 /// Added as a last line. If it is not a row of its own, a quote was left open.
 const END_MARK: &str = "\0";
 
 pub struct Row {
-    /// Where it starts, as an editor counts.
+    /// The line that the row starts on, as an editor numbers it.
     pub line: usize,
     pub cells: Vec<String>,
 }
@@ -62,7 +63,7 @@ fn refuse_mixed(bytes: &[u8]) -> Result<(), String> {
     }
     let line = 1 + bytes.utf8_chunks().next().map_or(0, |chunk| chunk.valid().matches('\n').count());
     Err(format!(
-        "Some of the file reads as UTF-8, but line {line} does not. Mend that line, or give --encoding."
+        "Some of the file reads as UTF-8, but line {line} does not. Fix that line, or give --encoding."
     ))
 }
 
@@ -85,7 +86,7 @@ impl Sheet {
         Ok(Self { header, rows })
     }
 
-    /// A file without a header, of one endpoint a line.
+    /// A file without a header, with one endpoint per line.
     fn bare_list(text: &str) -> Result<Self, String> {
         let rows = whole_rows(text, b',')?;
         let is_endpoint = |cell: &str| {
@@ -106,7 +107,7 @@ impl Sheet {
     }
 }
 
-/// The separator and line of the row that reads best as a header. Titles may stand above it.
+/// The separator and line of the row that looks most like a header. There may be titles above it.
 fn find_header(text: &str, chosen: &[String]) -> Option<(u8, usize)> {
     let candidates = SEPARATORS.into_iter().flat_map(|separator| {
         rows(text, separator).take(HEADER_WITHIN).filter_map(move |row| {
@@ -173,7 +174,7 @@ fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
     // Reading valid text from memory, with rows of any length, cannot fail.
     reader.into_records().flatten().filter_map(move |record| {
         let position = record.position()?;
-        // The reader places a row before the empty lines above it.
+        // The CSV reader reports a row's position as that of the empty lines above it.
         let empty_lines =
             text.as_bytes()[position.byte() as usize..].iter().take_while(|b| **b == b'\n').count();
         let mut cells: Vec<String> = record.iter().map(|cell| plain(cell).into()).collect();

@@ -1,4 +1,5 @@
-//! `belfry listen`: a receiver for trying things out. It subscribes itself, and tidies up when it ends.
+//! `belfry listen`: a receiver for trying things out. It creates its own subscription, and deletes it on
+//! exit.
 
 mod webhook;
 
@@ -22,7 +23,7 @@ use crate::commands::wait_until_confirmed;
 use crate::exit::Exit;
 use crate::output::{Output, remark, text_of};
 
-/// The subscription is leased, so one that a killed listener leaves behind ends by itself.
+/// The subscription has an expiry, so it ends by itself if the listener is killed.
 const EXPIRES_IN: Duration = Duration::from_mins(10);
 const RENEWAL_INTERVAL: Duration = Duration::from_mins(1);
 
@@ -58,7 +59,7 @@ enum SourceKind {
 
 impl Listen {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
-        // Caught from before the subscription exists, so that no signal leaves it behind.
+        // Signals are caught before the subscription is created, so that none can leave it behind.
         let interrupted = interruption()?;
         let receiver = match self.transport {
             SourceKind::Webhook => Some(Receiver::start(self.bind).await?),
@@ -80,7 +81,7 @@ impl Listen {
 
     async fn subscribe(&self, client: &Client, receiver: Option<&Receiver>) -> Result<Value> {
         let mut request = match receiver {
-            // With a secret of its own, the receiver can answer the very first challenge.
+            // The receiver chooses the secret, so it can answer the very first challenge.
             Some(receiver) => json!({
                 "transport": "webhook",
                 "endpoint": self.endpoint.as_ref().unwrap_or(&receiver.url),
@@ -157,7 +158,8 @@ impl Source {
     }
 }
 
-/// A sensitive topic encrypts unasked, so the reply decides.
+/// A sensitive topic encrypts even without `--encrypted`, so the server's reply decides whether there is a
+/// key.
 fn encryption_key(subscription: &Value) -> Result<Option<JweKey>> {
     let Some(text) = subscription["encryption_key"].as_str() else { return Ok(None) };
     let key = BASE64_URL_SAFE_NO_PAD.decode(text).ok().and_then(|bytes| bytes.try_into().ok());
@@ -186,7 +188,7 @@ async fn keep_renewing(client: &Client, id: &str) -> Result<()> {
     }
 }
 
-/// Ends at Ctrl-C, `kill`, or the closing of the terminal.
+/// A future that completes on Ctrl-C, on `kill`, or when the terminal closes.
 fn interruption() -> Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;

@@ -33,7 +33,7 @@ impl Receiver {
         let listener =
             TcpListener::bind(address).await.with_context(|| format!("Cannot listen on {address}"))?;
         let url = format!("http://{}/", listener.local_addr()?);
-        // Letters and digits are base64 too.
+        // Letters and digits are valid base64.
         let secret = format!("whsec_{}", random_token(44));
         let (sender, bodies) = mpsc::channel(1);
         let routes = Router::new()
@@ -44,7 +44,7 @@ impl Receiver {
         Ok(Self { url, secret, bodies, server })
     }
 
-    /// The next body whose signature is right.
+    /// The body of the next request that has a valid signature.
     pub async fn next(&mut self) -> Result<String> {
         match self.bodies.recv().await {
             Some(body) => Ok(body),

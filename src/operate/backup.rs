@@ -1,4 +1,4 @@
-//! `belfry backup` and `belfry restore`. A file gets its name only once it is whole and on disk.
+//! `belfry backup` and `belfry restore`. A file gets its final name only once it is complete and synced.
 
 use std::fs::{self, File};
 use std::io;
@@ -56,7 +56,7 @@ impl Backup {
         let unwritable = || format!("Cannot write {}", file.display());
         let draft = NamedTempFile::with_prefix_in(".belfry-backup-", &folder).with_context(unwritable)?;
         database.copy_to(draft.path()).await?;
-        // The server may have its key from a variable that this command lacks.
+        // The server may get its key from an environment variable that this command does not have.
         let has_key = match present_master_key(&settings) {
             Ok(Some(key)) => database.check_master_key(&key).await.is_ok(),
             Ok(None) | Err(_) => false,
@@ -111,7 +111,7 @@ impl Restore {
         data::give_to_folder_owner(draft.path())?;
         draft.as_file().sync_all()?;
 
-        let kept = set_aside(folder).context("Cannot set the present database aside")?;
+        let kept = set_aside(folder).context("Cannot set the current database aside")?;
         if settings.master_key.is_none() {
             data::save_master_key(folder, &key).context("Cannot write the master key")?;
         }
@@ -123,15 +123,16 @@ impl Restore {
             format!("Restored {}.", target.display()),
         )?;
         if let Some(kept) = kept {
-            output.hint(format!("What was there is in {kept}."));
+            output.hint(format!("The previous files are in {kept}."));
         }
         output.hint(
-            "Whoever unsubscribed since the backup is subscribed again, and keys deleted since work again.",
+            "Anyone who unsubscribed after the backup is subscribed again, and keys deleted after it work again.",
         );
         Ok(())
     }
 
-    /// The file of a running or crashed server passes every check, yet lacks what is in its log.
+    /// The database file of a running or crashed server passes every check, but lacks the changes in its
+    /// write-ahead log.
     fn refuse_live_file(&self) -> Result<()> {
         let mut log = self.file.clone().into_os_string();
         log.push("-wal");
@@ -169,7 +170,7 @@ impl Restore {
         let name = self.file.display();
         let refuse = |error: belfry_broker::Error| match error.code {
             Code::Unauthenticated => Exit::Denied.because(format!(
-                "{name} was sealed with another master key. Give that one with --master-key-file."
+                "{name} was made with another master key. Give that one with --master-key-file."
             )),
             _ => Exit::Invalid.because(format!("{name} is not a whole backup. {error}")),
         };

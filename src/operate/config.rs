@@ -158,7 +158,7 @@ async fn try_email(settings: &Settings, to: &str) -> Result<String> {
     summarize_report(report)
 }
 
-/// One provider alone, so that failover does not hide a broken one.
+/// Tries one provider at a time, so that failover does not hide a broken one.
 async fn try_sms(settings: &Settings, provider: usize, to: &str) -> Result<String> {
     let (_, to) = read_endpoint(to, Some(Transport::Sms), None).map_err(|why| Exit::Invalid.because(why))?;
     let sms_url = settings.sms_url.get(provider).cloned().into_iter().collect();

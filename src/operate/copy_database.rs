@@ -41,7 +41,7 @@ impl CopyDatabase {
         let Some(url) = self.to.or(configured) else {
             return Err(Exit::Invalid.because("Name the PostgreSQL database with --to URL.").into());
         };
-        // A key that was made afresh for PostgreSQL would not open the copy.
+        // A key that was newly generated for PostgreSQL would not open the copy.
         let (source, key) = (open_existing(&settings).await?, master_key(&settings)?);
         let opens = source.check_master_key(&key).await;
         source.close().await?;

@@ -1,7 +1,7 @@
 //! `belfry master-key`
 //!
-//! A rotation adds the new key to the database, then changes the key that the server is given, and
-//! only then retires the old one. After a crash at any point, the key that is given still works.
+//! A rotation adds the new key to the database, then changes the key that the server is configured with,
+//! and only then retires the old one. After a crash at any point, the configured key still works.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -100,6 +100,6 @@ async fn retire(database: &Maintenance, settings: &Settings, output: Output) -> 
     }
     output.result(
         &json!({ "retired": retired }),
-        format!("Retired {}. Only the present one opens the database.", counted(retired, "master key")),
+        format!("Retired {}. Only the current one opens the database.", counted(retired, "master key")),
     )
 }

@@ -37,7 +37,7 @@ impl Installation {
     }
 }
 
-/// The database of a server that has run before. A wrong folder must not quietly get a new one.
+/// Opens the database of a server that has run before. A wrong folder must not silently get a new database.
 async fn open_existing(settings: &Settings) -> Result<Maintenance> {
     let database = data::database(settings)?;
     refuse_damaged(&database).await?;
@@ -72,7 +72,7 @@ fn master_key(settings: &Settings) -> Result<[u8; 32]> {
     Ok(present_master_key(settings)?.ok_or_else(|| Exit::Denied.because(detail))?)
 }
 
-/// None if the key is in the settings.
+/// The path of the master key's file, or `None` if the key is in the settings.
 fn master_key_file(settings: &Settings) -> Option<String> {
     settings.master_key.is_none().then(|| settings.data_dir.join(MASTER_KEY_FILE).display().to_string())
 }

@@ -16,7 +16,7 @@ pub const DATABASE_FILE: &str = "belfry.db";
 pub const MASTER_KEY_FILE: &str = "master.key";
 const LOCK_FILE: &str = "lock";
 
-/// Where the data is, and the key that it is sealed with.
+/// The database, and the master key that encrypts its secrets.
 pub struct Data {
     pub database: Database,
     pub master_key: [u8; 32],
@@ -57,7 +57,7 @@ pub fn database(settings: &Settings) -> Result<Database> {
     Ok(Database::Postgres(url.clone()))
 }
 
-/// Makes the folder if need be, and takes it for this process.
+/// Creates the folder if it is missing, and locks it for this process.
 pub fn lock(folder: &Path) -> Result<File> {
     let unusable = || format!("cannot use the data folder {}", folder.display());
     let mut builder = DirBuilder::new();
@@ -75,7 +75,7 @@ pub fn lock(folder: &Path) -> Result<File> {
     }
 }
 
-/// None if there is no such file.
+/// Returns `None` if the file does not exist.
 pub fn read_master_key(path: &Path) -> Result<Option<[u8; 32]>> {
     match fs::read(path) {
         Ok(bytes) => {
@@ -109,7 +109,7 @@ fn stored_master_key(folder: &Path) -> Result<[u8; 32]> {
     }
 }
 
-/// The file is whole and on disk before anything is sealed with the key.
+/// The file is complete and synced to disk before anything is encrypted with the key.
 pub fn save_master_key(folder: &Path, key: &[u8; 32]) -> io::Result<()> {
     let draft = folder.join(format!("{MASTER_KEY_FILE}.new"));
     let mut file = create_private(&draft)?;
@@ -130,7 +130,7 @@ fn create_private(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// What root makes in the data folder, under `sudo`, must stay usable by the server's own user.
+/// A file that root creates in the data folder, under `sudo`, must stay usable by the server's own user.
 pub fn give_to_folder_owner(path: &Path) -> io::Result<()> {
     #[cfg(unix)]
     if let Some(folder) = path.parent() {

@@ -10,13 +10,13 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, fmt, reload};
 
-/// Libraries whose own detail is noise, or would put payloads and secrets in the log.
+/// Libraries whose detailed logs are noise, or would contain payloads and secrets.
 const QUIET: &str = "sea_orm=warn,sea_orm_migration=warn,sqlx=warn,tungstenite=warn,tokio_tungstenite=warn,\
                      lettre=warn,reqwest=warn";
 
 pub fn filter(settings: &Settings) -> Result<EnvFilter> {
     const EXPECTED: &str = "`log_level` must be a level or a filter, such as info,belfry_delivery=debug";
-    // A filter takes any other word for a module's name, and would silently log nothing.
+    // `EnvFilter` treats any other word as a module's name, and would silently log nothing.
     let mut directives = settings.log_level.split(',').map(str::trim);
     if directives.any(|directive| !directive.contains('=') && directive.parse::<LevelFilter>().is_err()) {
         bail!(EXPECTED);
@@ -25,7 +25,7 @@ pub fn filter(settings: &Settings) -> Result<EnvFilter> {
         .map_err(|error| anyhow!("{EXPECTED}: {error}"))
 }
 
-/// Returns the means to change a level while the server runs.
+/// Starts logging, and returns a function that changes a level while the server runs.
 pub fn start(settings: &Settings) -> Result<SetLogLevel> {
     let (filter, levels) = reload::Layer::new(filter(settings)?);
     let filtered = tracing_subscriber::registry().with(filter);

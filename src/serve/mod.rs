@@ -28,7 +28,7 @@ use self::signals::StopSignals;
 
 /// The kernel lowers this to its own limit.
 const LISTEN_BACKLOG: u32 = 8192;
-/// For the database, the runtime, and connections that are being refused.
+/// File descriptors reserved for the database, the runtime, and connections that are being refused.
 const OWN_DESCRIPTORS: u64 = 128;
 
 #[derive(clap::Args)]
@@ -101,7 +101,8 @@ async fn serve(
 ) -> Result<()> {
     let mut signals = StopSignals::new().context("cannot listen for signals")?;
     let outbound = Outbound::new(broker.clone(), transports, templates, &settings);
-    // Before the root key is made: a start that fails after that would never show it.
+    // This comes before the root key is created. If the start failed after that, the key would never be
+    // shown.
     let dsps = Dsps::start(broker, &outbound, &settings, set_log_level).await?;
     let new_key = broker.ensure_root_key(settings.admin_key.as_ref().map(|key| &**key.expose())).await?;
     let pool = settings.role.sends().then(|| Pool::start(outbound.clone()));
@@ -123,7 +124,8 @@ async fn serve(
         Instant::now()
     };
     let app = App::new(broker.clone(), outbound, settings, dsps);
-    // On a worker thread, so that new connections are not handed from one thread to another.
+    // The server runs on a worker thread, so that new connections are not handed from one thread to
+    // another.
     let server = tokio::spawn(belfry_api::serve(listener, app));
     let stopping_since = stop.await;
     let finish = async {
@@ -163,7 +165,7 @@ fn bind(settings: &mut Settings) -> Result<TcpListener> {
     Ok(listener)
 }
 
-/// Shares out the descriptors between clients and sends in flight.
+/// Raises the limit on open files, and divides it between client connections and sends in flight.
 fn raise_descriptor_limit(settings: &mut Settings) {
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) => {

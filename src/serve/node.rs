@@ -9,7 +9,8 @@ use belfry_config::Settings;
 pub fn options(settings: &Settings) -> NodeOptions {
     let read = |path: &str| fs::read_to_string(path).ok().map(|text| text.trim().to_owned());
     let host = read("/proc/sys/kernel/hostname").unwrap_or_else(|| settings.listen.ip().to_string());
-    // Within one boot of one machine and one network namespace, an address has one listener.
+    // Only one process can listen on an address within one boot and one network namespace, so no two live
+    // nodes have the same `seat`.
     let network = fs::read_link("/proc/self/ns/net").ok();
     let seat = read("/proc/sys/kernel/random/boot_id").zip(network);
     NodeOptions {

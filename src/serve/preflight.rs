@@ -1,4 +1,4 @@
-//! Making sure that the database is fit to start on, before anything is written to it.
+//! Checks that the database is usable, before anything is written to it.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 use super::data::{self, Data};
 use crate::exit::{Exit, Failure};
 
-/// Checks the database and the master key, or makes a SQLite file where there has been none.
+/// Checks the database and the master key, or creates the SQLite file on the first start.
 pub async fn prepare(data: &Data) -> Result<()> {
     let Database::Sqlite(file) = &data.database else {
         return Ok(Maintenance::examine(&data.database, &data.master_key).await?);
@@ -21,7 +21,7 @@ pub async fn prepare(data: &Data) -> Result<()> {
     explain_damage(file, Maintenance::examine(&data.database, &data.master_key).await)
 }
 
-/// For the commands that open a SQLite file, which would otherwise change one that is unfit.
+/// For the commands that open a SQLite file. Opening a damaged or foreign file would change it.
 pub async fn refuse_damaged(database: &Database) -> Result<()> {
     let Database::Sqlite(file) = database else { return Ok(()) };
     refuse_empty_or_missing(file)?;
@@ -38,11 +38,11 @@ fn explain_damage(file: &Path, outcome: belfry_broker::Result<()>) -> Result<()>
     }
 }
 
-/// SQLite would take an emptied or missing file for a new database, and delete its log.
+/// SQLite would treat an emptied or missing file as a new database, and delete its write-ahead log.
 pub fn refuse_empty_or_missing(file: &Path) -> Result<()> {
     const SMALLEST_PAGE: u64 = 512;
     match fs::metadata(file) {
-        Ok(found) if found.len() < SMALLEST_PAGE => bail!(damaged(file, "it is empty, or all but empty")),
+        Ok(found) if found.len() < SMALLEST_PAGE => bail!(damaged(file, "it is empty, or almost empty")),
         Err(_) if file.with_extension("db-wal").exists() => {
             bail!(damaged(file, "it is missing, but its write-ahead log is there"))
         }
@@ -52,14 +52,14 @@ pub fn refuse_empty_or_missing(file: &Path) -> Result<()> {
 
 fn damaged(file: &Path, how: &str) -> Failure {
     Exit::Invalid.because(format!(
-        "the database {} is damaged: {how}. It has been left as it is. Bring back a backup with \
+        "the database {} is damaged: {how}. It has been left as it is. Restore a backup with \
          `belfry restore FILE --replace`, or move it and its -wal file away to start with nothing.",
         file.display()
     ))
 }
 
-/// It gets its name only once it has a header, so an empty file always means damage. Only its owner
-/// can read it, and SQLite gives its log files the same mode.
+/// Creates the file under a temporary name, and renames it once it has a header, so an empty file always
+/// means damage. Only its owner can read it, and SQLite gives its log files the same mode.
 async fn create(file: &Path) -> Result<()> {
     let folder = file.parent().context("it has no folder")?;
     let draft = NamedTempFile::with_prefix_in(".belfry-new-", folder)?;

@@ -1,7 +1,7 @@
 # Prometheus rules for a scrape job named `belfry`.
 #
-# A counter with labels has no series before its first count, and increase() does not see that first
-# step. Rules that must fire on one event therefore also match a series that is new.
+# A counter with labels has no series before its first increment, and increase() does not see that
+# increment. Rules that must fire on one event therefore also match a series that is new.
 groups:
   - name: belfry
     rules:
@@ -29,7 +29,7 @@ groups:
             or (belfry_operator_faults_total unless belfry_operator_faults_total offset 15m)
         labels: { severity: critical }
         annotations:
-          summary: "Sending by {{ $labels.transport }} fails for a reason that the operator must mend"
+          summary: "Sending by {{ $labels.transport }} fails for a reason that the operator must fix"
           description: Usually a login or a sender that the provider refuses. `belfry config check` can try it.
 
       - alert: BelfryDeadLetters
@@ -38,7 +38,7 @@ groups:
             or (belfry_dead_letters_total unless belfry_dead_letters_total offset 1h)
         labels: { severity: warning }
         annotations:
-          summary: "Messages were given up on ({{ $labels.cause }})"
+          summary: "Messages became dead letters ({{ $labels.cause }})"
           description: They can be replayed for 14 days, with `belfry dead-letters replay`.
 
       - alert: BelfryMostSendsFail

@@ -1,5 +1,5 @@
-//! The rules for DSPS channels, as the settings state them. Patterns and keys are parsed where they
-//! are used.
+//! The rules for DSPS channels, as they are written in the settings. Patterns and keys are parsed where
+//! they are used.
 
 use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 

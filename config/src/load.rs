@@ -25,7 +25,7 @@ const DEFAULT_FILE: &str = "belfry.toml";
 /// Variables that Belfry reads, but not as settings of the server.
 const OTHER_VARIABLES: [&str; 4] = ["BELFRY_URL", "BELFRY_KEY", "BELFRY_PROJECT", "BELFRY_CONFIG"];
 
-/// What the command line's flags say.
+/// The settings that were given as flags.
 #[derive(Clone, Default)]
 pub struct Overrides {
     pub listen: Option<SocketAddr>,
@@ -34,7 +34,7 @@ pub struct Overrides {
     pub database_url: Option<String>,
     pub log_format: Option<LogFormat>,
     pub role: Option<crate::Role>,
-    /// `false` is the flag left out, and overrides nothing.
+    /// `false` means that the flag was not given, and overrides nothing.
     pub dev: bool,
 }
 
@@ -188,7 +188,7 @@ fn field(key: &str) -> Option<&'static Field> {
     FIELDS.iter().find(|field| field.key == key)
 }
 
-/// The known key most like `key`, and the likeness from 0 to 1.
+/// The known key that is most similar to `key`, and the similarity from 0 to 1.
 fn nearest(key: &str) -> (&'static str, f64) {
     let key = key.to_ascii_lowercase();
     let key = key.trim_start_matches("belfry_");

@@ -10,12 +10,12 @@ pub enum Role {
 }
 
 impl Role {
-    /// Whether it serves more than the probes and metrics.
+    /// Whether the node serves the APIs, and not only the probes and metrics.
     pub fn serves(self) -> bool {
         self != Self::Worker
     }
 
-    /// Whether it sends to push subscriptions.
+    /// Whether the node sends to push subscriptions.
     pub fn sends(self) -> bool {
         self != Self::Api
     }

@@ -57,25 +57,27 @@ pub(crate) struct Field {
 settings! {
     /// The address of the one port that serves every API and the console.
     listen: SocketAddr, default "127.0.0.1:8470";
-    /// The base of every link that Belfry sends. Unset, it comes from the listener.
+    /// The base URL of every link that Belfry sends. If unset, it comes from `listen`.
     public_url: Option<Url>, example "https://belfry.example.com";
-    /// Allows loopback endpoints, and catches email and SMS that have no provider. Loopback only.
+    /// Allows loopback endpoints, and catches email and SMS that have no provider. `listen` must be a
+    /// loopback address.
     dev: bool, default false;
-    /// Proxies whose X-Forwarded-For header is believed.
+    /// Proxies whose X-Forwarded-For header is trusted.
     trusted_proxies: Vec<IpNet>, example "10.0.0.0/8";
-    /// The most client connections open at once, sockets and event streams included.
+    /// The maximum number of open client connections, including sockets and event streams.
     max_connections: usize, default 50000;
-    /// Topics in a project, beyond which only an admin key creates one.
+    /// The maximum number of topics per project. Only an admin key can create more.
     max_topics_per_project: usize, default 100000;
-    /// Subscriptions of one owner, beyond which only an admin key adds one.
+    /// The maximum number of subscriptions per owner. Only an admin key can add more.
     max_subscriptions_per_owner: usize, default 100000;
-    /// The memory, in bytes, for each of large request bodies, large replies, and filling batches.
+    /// The memory, in bytes, for large request bodies. Large replies and batches that are being filled each
+    /// get the same amount.
     buffer_bytes: usize, default 268435456;
     /// The time between pings on sockets and event streams.
     ping_interval: Duration, default 30;
     /// How long a shutdown waits for requests and sends in flight.
     drain_timeout: Duration, default 20;
-    /// How long a step of the system's clock must last before Belfry follows it.
+    /// How long a jump of the system clock must last before Belfry follows it.
     clock_step_delay: Duration, default 600;
 
     /// The folder of the SQLite file and the generated master key.
@@ -86,68 +88,69 @@ settings! {
     role: Role, default "all";
     /// NATS servers, which let a topic keep its log on JetStream.
     nats_url: Vec<Secret<Url>>, example "nats://user:password@nats1:4222, nats://nats2:4222";
-    /// The replicas of a new topic's stream. Unset, 3 on a NATS cluster and 1 on a single server.
+    /// The number of replicas of a new topic's stream. If unset, 3 on a NATS cluster and 1 on a single
+    /// server.
     nats_replicas: Option<usize>, example 3;
-    /// A PEM file of the roots to trust for NATS, in place of the system's.
+    /// A PEM file of root certificates to trust for NATS, instead of the system's.
     nats_ca_file: Option<PathBuf>, example "/etc/belfry/nats-ca.pem";
-    /// The memory, in bytes, that holds recent messages.
+    /// The memory, in bytes, for the cache of recent messages.
     tail_bytes: usize, default 67108864;
 
-    /// Seals secrets at rest: 32 bytes in base64. Unset, one is made in the data folder.
+    /// Encrypts secrets at rest: 32 bytes in base64. If unset, one is generated in the data folder.
     master_key: Option<Secret<[u8; 32]>>, example "<openssl rand -base64 32>";
-    /// The root key, in letters and digits. Unset, one is made and shown once.
+    /// The root key, in letters and digits. If unset, one is generated and shown once.
     admin_key: Option<Secret>, example "<id>.<secret>";
     /// A bearer token that reads /metrics and nothing else.
     metrics_token: Option<Secret>, example "<token>";
 
     /// Networks that endpoints may use besides public addresses.
     allow_networks: Vec<IpNet>, example "10.1.0.0/16, 192.168.1.20";
-    /// A PEM file of roots to trust besides the system's, for HTTPS, SMTP and SMS providers.
+    /// A PEM file of root certificates to trust besides the system's, for HTTPS, SMTP and SMS providers.
     ca_file: Option<PathBuf>, example "/etc/belfry/ca.pem";
-    /// The most sends in flight.
+    /// The maximum number of sends in flight.
     max_in_flight: usize, default 8192;
-    /// The most sends in flight to one host.
+    /// The maximum number of sends in flight per host.
     max_in_flight_per_host: usize, default 256;
-    /// The most sends in flight for one subscription.
+    /// The maximum number of sends in flight per subscription.
     max_in_flight_per_subscription: usize, default 64;
     /// How long a subscription may fail without a success before it is suspended.
     suspend_after: Duration, default 432000;
     /// A folder of templates that replace the wording and look of confirmation texts and pages.
     templates_dir: Option<PathBuf>, example "/etc/belfry/templates";
 
-    /// The mail server. smtp:// is plain; ?tls=required (STARTTLS) and smtps:// are not.
+    /// The mail server. smtp:// is unencrypted; ?tls=required (STARTTLS) and smtps:// use TLS.
     smtp_url: Option<Secret<Url>>, example "smtp://user:password@mail.example.com?tls=required";
     /// The sender of email.
     smtp_from: Option<String>, example "Belfry <belfry@example.com>";
-    /// The most connections open to the mail server.
+    /// The maximum number of connections to the mail server.
     smtp_connections: usize, default 8;
     /// A PEM file with the RSA or Ed25519 private key that signs email by DKIM.
     dkim_key_file: Option<PathBuf>, example "/etc/belfry/dkim.pem";
     /// The DKIM selector: the public key is published at SELECTOR._domainkey.DOMAIN.
     dkim_selector: String, default "belfry";
-    /// The domain that signs. Unset, it is the sender's.
+    /// The DKIM signing domain. If unset, it is the sender's domain.
     dkim_domain: Option<String>, example "example.com";
 
     /// SMS providers, tried in this order.
     sms_url: Vec<Secret<Url>>, example "twilio://SID:TOKEN@api.twilio.com";
     /// The sender of SMS: a number, a name, or a Twilio messaging service.
     sms_from: Option<String>, example "+14155550100";
-    /// The most segments of one SMS. A longer text becomes a dead letter.
+    /// The maximum number of segments per SMS. A longer text becomes a dead letter.
     sms_max_segments: usize, default 10;
-    /// The calling codes, or longer prefixes, that SMS may go to. Unset, all are allowed.
+    /// The calling codes, or longer prefixes, that SMS may go to. If unset, all are allowed.
     sms_country_codes: Vec<u32>, example "1, 44";
-    /// The most SMS segments that one project may send in 24 hours. 0 is no limit.
+    /// The maximum number of SMS segments per project in 24 hours. 0 means no limit.
     sms_daily_limit: u64, default 10000;
 
-    /// Where push services can reach the operator. Unset, it comes from the public URL.
+    /// Where push services can reach the operator. If unset, it comes from `public_url`.
     webpush_contact: Option<Url>, example "mailto:ops@example.com";
     /// The push services that Web Push may go to. A * stands for any text.
     webpush_hosts: Vec<String>, default "fcm.googleapis.com, *.push.services.mozilla.com, *.push.apple.com, *.notify.windows.com";
 
-    /// Where storage subscriptions write: file:// or s3://. Unset, a folder in the data folder.
+    /// Where storage subscriptions write: file:// or s3://. If unset, a folder in the data folder.
     storage_url: Option<Secret<Url>>, example "s3://ID:SECRET@bucket/prefix?region=eu-west-1";
 
-    /// The most live subscriptions that one owner may make through RingCentral's API.
+    /// The maximum number of live subscriptions per owner made through RingCentral's API.
     ringcentral_max_subscriptions: usize, default 10000;
     /// How long a RingCentral socket's subscription can be recovered after its connection ends.
     ringcentral_recovery_timeout: Duration, default 180;
@@ -158,19 +161,19 @@ settings! {
 
     /// The region in the URNs that the SMN API gives out.
     smn_region: String, default "local";
-    /// The most topics that a project may have for the SMN API to create another.
+    /// The number of topics per project at which the SMN API refuses to create more.
     smn_max_topics: usize, default 3000;
-    /// The most subscriptions that a topic may have for the SMN API to add another.
+    /// The number of subscriptions per topic at which the SMN API refuses to add more.
     smn_max_subscriptions: usize, default 10000;
 
-    /// The longest that a DSPS poll waits.
+    /// The maximum time that a DSPS poll waits.
     dsps_max_timeout: Duration, default 30;
     /// How long an unused DSPS subscriber lives, unless a rule for its channel says otherwise.
     dsps_expire: Duration, default 1800;
-    /// Rules that open DSPS channels, admit JWTs or add webhooks: [[dsps_channels]] tables, or JSON.
+    /// Rules that open DSPS channels, accept JWTs or add webhooks: [[dsps_channels]] tables, or JSON.
     dsps_channels: ChannelRules, example "[{\"pattern\": \"lobby\", \"open\": true}]";
 
-    /// The form of log lines: text or json.
+    /// The format of log lines: text or json.
     log_format: LogFormat, default "text";
     /// What is logged: a level, or a filter such as "info,belfry_delivery=debug".
     log_level: String, default "info";

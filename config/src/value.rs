@@ -1,5 +1,6 @@
-//! How each type of setting is read from text. File values go the same way as variables, so both
-//! accept the same things. A problem is worded to follow the key, and never repeats the text.
+//! How each type of setting is parsed from text. Values from the file and from variables use the same
+//! parser, so both accept the same things. An error message is worded to follow the key's name, and never
+//! repeats the value.
 
 use std::{
     net::{IpAddr, SocketAddr},

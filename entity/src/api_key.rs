@@ -12,7 +12,7 @@ pub struct Model {
     pub root: bool,
     /// JSON: role, topics, filter, rate limit, name and metadata.
     pub rights: String,
-    /// Sealed.
+    /// Encrypted at rest.
     pub secret: Vec<u8>,
     pub created_at: i64,
 }

@@ -1,4 +1,4 @@
-//! One send that is worth a row of its own.
+//! One send that is recorded individually, such as a failure.
 
 use sea_orm::entity::prelude::*;
 
@@ -9,7 +9,7 @@ pub struct Model {
     pub id: i64,
     pub subscription_id: String,
     pub message_id: String,
-    /// None for Belfry's own messages.
+    /// `None` for Belfry's own messages.
     pub position: Option<i64>,
     pub outcome: String,
     pub status: Option<i32>,

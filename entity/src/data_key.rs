@@ -1,4 +1,4 @@
-//! The key that seals stored secrets, itself sealed under the master key.
+//! The key that encrypts stored secrets. It is itself encrypted with the master key.
 
 use sea_orm::entity::prelude::*;
 

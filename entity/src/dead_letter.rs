@@ -14,7 +14,7 @@ pub struct Model {
     pub cause: String,
     pub detail: String,
     pub attempts: i32,
-    /// Waits for room among the subscription's unsettled messages.
+    /// A replay was requested, and waits for room among the subscription's outstanding messages.
     pub replaying: bool,
     pub created_at: i64,
 }

@@ -8,7 +8,7 @@ pub struct Model {
     #[sea_orm(primary_key)]
     pub id: i64,
     pub topic_id: i64,
-    /// Deduplicates in the log. Unlike `id`, it is never used twice.
+    /// The key that deduplicates the event in the log. Unlike `id`, it is never reused.
     pub publisher_id: String,
     /// The message, in its stored form.
     pub body: Vec<u8>,

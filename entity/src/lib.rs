@@ -1,4 +1,4 @@
-//! Belfry's tables, a file each. Times are microseconds since the Unix epoch.
+//! Belfry's tables, one per file. Times are microseconds since the Unix epoch.
 
 pub mod api_key;
 pub mod attempt;

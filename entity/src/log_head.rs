@@ -1,4 +1,4 @@
-//! Where a topic's SQL log starts and ends. Its lock orders appends.
+//! Where a topic's SQL log starts and ends. The lock on this row puts appends in order.
 
 use sea_orm::entity::prelude::*;
 

@@ -11,7 +11,7 @@ pub struct Model {
     pub position: i64,
     pub published_at: i64,
     pub publisher_id: Option<String>,
-    /// The encoded content; sealed on a sensitive topic.
+    /// The encoded content. On a sensitive topic it is encrypted.
     pub body: Vec<u8>,
 }
 

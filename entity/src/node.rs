@@ -1,4 +1,4 @@
-//! A running server that shares this PostgreSQL database. The row is its lease.
+//! A running server that shares this PostgreSQL database. The row is its node lease.
 
 use sea_orm::entity::prelude::*;
 
@@ -8,14 +8,14 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub id: String,
     pub name: String,
-    /// What no two live processes can share, such as one machine's port.
+    /// A value that no two live processes can share, such as a port on one machine.
     pub seat: Option<String>,
     pub role: String,
     pub version: String,
-    /// It wants shards: it is a worker, and not stopping.
+    /// Whether the node wants shards: it is a worker, and is not stopping.
     pub working: bool,
     pub started_at: i64,
-    /// By the database's clock.
+    /// Measured by the database's clock.
     pub seen_at: i64,
 }
 

@@ -1,4 +1,4 @@
-//! An endpoint that asked to be left alone. It outlives subscriptions and topics.
+//! An endpoint that opted out of messages. The row outlives subscriptions and topics.
 
 use sea_orm::entity::prelude::*;
 

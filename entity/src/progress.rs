@@ -1,4 +1,4 @@
-//! How far a subscription has come: a cursor and its exceptions.
+//! A subscription's progress: its position in the log, and the exceptions to that position.
 
 use sea_orm::entity::prelude::*;
 
@@ -7,7 +7,7 @@ use sea_orm::entity::prelude::*;
 pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub subscription_id: String,
-    /// Rises with each save, which states the version that it replaces.
+    /// Increases with each save. A save must name the version that it replaces.
     pub version: i64,
     pub cursor: i64,
     /// JSON: the exceptions as runs, and counters.

@@ -1,4 +1,4 @@
-//! A small sealed value that may expire.
+//! A small value that is encrypted at rest and may expire.
 
 use sea_orm::entity::prelude::*;
 

@@ -1,4 +1,4 @@
-//! Positions that a subscription settled in the same way at about the same time.
+//! Positions that a subscription finished with the same outcome at about the same time.
 
 use sea_orm::entity::prelude::*;
 

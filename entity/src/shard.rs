@@ -1,4 +1,4 @@
-//! A part of the push subscriptions, which one node sends to.
+//! A group of push subscriptions, which one node sends to.
 
 use sea_orm::entity::prelude::*;
 
@@ -8,7 +8,7 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub number: i32,
     pub node_id: Option<String>,
-    /// Rises with each new holder. A save of progress must state it.
+    /// Increases with each new holder. A save of progress must name the current value.
     pub fence: i64,
 }
 

@@ -8,18 +8,18 @@ pub struct Model {
     #[sea_orm(primary_key, auto_increment = false)]
     pub id: String,
     pub topic_id: i64,
-    /// A digest of what makes a repeated create the same; cleared once replaced.
+    /// A digest that identifies a repeated create request. It is cleared when the subscription is replaced.
     pub identity: Option<String>,
     pub owner: String,
     pub name: Option<String>,
     pub transport: String,
     pub format: String,
     pub endpoint: Option<String>,
-    /// JSON: state, confirmation, lease and start.
+    /// JSON: state, confirmation, expiry and start.
     pub life: String,
     /// JSON.
     pub settings: String,
-    /// Sealed JSON.
+    /// JSON, encrypted at rest.
     pub secrets: Vec<u8>,
     pub created_at: i64,
     pub updated_at: i64,

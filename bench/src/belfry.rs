@@ -1,4 +1,5 @@
-//! The server under test, with default settings but for loopback endpoints, and a client of it.
+//! The server under test, and a client for it. Its settings are the defaults, except that loopback
+//! endpoints are allowed.
 
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::Rig;
+use crate::Harness;
 use crate::process::{Process, free_port, until};
 
 pub const KEY: &str = "bench.0123456789abcdefghijklmnopqrstuv";
@@ -33,9 +34,9 @@ pub struct Belfry {
 
 impl Belfry {
     /// A server with the topic `bench`.
-    pub async fn start(rig: &Rig, settings: &[(&str, &str)], topic: Value) -> Result<Self> {
+    pub async fn start(harness: &Harness, settings: &[(&str, &str)], topic: Value) -> Result<Self> {
         let (folder, port) = (tempfile::tempdir()?, free_port()?);
-        let mut command = Command::new(&rig.args.binary);
+        let mut command = Command::new(&harness.args.binary);
         command
             .args(["serve", "--listen", &format!("127.0.0.1:{port}")])
             .current_dir(folder.path())
@@ -53,8 +54,8 @@ impl Belfry {
         Ok(server)
     }
 
-    pub async fn plain(rig: &Rig) -> Result<Self> {
-        Self::start(rig, &[], json!({})).await
+    pub async fn plain(harness: &Harness) -> Result<Self> {
+        Self::start(harness, &[], json!({})).await
     }
 
     pub async fn restart(&mut self) -> Result<()> {
@@ -84,7 +85,7 @@ impl Belfry {
         topic["next_position"].as_u64().context("the topic has no next position")
     }
 
-    /// Makes `count` subscriptions, and gives the path of each.
+    /// Creates `count` subscriptions, and returns the path of each.
     pub async fn subscribe(&self, count: usize, settings: impl Fn(usize) -> Value) -> Result<Vec<String>> {
         let create = async |n| {
             let created = self.post("/topics/bench/subscriptions", settings(n)).await?;
@@ -118,16 +119,16 @@ impl Belfry {
         stream::iter((0..count).step_by(100)).map(publish).buffer_unordered(8).try_collect().await
     }
 
-    /// Publishes a message a request, and gives the number stored and the time that took.
-    pub async fn publish_for(&self, rig: &Rig, connections: usize) -> Result<(u64, Duration)> {
+    /// Publishes one message per request. Returns the number stored, and the time that it took.
+    pub async fn publish_for(&self, harness: &Harness, connections: usize) -> Result<(u64, Duration)> {
         let before = self.stored().await?;
         let url = self.url("/topics/bench/messages");
-        let took = crate::wrk::post(&url, KEY, &message(1024), connections, rig.duration()).await?;
+        let took = crate::wrk::post(&url, KEY, &message(1024), connections, harness.duration()).await?;
         Ok((self.stored().await? - before, took))
     }
 
-    pub async fn publish_rate(&self, rig: &Rig, connections: usize) -> Result<f64> {
-        let (stored, took) = self.publish_for(rig, connections).await?;
+    pub async fn publish_rate(&self, harness: &Harness, connections: usize) -> Result<f64> {
+        let (stored, took) = self.publish_for(harness, connections).await?;
         Ok(stored as f64 / took.as_secs_f64())
     }
 }

@@ -1,4 +1,4 @@
-//! Measures a release binary against the machine's floor, and prints a table. All traffic stays on
+//! Measures a release binary against the machine's baseline, and prints a table. All traffic stays on
 //! loopback, and every run is bounded in count or time.
 
 mod belfry;
@@ -37,13 +37,13 @@ pub struct Args {
 }
 
 /// What every row is given.
-pub struct Rig {
+pub struct Harness {
     pub args: Args,
-    /// The floor, and the receiver of webhooks.
+    /// The baseline, and the receiver of webhooks.
     pub nginx: Nginx,
 }
 
-impl Rig {
+impl Harness {
     pub fn scaled(&self, size: usize) -> usize {
         size * usize::from(self.args.scale)
     }
@@ -52,8 +52,8 @@ impl Rig {
         Duration::from_secs(self.args.seconds)
     }
 
-    /// Requests a second from wrk to an nginx that does nothing with them.
-    pub async fn floor(&self) -> Result<f64> {
+    /// The baseline: requests per second from wrk to an nginx that does nothing with them.
+    pub async fn baseline(&self) -> Result<f64> {
         let before = self.nginx.arrived().await?;
         let took =
             wrk::post(&self.nginx.url(), "", &belfry::message(1024), 64, Duration::from_secs(2)).await?;
@@ -69,17 +69,17 @@ async fn main() -> Result<()> {
         bail!("there is no row `{unknown}`; the rows are: {}", names.join(" "));
     }
     rlimit::increase_nofile_limit(u64::MAX)?;
-    let rig = Rig { args, nginx: Nginx::start(false).await? };
+    let harness = Harness { args, nginx: Nginx::start(false).await? };
     println!(
         "| Row | Work | Measured | Compared with | Ratio | Target | Met |\n|---|---|---|---|---|---|---|"
     );
     for row in ROWS
         .iter()
-        .filter(|row| rig.args.rows.is_empty() || rig.args.rows.iter().any(|name| name == row.name))
+        .filter(|row| harness.args.rows.is_empty() || harness.args.rows.iter().any(|name| name == row.name))
     {
         let mut runs: Vec<Vec<Figure>> = Vec::new();
-        for _ in 0..rig.args.runs {
-            runs.push((row.run)(&rig).await.with_context(|| format!("in the row `{}`", row.name))?);
+        for _ in 0..harness.args.runs {
+            runs.push((row.run)(&harness).await.with_context(|| format!("in the row `{}`", row.name))?);
         }
         for line in 0..runs[0].len() {
             println!("| {} {}", row.name, Figure::median(runs.iter().map(|run| &run[line]).collect()));

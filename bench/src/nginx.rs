@@ -1,4 +1,4 @@
-//! A one-process nginx: the floor, the receiver that counts webhooks, and Nchan.
+//! A one-process nginx: the baseline, the receiver that counts webhooks, and Nchan.
 
 use std::cell::Cell;
 use std::fs;
@@ -16,7 +16,7 @@ pub struct Nginx {
     tls_port: u16,
     folder: TempDir,
     http: reqwest::Client,
-    /// Asking for the count is a request too.
+    /// The number of times that the count was read. nginx counts those requests too.
     asked: Cell<u64>,
 }
 
@@ -69,7 +69,7 @@ impl Nginx {
         self.folder.path().join("cert.pem")
     }
 
-    /// The requests that it has had from others.
+    /// The number of requests that nginx has received, without those that read the count.
     pub async fn arrived(&self) -> Result<u64> {
         let status = self.http.get(format!("{}/count", self.url())).send().await?.text().await?;
         self.asked.set(self.asked.get() + 1);

@@ -1,4 +1,4 @@
-//! Child processes, and what the kernel says of them.
+//! Child processes, and the memory and processor time that they use.
 
 use std::fs;
 use std::net::TcpListener;
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-const PATIENCE: Duration = Duration::from_secs(600);
+const DEADLINE: Duration = Duration::from_secs(600);
 
 /// Killed when dropped.
 pub struct Process(pub Child);
@@ -22,7 +22,7 @@ impl Process {
         self.status_bytes("VmRSS:")
     }
 
-    /// The part of that which is not a copy of a file, such as the binary.
+    /// The resident memory that is not mapped from a file, such as the binary.
     pub fn own_memory(&self) -> Result<f64> {
         self.status_bytes("RssAnon:")
     }
@@ -64,7 +64,7 @@ pub fn free_port() -> Result<u16> {
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
     let started = Instant::now();
     while !holds().await? {
-        ensure!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        ensure!(started.elapsed() < DEADLINE, "gave up waiting for {what}");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
     Ok(())

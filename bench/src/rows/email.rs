@@ -1,4 +1,4 @@
-//! Email to a sink that takes everything.
+//! Email to a mail server that accepts everything.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 use super::Figure;
-use crate::Rig;
+use crate::Harness;
 use crate::belfry::Belfry;
 use crate::process::until;
 
@@ -39,11 +39,12 @@ async fn converse(stream: TcpStream, taken: Arc<AtomicUsize>) -> std::io::Result
     Ok(())
 }
 
-pub async fn to_a_sink(rig: &Rig) -> Result<Vec<Figure>> {
+pub async fn to_a_sink(harness: &Harness) -> Result<Vec<Figure>> {
     let (listener, taken) = (TcpListener::bind("127.0.0.1:0").await?, Arc::new(AtomicUsize::new(0)));
     let url = format!("smtp://{}", listener.local_addr()?);
     let settings = [("BELFRY_SMTP_URL", &*url), ("BELFRY_SMTP_FROM", "belfry@example.com")];
-    let (server, people, messages) = (Belfry::start(rig, &settings, json!({})).await?, rig.scaled(100), 100);
+    let (server, people, messages) =
+        (Belfry::start(harness, &settings, json!({})).await?, harness.scaled(100), 100);
     let person =
         |n| json!({"transport": "email", "endpoint": format!("p{n}@example.org"), "skip_confirmation": true});
     server.subscribe(people, person).await?;

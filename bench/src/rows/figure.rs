@@ -4,10 +4,10 @@ use std::fmt;
 
 #[derive(Clone, Copy)]
 pub enum Unit {
-    ASecond,
+    PerSecond,
     Seconds,
     Bytes,
-    /// Of one core.
+    /// A fraction of one core.
     Share,
 }
 
@@ -24,7 +24,7 @@ pub struct Figure {
     work: String,
     value: f64,
     unit: Unit,
-    /// What was measured beside it in the same run, and the ratio of the two.
+    /// The name and value of what it is compared with in the same run, and the ratio of the two.
     beside: Option<(&'static str, f64, f64)>,
     target: Target,
 }
@@ -35,7 +35,7 @@ impl Figure {
     }
 
     pub fn rate(work: impl Into<String>, value: f64) -> Self {
-        Self::new(work, value, Unit::ASecond)
+        Self::new(work, value, Unit::PerSecond)
     }
 
     pub fn beside(self, what: &'static str, value: f64) -> Self {
@@ -46,7 +46,7 @@ impl Figure {
         Self { target, ..self }
     }
 
-    /// The median of each number by itself.
+    /// Takes the median of each number separately.
     pub fn median(runs: Vec<&Self>) -> Self {
         let median = |of: fn(&Self) -> f64| {
             let mut values: Vec<f64> = runs.iter().map(|run| of(run)).collect();
@@ -67,7 +67,7 @@ impl Figure {
 impl Unit {
     fn show(self, value: f64) -> String {
         match self {
-            Self::ASecond => format!("{}/s", grouped((value / 100.0).round() as usize * 100)),
+            Self::PerSecond => format!("{}/s", grouped((value / 100.0).round() as usize * 100)),
             Self::Seconds if value < 1.0 => format!("{:.1} ms", value * 1e3),
             Self::Seconds => format!("{value:.1} s"),
             Self::Bytes if value < 1e6 => format!("{:.1} KB", value / 1e3),

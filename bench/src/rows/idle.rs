@@ -7,11 +7,11 @@ use serde_json::json;
 
 use super::figure::grouped;
 use super::{Figure, Target, Unit};
-use crate::Rig;
+use crate::Harness;
 use crate::belfry::Belfry;
 
-pub async fn empty_server(rig: &Rig) -> Result<Vec<Figure>> {
-    let server = Belfry::plain(rig).await?;
+pub async fn empty_server(harness: &Harness) -> Result<Vec<Figure>> {
+    let server = Belfry::plain(harness).await?;
     tokio::time::sleep(Duration::from_secs(1)).await;
     Ok(vec![
         Figure::new("An empty server: memory", server.process.memory()?, Unit::Bytes)
@@ -22,10 +22,10 @@ pub async fn empty_server(rig: &Rig) -> Result<Vec<Figure>> {
     ])
 }
 
-pub async fn subscriptions(rig: &Rig) -> Result<Vec<Figure>> {
+pub async fn subscriptions(harness: &Harness) -> Result<Vec<Figure>> {
     let (mut server, count, scale) =
-        (Belfry::plain(rig).await?, rig.scaled(100_000), f64::from(rig.args.scale));
-    let base = rig.nginx.url();
+        (Belfry::plain(harness).await?, harness.scaled(100_000), f64::from(harness.args.scale));
+    let base = harness.nginx.url();
     let webhook = |n| {
         json!({
             "transport": "webhook", "endpoint": format!("{base}/{n}"), "skip_confirmation": true,
@@ -36,8 +36,8 @@ pub async fn subscriptions(rig: &Rig) -> Result<Vec<Figure>> {
     server.restart().await?;
     tokio::time::sleep(Duration::from_secs(2)).await;
     let before = server.process.processor_time()?;
-    tokio::time::sleep(rig.duration()).await;
-    let share = (server.process.processor_time()? - before) / rig.duration().as_secs_f64();
+    tokio::time::sleep(harness.duration()).await;
+    let share = (server.process.processor_time()? - before) / harness.duration().as_secs_f64();
     let work = format!("{} idle subscriptions: processor", grouped(count));
     Ok(vec![
         Figure::new(work, share, Unit::Share).target(Target::Under(0.01)),

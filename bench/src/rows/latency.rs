@@ -1,5 +1,5 @@
-//! From the time that a publish was due to its arrival at a webhook. Requests go out on schedule
-//! whether or not earlier ones are answered, so a stall counts against all that it delays.
+//! The time from when a publish was due until it arrives at a webhook. Requests go out on schedule whether
+//! or not earlier ones are answered, so a stall counts against every message that it delays.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use tokio::time::Instant;
 
 use super::figure::grouped;
 use super::{Figure, Target, Unit};
-use crate::Rig;
+use crate::Harness;
 use crate::belfry::Belfry;
 
 #[derive(Deserialize)]
@@ -28,10 +28,10 @@ struct Stamp {
     due: f64,
 }
 
-pub async fn at_a_fixed_rate(rig: &Rig) -> Result<Vec<Figure>> {
+pub async fn at_a_fixed_rate(harness: &Harness) -> Result<Vec<Figure>> {
     let rate = 2000;
-    let count = rate * rig.args.seconds as usize;
-    let (server, listener) = (Belfry::plain(rig).await?, TcpListener::bind("127.0.0.1:0").await?);
+    let count = rate * harness.args.seconds as usize;
+    let (server, listener) = (Belfry::plain(harness).await?, TcpListener::bind("127.0.0.1:0").await?);
     server.webhooks(1, &format!("http://{}", listener.local_addr()?), false).await?;
     let (started, (arrivals, mut latencies)) = (Instant::now(), mpsc::channel(count));
     let receiver = axum::Router::new().fallback(async move |Json(envelope): Json<Envelope>| {
@@ -58,7 +58,7 @@ pub async fn at_a_fixed_rate(rig: &Rig) -> Result<Vec<Figure>> {
         ended = axum::serve(listener, receiver).into_future() => anyhow::bail!("the receiver ended: {ended:?}"),
     };
     all.sort_by(f64::total_cmp);
-    let work = format!("Publish to arrival at {} messages a second, p99", grouped(rate));
+    let work = format!("Publish to arrival at {} messages per second, p99", grouped(rate));
     Ok(vec![
         Figure::new(work, all[count * 99 / 100], Unit::Seconds).target(Target::Under(0.01)),
         Figure::new("The same, median", all[count / 2], Unit::Seconds),

@@ -14,16 +14,16 @@ use futures_util::future::LocalBoxFuture;
 
 pub use figure::{Figure, Target, Unit};
 
-use crate::Rig;
+use crate::Harness;
 
 pub struct Row {
     pub name: &'static str,
-    pub run: for<'a> fn(&'a Rig) -> LocalBoxFuture<'a, Result<Vec<Figure>>>,
+    pub run: for<'a> fn(&'a Harness) -> LocalBoxFuture<'a, Result<Vec<Figure>>>,
 }
 
 macro_rules! rows {
     ($($name:literal => $run:path,)*) => {
-        &[$(Row { name: $name, run: |rig| Box::pin($run(rig)) },)*]
+        &[$(Row { name: $name, run: |harness| Box::pin($run(harness)) },)*]
     };
 }
 

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::figure::grouped;
 use super::{Figure, Target, Unit};
-use crate::Rig;
+use crate::Harness;
 use crate::belfry::Belfry;
 
 const CONSUMERS: usize = 16;
@@ -25,11 +25,11 @@ struct Item {
     receipt: String,
 }
 
-pub async fn in_batches(rig: &Rig) -> Result<Vec<Figure>> {
-    let (server, count) = (Belfry::plain(rig).await?, rig.scaled(200_000));
+pub async fn in_batches(harness: &Harness) -> Result<Vec<Figure>> {
+    let (server, count) = (Belfry::plain(harness).await?, harness.scaled(200_000));
     let path = server.subscribe(1, |_| json!({"transport": "pull", "name": "bench"})).await?.remove(0);
     server.fill(count).await?;
-    let (floor, started) = (rig.floor().await?, Instant::now());
+    let (baseline, started) = (harness.baseline().await?, Instant::now());
     let consume = async |_| {
         let mut acked = 0;
         loop {
@@ -47,12 +47,12 @@ pub async fn in_batches(rig: &Rig) -> Result<Vec<Figure>> {
     ensure!(acked == count, "{acked} of {count} messages were acknowledged");
     let work = format!("Pull and ack {} messages in batches of 100, {CONSUMERS} consumers", grouped(count));
     let figure = Figure::rate(work, count as f64 / started.elapsed().as_secs_f64());
-    Ok(vec![figure.beside("floor", floor).target(Target::RatioAtLeast(0.5))])
+    Ok(vec![figure.beside("baseline", baseline).target(Target::RatioAtLeast(0.5))])
 }
 
 /// From the start of a publish to the reply of a poll that was waiting for it.
-pub async fn waking(rig: &Rig) -> Result<Vec<Figure>> {
-    let server = Belfry::plain(rig).await?;
+pub async fn waking(harness: &Harness) -> Result<Vec<Figure>> {
+    let server = Belfry::plain(harness).await?;
     let settings = json!({"transport": "pull", "name": "bench", "ack_deadline": 600});
     let path = format!("{}/pull", server.subscribe(1, |_| settings.clone()).await?.remove(0));
     let mut waits = Vec::new();

@@ -1,5 +1,5 @@
-//! WebSockets, on Belfry and on Nchan, with one client. It only counts frames, since a full one
-//! would cost more than the servers that it measures.
+//! WebSockets on Belfry and on Nchan, with the same client. The client only counts frames, because a full
+//! WebSocket client would cost more than the servers that it measures.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use super::figure::grouped;
 use super::{Figure, Target, Unit};
-use crate::Rig;
+use crate::Harness;
 use crate::belfry::{Belfry, KEY, message};
 use crate::nginx::Nginx;
 
@@ -89,8 +89,9 @@ async fn frame_rate(sockets: Vec<TcpStream>, http: &reqwest::Client, url: String
     Ok(frames as f64 / started.elapsed().as_secs_f64())
 }
 
-pub async fn frames(rig: &Rig) -> Result<Vec<Figure>> {
-    let (count, server, nchan) = (rig.scaled(1000), Belfry::plain(rig).await?, Nginx::start(true).await?);
+pub async fn frames(harness: &Harness) -> Result<Vec<Figure>> {
+    let (count, server, nchan) =
+        (harness.scaled(1000), Belfry::plain(harness).await?, Nginx::start(true).await?);
     let sockets = connect(nchan.port, &vec!["/sub".into(); count]).await?;
     let theirs = frame_rate(sockets, &server.http, format!("{}/pub", nchan.url())).await?;
     let sockets = connect(server.port, &socket_paths(&server, count).await?).await?;
@@ -99,7 +100,7 @@ pub async fn frames(rig: &Rig) -> Result<Vec<Figure>> {
     Ok(vec![figure.beside("Nchan", theirs).target(Target::RatioAtLeast(4.0))])
 }
 
-pub async fn memory(rig: &Rig) -> Result<Vec<Figure>> {
+pub async fn memory(harness: &Harness) -> Result<Vec<Figure>> {
     let count = 10_000;
     let each = async |process: &crate::process::Process, port, paths: &[String]| {
         let before = process.memory()?;
@@ -107,10 +108,10 @@ pub async fn memory(rig: &Rig) -> Result<Vec<Figure>> {
         tokio::time::sleep(Duration::from_secs(1)).await;
         anyhow::Ok((process.memory()? - before) / count as f64)
     };
-    let (mut server, nchan) = (Belfry::plain(rig).await?, Nginx::start(true).await?);
+    let (mut server, nchan) = (Belfry::plain(harness).await?, Nginx::start(true).await?);
     let theirs = each(&nchan.process, nchan.port, &vec!["/sub".into(); count]).await?;
     let paths = socket_paths(&server, count).await?;
-    // So that sockets cannot settle into memory that making the subscriptions left free.
+    // This keeps sockets from reusing memory that was freed after the subscriptions were created.
     server.restart().await?;
     let ours = each(&server.process, server.port, &paths).await?;
     let figure = Figure::new("Memory for an idle socket, at 10,000", ours, Unit::Bytes);

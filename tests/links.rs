@@ -4,7 +4,7 @@ use crate::kit::*;
 
 const ADA: &str = "ada@example.org";
 
-struct Scene {
+struct Fixture {
     server: Server,
     sink: SmtpSink,
     sub: Sub,
@@ -12,7 +12,7 @@ struct Scene {
     link: String,
 }
 
-impl Scene {
+impl Fixture {
     async fn start(mut settings: Value) -> Self {
         let sink = SmtpSink::start().await;
         let server = Server::builder().smtp(&sink).start().await;
@@ -59,7 +59,7 @@ impl Scene {
 
 #[tokio::test]
 async fn only_the_first_confirming_post_holds_the_key() {
-    let it = Scene::start(json!({"encrypted": true})).await;
+    let it = Fixture::start(json!({"encrypted": true})).await;
     let key = it.sub.field("encryption_key");
     it.scan(&it.link).await;
     assert!(!it.get(&it.link).await.text().contains(key));
@@ -100,7 +100,7 @@ async fn one_click_unsubscribes_in_either_encoding_without_a_redirect() {
         ("application/x-www-form-urlencoded", "List-Unsubscribe=One-Click"),
         ("multipart/form-data; boundary=b", multipart),
     ] {
-        let it = Scene::start(json!({})).await;
+        let it = Fixture::start(json!({})).await;
         let link = it.notify().await.unsubscribe_link();
         it.scan(&link).await;
         for _ in 0..2 {
@@ -118,7 +118,7 @@ async fn one_click_unsubscribes_in_either_encoding_without_a_redirect() {
 
 #[tokio::test]
 async fn a_reading_link_gives_only_the_jwe() {
-    let it = Scene::start(json!({"encrypted": true})).await;
+    let it = Fixture::start(json!({"encrypted": true})).await;
     let link = links(&it.notify().await.text()).remove(0);
     it.scan(&link).await;
     let page = it.get(&link).await.text();
@@ -137,7 +137,7 @@ async fn a_reading_link_gives_only_the_jwe() {
 
 #[tokio::test]
 async fn a_link_that_cannot_be_used_gets_a_page_that_says_why() {
-    let it = Scene::start(json!({})).await;
+    let it = Fixture::start(json!({})).await;
     let says = async |link: &str, status: u16, words: &str| {
         for reply in [it.get(link).await, it.press(link).await] {
             reply.expect(status);
@@ -162,7 +162,7 @@ async fn a_link_that_cannot_be_used_gets_a_page_that_says_why() {
 
 #[tokio::test]
 async fn a_reminder_leads_to_a_button_that_renews() {
-    let it = Scene::start(json!({})).await;
+    let it = Fixture::start(json!({})).await;
     it.press(&it.link).await.expect(200);
     it.sub.post("/renew", json!({"expires_in": 20})).await.expect(200);
     let link = it.sink.wait(ADA, 2).await[1].link();

@@ -32,7 +32,7 @@ fn batches(folder: &Path) -> Vec<Vec<Value>> {
     files(folder).into_values().map(lines).collect()
 }
 
-fn cuts(folder: &Path) -> Vec<Vec<u64>> {
+fn positions_per_file(folder: &Path) -> Vec<Vec<u64>> {
     batches(folder).iter().map(|batch| positions(batch)).collect()
 }
 
@@ -47,7 +47,7 @@ async fn a_file_is_written_when_its_batch_is_full_or_has_waited() {
     let (sub, folder) = archive(&server, json!({"size": 3, "wait": 3600})).await;
     server.publish_many("t", 7).await;
     eventually("two files", async || sub.show().await["backlog"] == 1).await;
-    assert_eq!(cuts(&folder), [[0, 1, 2], [3, 4, 5]]);
+    assert_eq!(positions_per_file(&folder), [[0, 1, 2], [3, 4, 5]]);
     let changed = sub.patch(json!({"batch": {"wait": 0.2}})).await.expect(200);
     assert_eq!(changed["batch"]["size"], 3);
     sub.drained().await;
@@ -68,7 +68,7 @@ async fn a_message_keeps_to_one_line_and_does_not_wait_out_its_ttl() {
 }
 
 #[tokio::test]
-async fn a_repeat_replaces_its_own_file_and_another_cut_replaces_none() {
+async fn a_repeat_replaces_its_own_file_and_a_different_batch_replaces_none() {
     let server = Server::start().await;
     let (sub, folder) = archive(&server, json!({"size": 4, "wait": 3600})).await;
     let again = async |change: Value| {
@@ -80,10 +80,10 @@ async fn a_repeat_replaces_its_own_file_and_another_cut_replaces_none() {
     server.post("/topics/t/messages/batch", json!({"messages": messages})).await.expect(201);
     sub.drained().await;
     again(json!({})).await;
-    assert_eq!(cuts(&folder), [[0, 1, 2, 3]]);
+    assert_eq!(positions_per_file(&folder), [[0, 1, 2, 3]]);
     again(json!({"batch": {"size": 2}})).await;
     again(json!({"filter": {"types": ["a"]}})).await;
-    let found = BTreeSet::from_iter(cuts(&folder));
+    let found = BTreeSet::from_iter(positions_per_file(&folder));
     assert_eq!(found, BTreeSet::from([vec![0, 1, 2, 3], vec![0, 1], vec![2, 3], vec![0, 3]]));
 }
 
@@ -96,7 +96,7 @@ async fn crashes_lose_no_message_and_leave_no_half_file() {
         server.crash_and_restart().await;
     }
     sub.drained().await;
-    assert_eq!(BTreeSet::from_iter(cuts(&folder).concat()), (0..1500).collect());
+    assert_eq!(BTreeSet::from_iter(positions_per_file(&folder).concat()), (0..1500).collect());
 
     let partial = server.data_dir().join("storage/.partial");
     fs::File::create(partial.join("old")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
@@ -118,7 +118,7 @@ async fn progress_waits_while_a_file_cannot_be_written() {
     assert_eq!(sub.show().await["backlog"], 2);
     fs::remove_file(&folder).unwrap();
     sub.drained().await;
-    assert_eq!(cuts(&folder), [[0, 1]]);
+    assert_eq!(positions_per_file(&folder), [[0, 1]]);
     assert!(files(&server.data_dir().join("storage/.partial")).is_empty());
 }
 
@@ -173,7 +173,7 @@ async fn a_write_that_times_out_leaves_no_partial_file() {
     server.subscribe("t", settings).await;
     server.publish("t", json!({"data": "x".repeat(1_000_000)})).await;
     let root = server.data_dir().join("storage");
-    eventually("the file", async || cuts(&root.join("default")) == [[0]]).await;
+    eventually("the file", async || positions_per_file(&root.join("default")) == [[0]]).await;
     assert!(files(&root.join(".partial")).is_empty());
 }
 

@@ -14,7 +14,7 @@ async fn events(client: &Client, count: usize) -> Vec<Value> {
 }
 
 #[tokio::test]
-async fn an_ordinary_subscription_hears_of_each_turn_in_anothers_life() {
+async fn an_ordinary_subscription_gets_an_event_for_each_state_change_of_another() {
     let server = Server::start().await;
     let (alerts, shop) = (Receiver::start().await, Receiver::answering(|_| Answer::status(500)).await);
     server.webhook(EVENTS, &alerts, json!({"ordered": true})).await;

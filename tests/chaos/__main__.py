@@ -9,14 +9,14 @@ from pathlib import Path
 from . import harness
 from .api import forever
 from .audit import Audit
-from .cast import Cast
+from .topology import Topology
 from .database_link import DatabaseLink
-from .ledger import Ledger
+from .tracker import Tracker
 from .peers import Peers
 from .report import listing, print_tallies
-from .storm import Storm
+from .outages import Outages
 from .traffic import WORKERS, Traffic
-from .weather import Climate
+from .receiver_faults import FaultControl
 
 
 def parse_options() -> argparse.Namespace:
@@ -40,41 +40,41 @@ async def collect_files(peers: Peers) -> None:
 
 async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     print(f"Chaos on {options.database}, seed {options.seed}", flush=True)
-    ledger, climate, began = Ledger(), Climate(options.seed), time.monotonic()
-    cast, traffic, audit = Cast(peers, ledger, climate), Traffic(peers.api, ledger, options.seed), Audit(peers, ledger)
+    tracker, fault_control, began = Tracker(), FaultControl(options.seed), time.monotonic()
+    topology, traffic, audit = Topology(peers, tracker, fault_control), Traffic(peers.api, tracker, options.seed), Audit(peers, tracker)
     link = DatabaseLink(os.environ["BELFRY_TEST_POSTGRES_URL"]) if options.database == "postgres" else None
-    storm = Storm(peers, ledger, traffic, link, options.seed)
+    outages = Outages(peers, tracker, traffic, link, options.seed)
     with ExitStack() as listeners:
         if link:
             listeners.enter_context(closing(await link.listen()))
             peers.server.settings |= {"database_url": link.url, "master_key": b64encode(os.urandom(32)).decode()}
         await peers.server.start()
-        steps = await cast.subscribe()
+        steps = await topology.subscribe()
         async with asyncio.TaskGroup() as group:
             jobs = [collect_files(peers), *map(forever, steps), *(traffic.work() for _ in range(WORKERS))]
             tasks = [group.create_task(job) for job in jobs]
-            climate.stormy = True
-            await storm.run(options.kills, options.deliveries)
-            climate.stormy = False
-            in_storm, calmed = ledger.deliveries(), time.monotonic()
+            fault_control.enabled = True
+            await outages.run(options.kills, options.deliveries)
+            fault_control.enabled = False
+            during_faults, faults_ended = tracker.deliveries(), time.monotonic()
             states = await audit.run()
             for task in tasks:
                 task.cancel()
-    tallies = ledger.close(states)
+    tallies = tracker.close(states)
 
-    print(f"Took {calmed - began:.0f} s, and {time.monotonic() - calmed:.0f} s to drain and audit")
+    print(f"Took {faults_ended - began:.0f} s, and {time.monotonic() - faults_ended:.0f} s to drain and audit")
     print(f"Kills: {options.kills}")
     if link:
         breaks = listing({how.value: count for how, count in link.breaks.items()})
         print(f"Database link: {breaks}; commits left unanswered: {link.unanswered_commits}")
-    print(f"Accepted: {len(ledger.accepted):,} messages ({listing(traffic.accepted)})")
-    unaccepted = len(ledger.stored.keys() - ledger.accepted)
+    print(f"Accepted: {len(tracker.accepted):,} messages ({listing(traffic.accepted)})")
+    unaccepted = len(tracker.stored.keys() - tracker.accepted)
     print(f"Publishes without an answer: {traffic.unanswered:,}; messages stored by those given up: {unaccepted:,}")
     print(f"Server errors: {listing({f'status {s}:': count for s, count in peers.api.server_errors.items()})}")
-    print(f"Deliveries before the faults stopped: {in_storm:,}, to {len(ledger.inboxes)} subscriptions")
-    print(f"Dead letters replayed: {storm.replayed:,} during the faults, {audit.replayed:,} after")
-    print_tallies(tallies, climate.faults)
-    return ledger.problems
+    print(f"Deliveries before the faults stopped: {during_faults:,}, to {len(tracker.inboxes)} subscriptions")
+    print(f"Dead letters replayed: {outages.replayed:,} during the faults, {audit.replayed:,} after")
+    print_tallies(tallies, fault_control.faults)
+    return tracker.problems
 
 
 if __name__ == "__main__":

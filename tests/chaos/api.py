@@ -20,7 +20,7 @@ KAKAO = "/v1/domains/default/projects/default"
 SMN_TOPIC = "/v2/default/notifications/topics/urn:smn:local:default:"
 
 # Only a failing run waits this long for anything.
-PATIENCE = 90
+DEADLINE = 90
 # PubNub's take up to 280 s.
 LONGEST_POLL = 300
 RETRY_PAUSE = 0.05
@@ -84,7 +84,7 @@ class Api:
         """Each page of a native list."""
         query = "?limit=1000"
         while query:
-            page = await insist(self.text, "GET", f"/api/v1{path}{query}")
+            page = await retry_until_answered(self.text, "GET", f"/api/v1{path}{query}")
             yield page
             cursor = json.loads(page)["next"]
             query = cursor and f"?limit=1000&cursor={quote(cursor)}"
@@ -93,17 +93,17 @@ class Api:
         return [item async for page in self.pages(path) for item in json.loads(page)["items"]]
 
 
-async def insist(call: Callable[..., Awaitable[T]], *arguments: Any) -> T:
+async def retry_until_answered(call: Callable[..., Awaitable[T]], *arguments: Any) -> T:
     """Repeats a call until it is answered."""
     try:
-        async with asyncio.timeout(PATIENCE):
+        async with asyncio.timeout(DEADLINE):
             while True:
                 try:
                     return await call(*arguments)
                 except Unanswered:
                     await asyncio.sleep(RETRY_PAUSE)
     except TimeoutError:
-        raise Failure(f"no answer in {PATIENCE} s to {call.__name__}{str(arguments)[:200]}") from None
+        raise Failure(f"no answer in {DEADLINE} s to {call.__name__}{str(arguments)[:200]}") from None
 
 
 async def forever(step: Callable[[], Awaitable[None]]) -> None:

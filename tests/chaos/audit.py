@@ -1,11 +1,11 @@
-"""After the storm: waits for what is still to come, and asks the API about all that has not."""
+"""After the outages: waits for what is still to come, and asks the API about all that has not."""
 
 import asyncio
 import time
 
-from .api import PATIENCE, insist
-from .cast import TOPICS
-from .ledger import Ledger, States
+from .api import DEADLINE, retry_until_answered
+from .topology import TOPICS
+from .tracker import Tracker, States
 from .messages import members
 from .peers import Peers
 
@@ -16,37 +16,37 @@ MOST_REPLAYS = 5
 
 
 class Audit:
-    def __init__(self, peers: Peers, ledger: Ledger) -> None:
-        self._peers, self._api, self._ledger = peers, peers.api, ledger
+    def __init__(self, peers: Peers, tracker: Tracker) -> None:
+        self._peers, self._api, self._tracker = peers, peers.api, tracker
         self.replayed = 0
 
     async def run(self) -> States:
         await self._read_logs()
         for _ in range(MOST_REPLAYS):
-            states = await self._settle()
+            states = await self._wait_for_deliveries()
             if not await self._replay():
                 break
         else:
-            states = await self._settle()
-        for message, inboxes in self._ledger.missing().items():
+            states = await self._wait_for_deliveries()
+        for message, inboxes in self._tracker.missing().items():
             dead = [inbox for inbox in inboxes if states.get(message.number, {}).get(inbox.id) == "dead"]
-            self._ledger.problems += [f"a replay did not bring message {message.number} to {i.name}" for i in dead]
+            self._tracker.problems += [f"a replay did not bring message {message.number} to {i.name}" for i in dead]
         return states
 
     async def _read_logs(self) -> None:
         for topic in TOPICS:
             async for page in self._api.pages(f"/topics/{topic}/messages"):
                 for message_id, payload in zip(members(page, "id"), members(page, "data"), strict=True):
-                    self._ledger.found_in_log(topic, message_id, payload)
+                    self._tracker.found_in_log(topic, message_id, payload)
 
-    async def _settle(self) -> States:
+    async def _wait_for_deliveries(self) -> States:
         """Gives up on what is said to be under way only when nothing new has come for a long time."""
         count, progressed = -1, time.monotonic()
         while True:
             self._peers.archive.collect()
-            if count != self._ledger.deliveries():
-                count, progressed = self._ledger.deliveries(), time.monotonic()
-            elif (states := await self._ask(patient=time.monotonic() - progressed < PATIENCE)) is not None:
+            if count != self._tracker.deliveries():
+                count, progressed = self._tracker.deliveries(), time.monotonic()
+            elif (states := await self._ask(patient=time.monotonic() - progressed < DEADLINE)) is not None:
                 # A file may have been written while the API was being asked.
                 self._peers.archive.collect()
                 return states
@@ -54,8 +54,8 @@ class Audit:
 
     async def _ask(self, patient: bool) -> States | None:
         states = {}
-        for message, inboxes in reversed(self._ledger.missing().items()):
-            if message_id := self._ledger.stored.get(message):
+        for message, inboxes in reversed(self._tracker.missing().items()):
+            if message_id := self._tracker.stored.get(message):
                 items = await self._api.items(f"/topics/{message.topic}/messages/{message_id}/deliveries")
                 state = states[message.number] = {item["subscription"]: item["state"] for item in items}
                 if patient and any(state.get(inbox.id) in UNDER_WAY for inbox in inboxes):
@@ -64,8 +64,8 @@ class Audit:
 
     async def _replay(self) -> int:
         count = 0
-        for inbox in self._ledger.inboxes:
-            reply = await insist(self._api.native, "POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
+        for inbox in self._tracker.inboxes:
+            reply = await retry_until_answered(self._api.native, "POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
             count += reply["count"]
         self.replayed += count
         return count

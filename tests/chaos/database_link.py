@@ -7,13 +7,13 @@ from contextlib import suppress
 from enum import Enum
 from urllib.parse import urlsplit
 
-DEAF_SECONDS = 0.3
+UNANSWERED_SECONDS = 0.3
 
 
 class Break(Enum):
     CUT = "cut"
     # For a moment before the cut, commits are made but not answered: the server cannot know what took effect.
-    DEAF = "cut in a commit"
+    CUT_IN_COMMIT = "cut in a commit"
     FREEZE = "frozen"
 
 
@@ -23,7 +23,7 @@ class DatabaseLink:
         self._transports: set[asyncio.WriteTransport] = set()
         self._flowing = asyncio.Event()
         self._flowing.set()
-        self._deaf = self._cut = False
+        self._dropping_replies = self._cut = False
         self.url = ""
         self.breaks: Counter[Break] = Counter()
         self.unanswered_commits = 0
@@ -38,9 +38,9 @@ class DatabaseLink:
 
     async def interrupt(self, how: Break, seconds: float) -> None:
         self.breaks[how] += 1
-        if how is Break.DEAF:
-            self._deaf = True
-            await asyncio.sleep(DEAF_SECONDS)
+        if how is Break.CUT_IN_COMMIT:
+            self._dropping_replies = True
+            await asyncio.sleep(UNANSWERED_SECONDS)
         if how is Break.FREEZE:
             self._flowing.clear()
         else:
@@ -48,7 +48,7 @@ class DatabaseLink:
             for transport in list(self._transports):
                 transport.abort()
         await asyncio.sleep(seconds)
-        self._deaf = self._cut = False
+        self._dropping_replies = self._cut = False
         self._flowing.set()
 
     async def _serve(self, requests: asyncio.StreamReader, to_server: asyncio.StreamWriter) -> None:
@@ -56,7 +56,7 @@ class DatabaseLink:
 
         def pass_request(data: bytes) -> bool:
             nonlocal committing
-            if self._deaf and b"COMMIT" in data:
+            if self._dropping_replies and b"COMMIT" in data:
                 committing = True
                 self.unanswered_commits += 1
             return True

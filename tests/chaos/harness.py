@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from .api import Failure, Unanswered
-from .peers import Peers, surround
+from .peers import Peers, start_peers
 from .report import print_problems
 
 
@@ -24,7 +24,7 @@ def run(name: str, binary: Path, check: Callable[[Peers], Awaitable[list[str]]])
         if task := asyncio.current_task():
             # So that the server is stopped on the way out.
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        async with surround(binary, folder) as peers:
+        async with start_peers(binary, folder) as peers:
             try:
                 problems = await check(peers)
             except* (Failure, Unanswered) as failures:

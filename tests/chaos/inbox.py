@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from .messages import Message
-from .weather import Weather
+from .receiver_faults import FaultInjector
 
 
 @dataclass(eq=False)
@@ -12,7 +12,7 @@ class Inbox:
     name: str
     topic: str
     transport: str
-    weather: Weather
+    injector: FaultInjector
     record: Callable[["Inbox", str], None]
     only_type: str | None = None
     # The subscription's, in the native API.

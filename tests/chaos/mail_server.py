@@ -7,7 +7,7 @@ from typing import cast
 from aiosmtpd.smtp import SMTP, Envelope, Session
 
 from .inbox import Inbox
-from .weather import STALL_SECONDS, Fault
+from .receiver_faults import STALL_SECONDS, Fault
 
 # None of them says that the mailbox is gone, which would suspend the subscription.
 _REFUSALS = ["451 4.3.0 Try later", "452 4.2.2 Mailbox full", "554 5.6.0 Cannot carry this", "550 5.7.1 Policy"]
@@ -26,7 +26,7 @@ class MailServer:
 
     async def handle_DATA(self, connection: SMTP, session: Session, envelope: Envelope) -> str:
         inbox = self.inboxes[envelope.rcpt_tos[0]]
-        fault = inbox.weather.strike()
+        fault = inbox.injector.next_fault()
         if fault is None:
             text = cast(bytes, email.message_from_bytes(cast(bytes, envelope.content)).get_payload(decode=True))
             # The link to unsubscribe follows.
@@ -36,4 +36,4 @@ class MailServer:
             await asyncio.sleep(STALL_SECONDS)
         if fault is Fault.HANG_UP and connection.transport:
             connection.transport.close()
-        return inbox.weather.luck.choice(_REFUSALS)
+        return inbox.injector.random.choice(_REFUSALS)

@@ -37,7 +37,7 @@ class Peers:
 
 
 @asynccontextmanager
-async def surround(binary: Path, folder: Path) -> AsyncIterator[Peers]:
+async def start_peers(binary: Path, folder: Path) -> AsyncIterator[Peers]:
     """The server has its settings, but has not been started."""
     peers = Peers(Server(binary, folder), Archive(folder / "storage"))
     asyncio.get_running_loop().set_exception_handler(

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import cast
 
 from .inbox import Inbox
-from .weather import STALL_SECONDS, Fault
+from .receiver_faults import STALL_SECONDS, Fault
 
 # Gives the inbox that a request's body is for, if any, and the payloads in it.
 Reader = Callable[[bytes], tuple[Inbox | None, list[str]]]
@@ -75,12 +75,12 @@ class _Connection(asyncio.Protocol):
         if inbox is None:
             self._transport.write(_TAKEN)
             return
-        match inbox.weather.strike():
+        match inbox.injector.next_fault():
             case None:
                 inbox.take(payloads)
                 self._transport.write(_TAKEN)
             case Fault.REFUSE:
-                self._transport.write(_reply(inbox.weather.luck.choice(_REFUSALS)))
+                self._transport.write(_reply(inbox.injector.random.choice(_REFUSALS)))
             case Fault.STALL:
                 asyncio.get_running_loop().call_later(STALL_SECONDS, self._transport.abort)
             case Fault.HANG_UP:

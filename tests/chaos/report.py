@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 
-from .ledger import Tally
+from .tracker import Tally
 
 PROBLEMS_SHOWN = 20
 

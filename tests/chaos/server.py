@@ -7,7 +7,7 @@ import socket
 import subprocess
 from pathlib import Path
 
-from .api import KEY, RETRY_PAUSE, Api, Failure, insist
+from .api import KEY, RETRY_PAUSE, Api, Failure, retry_until_answered
 
 
 class Server:
@@ -55,7 +55,7 @@ class Server:
             await self.api.text("GET", "/readyz")
 
         self.launch()
-        await insist(readiness)
+        await retry_until_answered(readiness)
 
     async def kill(self) -> None:
         process = self._running()

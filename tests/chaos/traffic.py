@@ -4,22 +4,22 @@ import asyncio
 from collections import Counter
 from random import Random
 
-from .api import Api, Unanswered, Unreachable, insist
-from .cast import BULK, COMMON, MIXED, RARE, SEALED
-from .ledger import Ledger
+from .api import Api, Unanswered, Unreachable, retry_until_answered
+from .topology import BULK, COMMON, MIXED, RARE, SENSITIVE
+from .tracker import Tracker
 from .messages import Message, payload
 from .publishers import PUBLISHERS, Publisher
 from .subscribers import ringcentral
 
 WORKERS = 8
-_TOPIC_WEIGHTS = {BULK: 14, MIXED: 2, SEALED: 1, ringcentral.TOPIC: 1}
+_TOPIC_WEIGHTS = {BULK: 14, MIXED: 2, SENSITIVE: 1, ringcentral.TOPIC: 1}
 # Every message of MIXED fits an SMS.
 _USUAL_PADDING, _LARGE_PADDING = 300, 40_000
 
 
 class Traffic:
-    def __init__(self, api: Api, ledger: Ledger, seed: int) -> None:
-        self._api, self._ledger, self._random = api, ledger, Random(f"{seed} traffic")
+    def __init__(self, api: Api, tracker: Tracker, seed: int) -> None:
+        self._api, self._tracker, self._random = api, tracker, Random(f"{seed} traffic")
         self._queue: asyncio.Queue[tuple[Publisher, list[Message]]] = asyncio.Queue()
         self._numbered = 0
         self._routes: list[tuple[str, Publisher]] = []
@@ -34,7 +34,7 @@ class Traffic:
             topic, publisher = self._next_route()
             count = self._random.randint(1, publisher.largest_batch)
             messages = [self._message(topic, publisher) for _ in range(count)]
-            self.planned += self._worth(messages)
+            self.planned += self._certain_deliveries(messages)
             self._queue.put_nowait((publisher, messages))
 
     async def sent(self) -> None:
@@ -60,21 +60,21 @@ class Traffic:
         ttl = round(random.uniform(0.1, 2), 3) if publisher.has_ttl and random.random() < 0.03 else None
         kind = ringcentral.EVENT if topic == ringcentral.TOPIC else kind
         message = Message(number, topic, kind, payload(number, random.randrange(padding)), ttl)
-        self._ledger.sending(message)
+        self._tracker.sending(message)
         return message
 
-    def _worth(self, messages: list[Message]) -> int:
-        inboxes = [inbox for inbox in self._ledger.inboxes if not inbox.keeps_only_newest]
+    def _certain_deliveries(self, messages: list[Message]) -> int:
+        inboxes = [inbox for inbox in self._tracker.inboxes if not inbox.keeps_only_newest]
         return sum(inbox.is_owed(message) for message in messages if not message.ttl for inbox in inboxes)
 
     async def work(self) -> None:
         while True:
             publisher, messages = await self._queue.get()
-            if await insist(self._publish, publisher, messages):
-                self._ledger.accepted.update(messages)
+            if await retry_until_answered(self._publish, publisher, messages):
+                self._tracker.accepted.update(messages)
                 self.accepted[publisher.api] += len(messages)
             else:
-                self.planned -= self._worth(messages)
+                self.planned -= self._certain_deliveries(messages)
             self._queue.task_done()
 
     async def _publish(self, publisher: Publisher, messages: list[Message]) -> bool:

@@ -62,9 +62,12 @@ async fn a_failed_delivery_is_explained_and_replayed() {
     assert!(belfry(&server, &format!("subscriptions attempts {id}")).await.ok().contains("503"));
     let message = message["id"].as_str().unwrap();
     assert!(belfry(&server, &format!("dead-letters list {id}")).await.ok().contains(message));
-    let fate = belfry(&server, &format!("topics deliveries news {message}")).await.ok();
+    let deliveries = belfry(&server, &format!("topics deliveries news {message}")).await.ok();
     let letters = server.list(&sub.path("/dead-letters")).await;
-    assert!(fate.contains("dead") && fate.contains(letters[0]["detail"].as_str().unwrap()), "{fate}");
+    assert!(
+        deliveries.contains("dead") && deliveries.contains(letters[0]["detail"].as_str().unwrap()),
+        "{deliveries}"
+    );
 
     hook.answer(|_| Answer::ok());
     for other in ["--cause other", "--position 1"] {
@@ -89,7 +92,7 @@ async fn a_failed_delivery_is_explained_and_replayed() {
 }
 
 #[tokio::test]
-async fn a_subscription_is_controlled_through_its_life() {
+async fn a_subscription_is_controlled_from_creation_to_deletion() {
     let (server, hook) = (Server::start().await, Receiver::start().await);
     let sub = server.webhook("news", &hook, json!({})).await;
     let run = async |action: &str, rest: &str| {

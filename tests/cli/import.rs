@@ -18,7 +18,7 @@ async fn endpoints(server: &Server) -> Vec<String> {
 }
 
 #[tokio::test]
-async fn every_saving_of_one_list_reads_the_same() {
+async fn one_list_reads_the_same_however_it_was_saved() {
     let server = Server::builder().sqlite().build().await;
     let list = "Members;;\r\n\r\nName;E-MAIL;Mobile \r\nZoë;zoë@example.org;(415) 555-0100\r\n;;\r\nAl; al@example.org ;\r\n";
     let utf16 = |text: String| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
@@ -71,7 +71,7 @@ async fn bad_rows_are_named_by_line_and_a_repeat_asks_nobody_twice() {
 }
 
 #[tokio::test]
-async fn nobody_is_vouched_for_against_what_the_file_says() {
+async fn skipping_confirmation_does_not_override_the_consent_in_the_file() {
     let (server, _sink, _twilio) = start_with_providers().await;
     let file = b"email,status,state\n\
         ada@example.org,Subscribed,CA\n\
@@ -98,9 +98,9 @@ async fn what_the_server_refuses_is_named_by_line_too() {
 #[tokio::test]
 async fn an_export_is_text_to_a_spreadsheet_and_imports_again() {
     let (source, _sink, _twilio) = start_with_providers().await;
-    let vouched = |transport: &str, endpoint: &str| json!({"transport": transport, "endpoint": endpoint, "skip_confirmation": true});
-    source.subscribe("=1+1", vouched("sms", "+14155550100")).await;
-    source.subscribe("007", vouched("email", "+paused@example.org")).await.act("/pause").await;
+    let preconfirmed = |transport: &str, endpoint: &str| json!({"transport": transport, "endpoint": endpoint, "skip_confirmation": true});
+    source.subscribe("=1+1", preconfirmed("sms", "+14155550100")).await;
+    source.subscribe("007", preconfirmed("email", "+paused@example.org")).await.act("/pause").await;
     source.subscribe("007", json!({"transport": "email", "endpoint": "pending@example.org"})).await;
     let settings = json!({"description": "@née, \"two\"\nlines", "filter": {"types": ["a.*"]}, "encrypted": true, "ack_deadline": 1.125});
     source.puller("news", settings).await;

@@ -1,7 +1,7 @@
 use super::*;
 
 #[tokio::test]
-async fn listen_confirms_decrypts_prints_and_tidies_up() {
+async fn listen_confirms_decrypts_prints_and_deletes_its_subscription() {
     let server = Server::start().await;
     for (transport, label) in
         [("webhook", "[webhook, verified, decrypted]"), ("websocket", "[websocket, decrypted]")]

@@ -73,7 +73,7 @@ def test_no_generated_endpoint_survives(body):
 
 
 @pytest.fixture
-def leashed(start_server, receiver, monkeypatch):
+def confined(start_server, receiver, monkeypatch):
     """A server, with the pinning done on the very bytes that are sent to it, whichever phase made them."""
     server, send = start_server("--dev", webpush_hosts="127.0.0.1"), HTTPAdapter.send
 
@@ -93,7 +93,7 @@ def leashed(start_server, receiver, monkeypatch):
     return server
 
 
-class Guide:
+class RequestSteering:
     """Generated names and ids match nothing. This puts real ones into most requests, and notes what succeeds."""
 
     def __init__(self, cast):
@@ -178,12 +178,12 @@ def test_no_two_types_give_their_schema_one_name():
 
 
 @pytest.mark.timeout(0 if EXAMPLES else 300)
-def test_no_request_gets_a_server_error_or_a_reply_outside_the_document(leashed, receiver, tmp_path, monkeypatch):
+def test_no_request_gets_a_server_error_or_a_reply_outside_the_document(confined, receiver, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    guide = Guide(Cast(leashed, receiver))
-    schemathesis.hook("before_call")(lambda context, case, kwargs: guide.steer(case))
-    schemathesis.hook("after_call")(lambda context, case, response: guide.note(case, response))
-    arguments = ["run", f"{leashed.url}/openapi.json", "--header", f"Authorization: Bearer {leashed.token}"]
+    steering = RequestSteering(Cast(confined, receiver))
+    schemathesis.hook("before_call")(lambda context, case, kwargs: steering.steer(case))
+    schemathesis.hook("after_call")(lambda context, case, response: steering.note(case, response))
+    arguments = ["run", f"{confined.url}/openapi.json", "--header", f"Authorization: Bearer {confined.token}"]
     arguments += ["--checks", ",".join(CHECKS), "--seed", SEED, "--max-examples", str(EXAMPLES or 4)]
     arguments += ["--phases", "coverage,fuzzing,stateful" if EXAMPLES else "fuzzing", "--request-timeout", "90"]
     arguments += ["--generation-database", "none", "--suppress-health-check", "all", "--no-color"]
@@ -191,8 +191,8 @@ def test_no_request_gets_a_server_error_or_a_reply_outside_the_document(leashed,
         command.main(arguments)
     assert end.value.code == 0
 
-    paths = leashed.visitor.get("/openapi.json")["paths"]
+    paths = confined.visitor.get("/openapi.json")["paths"]
     operations = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
-    assert guide.tried == operations
+    assert steering.tried == operations
     # Schemathesis opens no WebSockets.
-    assert {label for label in operations - guide.reached if not label.endswith("/socket")} == set()
+    assert {label for label in operations - steering.reached if not label.endswith("/socket")} == set()

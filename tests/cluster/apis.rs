@@ -21,7 +21,7 @@ async fn what_any_api_does_on_one_node_holds_on_another() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs NATS: scripts/test cluster"]
 async fn every_api_works_on_a_jetstream_topic() {
-    let nats = Nats::start(1, Nats::FIT).await;
+    let nats = Nats::start(1, Nats::SUITABLE).await;
     let server = Server::builder().set("nats_url", nats.url()).start().await;
     server.topic("orders", json!({"log": "jetstream"})).await;
     all_reach_all(&server, &server).await;

@@ -37,13 +37,13 @@ async fn nothing_is_lost_when_a_node_dies_another_freezes_and_postgresql_crashes
         killed.kill().await;
         frozen.signal("STOP");
         let since = Instant::now();
-        shares_settle(&steady, 1).await;
+        shards_are_balanced(&steady, 1).await;
         let takeover = since.elapsed();
         load.accepts_more(50).await;
 
         frozen.signal("CONT");
         killed.start_again().await;
-        shares_settle(&steady, 3).await;
+        shards_are_balanced(&steady, 3).await;
         load.accepts_more(100).await;
 
         postgres.crash().await;
@@ -92,7 +92,7 @@ async fn while_the_database_is_away_publishing_gets_503_and_then_all_resumes_una
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: scripts/test cluster"]
-async fn a_clean_stop_hands_its_work_over_without_a_repeat_or_a_wait_for_its_lease() {
+async fn a_clean_stop_hands_its_work_over_without_a_repeat_or_a_wait_for_its_node_lease() {
     let postgres = Postgres::start().await;
     let [staying, mut leaving] = nodes_on(&postgres, |node| node).await;
     let receiver = Receiver::start().await;
@@ -101,10 +101,10 @@ async fn a_clean_stop_hands_its_work_over_without_a_repeat_or_a_wait_for_its_lea
     load.accepts_more(30).await;
     leaving.stop().await;
     assert_eq!(postgres.number("SELECT count(*) FROM nodes").await, 1);
-    shares_settle(&staying, 1).await;
+    shards_are_balanced(&staying, 1).await;
     load.accepts_more(30).await;
     leaving.start_again().await;
-    shares_settle(&staying, 2).await;
+    shards_are_balanced(&staying, 2).await;
     load.accepts_more(30).await;
     assert_eq!(all_arrive(&receiver, &paths, &load.finish().await).await, 0);
     assert!(!staying.logs().contains("lease has run out"));
@@ -137,7 +137,7 @@ async fn a_node_that_was_frozen_sends_nothing_to_a_subscription_deleted_meanwhil
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and NATS: scripts/test cluster"]
 async fn nothing_is_lost_when_a_stream_loses_its_leader() {
-    let (postgres, mut nats) = tokio::join!(Postgres::start(), Nats::start(3, Nats::FIT));
+    let (postgres, mut nats) = tokio::join!(Postgres::start(), Nats::start(3, Nats::SUITABLE));
     // With no messages in memory, every delivery is read back from the stream.
     let [first, second] =
         nodes_on(&postgres, |node| node.set("nats_url", nats.url()).set("tail_bytes", 0)).await;

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::kit::*;
 
-const MOST_A_PUBLISHER: usize = 5000;
+const MOST_PER_PUBLISHER: usize = 5000;
 
 pub struct Load {
     accepted: Journal<(u64, String)>,
@@ -25,7 +25,7 @@ impl Load {
             let (client, path) = (Client::clone(node), format!("/topics/{topic}/messages/batch"));
             let (accepted, stop) = (load.accepted.clone(), load.stop.clone());
             load.publishers.spawn(async move {
-                for n in (0..MOST_A_PUBLISHER).take_while(|_| !stop.is_cancelled()) {
+                for n in (0..MOST_PER_PUBLISHER).take_while(|_| !stop.is_cancelled()) {
                     let messages = vec![json!({"data": n}); n % 3 + 1];
                     match client.post(&path, json!({"messages": messages})).try_send().await {
                         Ok(reply) if reply.status == 503 => assert!(reply.header("retry-after").is_some()),

@@ -19,7 +19,7 @@ async fn the_log_on_postgresql_keeps_its_promises() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs NATS: scripts/test cluster"]
 async fn the_log_on_jetstream_keeps_its_promises() {
-    let nats = Nats::start(1, Nats::FIT).await;
+    let nats = Nats::start(1, Nats::SUITABLE).await;
     let server = keeps_its_promises(Server::builder().set("nats_url", nats.url()), "jetstream").await;
     assert_eq!(server.post("/topics/big/messages", json!({"data": 1})).await.status, 201);
     for topic in server.list("/topics").await {
@@ -30,7 +30,7 @@ async fn the_log_on_jetstream_keeps_its_promises() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs NATS: scripts/test cluster"]
-async fn a_nats_server_that_is_unfit_is_refused_at_start_up() {
+async fn a_nats_server_that_is_unsuitable_is_refused_at_start_up() {
     for (settings, complaint) in [("jetstream {}", "max_payload: 8MB"), ("max_payload: 8MB", "JetStream on")]
     {
         let nats = Nats::start(1, settings).await;
@@ -60,7 +60,7 @@ async fn keeps_its_promises(server: Builder, log: &str) -> Server {
     large_messages_come_back_byte_for_byte(&server).await;
     a_time_finds_its_position(&server).await;
     let first = repeats_store_nothing(&server).await;
-    retention_takes_messages_but_not_positions_or_dead_letters(&server).await;
+    retention_removes_messages_but_not_positions_or_dead_letters(&server).await;
 
     server.crash_and_restart().await;
     let again = server.post("/topics/repeat/messages", json!({"data": 1})).header("idempotency-key", "a");
@@ -116,7 +116,7 @@ async fn repeats_store_nothing(server: &Server) -> Value {
     replies[0].json()
 }
 
-async fn retention_takes_messages_but_not_positions_or_dead_letters(server: &Server) {
+async fn retention_removes_messages_but_not_positions_or_dead_letters(server: &Server) {
     let puller = server.puller("short", json!({})).await;
     server.publish_many("short", 5).await;
     let receipts = column(&puller.pull_exactly(1).await, "/receipt");

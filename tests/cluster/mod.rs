@@ -27,12 +27,12 @@ fn node_on(postgres: &Postgres) -> Builder {
 async fn nodes_on<const N: usize>(postgres: &Postgres, adjust: impl Fn(Builder) -> Builder) -> [Server; N] {
     let starting = (0..N).map(|_| adjust(node_on(postgres)).start());
     let nodes: Vec<_> = futures_util::future::join_all(starting).await;
-    shares_settle(&nodes[0], N).await;
+    shards_are_balanced(&nodes[0], N).await;
     nodes.try_into().ok().unwrap()
 }
 
 /// Waits until `workers` nodes hold even shares of all the push subscriptions.
-async fn shares_settle(node: &Server, workers: usize) {
+async fn shards_are_balanced(node: &Server, workers: usize) {
     eventually(&format!("{workers} even shares"), async || {
         let reply = node.get("/nodes").await;
         let nodes = if reply.status == 200 { reply.items() } else { Vec::new() };

@@ -11,7 +11,7 @@ use super::*;
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and NATS: scripts/test cluster"]
 async fn publishers_on_three_nodes_leave_no_gap_and_no_reader_skips_one() {
-    let (postgres, nats) = tokio::join!(Postgres::start(), Nats::start(1, Nats::FIT));
+    let (postgres, nats) = tokio::join!(Postgres::start(), Nats::start(1, Nats::SUITABLE));
     let [a, b, c] = nodes_on(&postgres, |node| node.set("nats_url", nats.url())).await;
     for log in ["sql", "jetstream"] {
         a.topic(log, json!({"log": log})).await;
@@ -188,7 +188,7 @@ async fn postgresql_is_reached_by_verified_tls_and_a_newer_schema_is_refused() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and NATS: scripts/test cluster"]
 async fn a_node_without_nats_goes_on_with_its_other_topics() {
-    let (postgres, nats) = tokio::join!(Postgres::start(), Nats::start(1, Nats::FIT));
+    let (postgres, nats) = tokio::join!(Postgres::start(), Nats::start(1, Nats::SUITABLE));
     let [without] = nodes_on(&postgres, |node| node).await;
     let with = node_on(&postgres).set("nats_url", nats.url()).start().await;
     with.topic("busy", json!({"log": "jetstream"})).await;

@@ -136,7 +136,7 @@ struct NatsServer {
 }
 
 impl Nats {
-    pub const FIT: &str = "max_payload: 8MB\njetstream {}";
+    pub const SUITABLE: &str = "max_payload: 8MB\njetstream {}";
 
     /// One server, or a cluster.
     pub async fn start(count: usize, settings: &str) -> Self {

@@ -6,7 +6,7 @@ use super::*;
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs NATS: scripts/test cluster"]
 async fn a_silent_nats_holds_up_no_other_topic_and_is_connected_to_again() {
-    let nats = Nats::start(1, Nats::FIT).await;
+    let nats = Nats::start(1, Nats::SUITABLE).await;
     let link = Link::to(&nats.url()).await;
     let server = Server::builder().sqlite().set("nats_url", &link.url).set("tail_bytes", 0).start().await;
     server.topic("remote", json!({"log": "jetstream"})).await;

@@ -51,7 +51,7 @@ async fn assert_rejected(call: Call) {
 }
 
 #[tokio::test]
-async fn without_rules_a_channel_takes_a_key_with_the_right() {
+async fn without_rules_a_channel_requires_a_key_with_the_right() {
     let server = Server::start().await;
     let with = async |rights| server.visitor().with_token(server.key(rights).await.token().unwrap());
     let publisher = with(json!({"role": "publish", "topics": ["room-1"]})).await;

@@ -5,7 +5,7 @@ fn data_of(hits: &[Hit]) -> Vec<Value> {
 }
 
 #[tokio::test]
-async fn what_waits_goes_in_batches_and_a_new_endpoint_keeps_the_place() {
+async fn what_waits_goes_in_batches_and_a_new_endpoint_keeps_the_position() {
     let (_server, kakao) = start().await;
     let (hook, next) = (Receiver::start().await, Receiver::start().await);
     let config = json!({"pushEndpoint": hook.url(), "pushBatchSize": 3});

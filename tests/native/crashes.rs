@@ -132,9 +132,9 @@ async fn an_ack_after_a_crash_does_not_turn_an_expired_message_into_a_delivered_
     let tab = server.subscribe("orders", json!({"transport": "websocket", "name": "tab"})).await;
     let brief = server.publish("orders", json!({"data": 0, "ttl": 0.05})).await;
     server.publish("orders", json!({"data": 1})).await;
-    reaches_fate(&server, &brief, &tab, "expired").await;
+    reaches_status(&server, &brief, &tab, "expired").await;
     assert_eq!(tab.socket("").await.next().await["position"], 1);
     server.crash_and_restart().await;
     tab.through(&server).post("/ack", json!({"position": 1})).await.expect(200);
-    assert_eq!(fate(&server, &brief, &tab).await, "expired");
+    assert_eq!(delivery_status(&server, &brief, &tab).await, "expired");
 }

@@ -16,12 +16,12 @@ async fn a_dead_letter_outlives_retention_and_restarts_and_is_replayed_whole() {
 
     outlive_retention(&server).await;
     server.restart().await;
-    assert_eq!(fate(&server, &message, &sub).await, "dead");
+    assert_eq!(delivery_status(&server, &message, &sub).await, "dead");
     hook.answer(|_| Answer::ok());
     sub.act("/dead-letters/replay").await;
     let hits = hook.wait(4).await;
     assert_eq!(hits[3].body, hits[0].body);
-    reaches_fate(&server, &message, &sub, "delivered").await;
+    reaches_status(&server, &message, &sub, "delivered").await;
     assert_eq!(sub.get("/dead-letters").await.items().len(), 0);
 }
 
@@ -82,11 +82,11 @@ async fn after_a_seek_that_message_comes_next() {
     sub.act("/resume").await;
     sub.drained().await;
     assert_eq!(hook.positions(), [0, 1, 2, 1, 2, 2, 5]);
-    assert_eq!(fate(&server, &later[0], &sub).await, "skipped");
+    assert_eq!(delivery_status(&server, &later[0], &sub).await, "skipped");
 }
 
 #[tokio::test]
-async fn deliveries_tell_the_fate_of_a_message_at_each_subscription() {
+async fn deliveries_show_the_status_of_a_message_at_each_subscription() {
     let mut server = Server::start().await;
     let (good, bad) = (Receiver::start().await, Receiver::answering(|_| Answer::status(500)).await);
     let mut subs = Vec::new();
@@ -104,11 +104,11 @@ async fn deliveries_tell_the_fate_of_a_message_at_each_subscription() {
     subs.push(("skipped", server.puller("orders", json!({"name": "latecomer"})).await));
 
     for (state, sub) in &subs {
-        reaches_fate(&server, &message, sub, state).await;
+        reaches_status(&server, &message, sub, state).await;
     }
     server.restart().await;
     for (state, sub) in &subs {
-        assert_eq!(fate(&server, &message, sub).await, *state);
+        assert_eq!(delivery_status(&server, &message, sub).await, *state);
     }
     let foreign = server.publish("refunds", json!({"data": 0})).await;
     let path = format!("/topics/orders/messages/{}/deliveries", foreign["id"].as_str().unwrap());

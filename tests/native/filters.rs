@@ -43,12 +43,12 @@ async fn all_parts_must_hold_and_any_value_of_a_list_may() {
         assert_eq!(sorted(hook.positions()), expected, "{filter}");
         assert_eq!(positions(&pulled.pull(10).await), expected, "{filter}");
         let last = if expected.contains(&4) { "delivered" } else { "filtered" };
-        assert_eq!(fate(&server, &published[4], &pushed).await, last, "{filter}");
+        assert_eq!(delivery_status(&server, &published[4], &pushed).await, last, "{filter}");
     }
 }
 
 #[tokio::test]
-async fn a_keys_filter_is_added_to_its_subscriptions_and_cannot_be_shed() {
+async fn a_keys_filter_is_added_to_its_subscriptions_and_cannot_be_removed() {
     let server = Server::start().await;
     server.topic("orders", json!({})).await;
     let european =

@@ -60,7 +60,7 @@ async fn neither_a_redirect_nor_a_proxy_in_the_environment_is_followed() {
 }
 
 #[tokio::test]
-async fn https_trusts_the_ca_file_and_no_stranger() {
+async fn https_trusts_the_ca_file_and_no_other_authority() {
     let (ours, theirs) = (Authority::generate(), Authority::generate());
     let server = Server::builder().set("ca_file", ours.file().display()).start().await;
     let trusted = Receiver::listen("127.0.0.1:0", Some(&ours)).await;

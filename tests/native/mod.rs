@@ -2,10 +2,10 @@
 
 mod crashes;
 mod dead_letters;
+mod expiry;
 mod filters;
 mod guard;
 mod keys;
-mod leases;
 mod operation;
 mod people;
 mod pool;
@@ -28,15 +28,18 @@ use futures_util::future::join_all;
 use crate::kit::*;
 
 /// What `/deliveries` says of one message of `orders` at one subscription.
-async fn fate(server: &Server, message: &Value, sub: &Sub) -> String {
+async fn delivery_status(server: &Server, message: &Value, sub: &Sub) -> String {
     let all =
         server.list(&format!("/topics/orders/messages/{}/deliveries", message["id"].as_str().unwrap())).await;
     let item = all.iter().find(|item| item["subscription"] == sub.id).expect("an item for each subscription");
     item["state"].as_str().unwrap().into()
 }
 
-async fn reaches_fate(server: &Server, message: &Value, sub: &Sub, state: &str) {
-    eventually(&format!("the fate {state}"), async || fate(server, message, sub).await == state).await
+async fn reaches_status(server: &Server, message: &Value, sub: &Sub, state: &str) {
+    eventually(&format!("the delivery status {state}"), async || {
+        delivery_status(server, message, sub).await == state
+    })
+    .await
 }
 
 /// Ends a subscription's lease now, however slow the test has been so far.

@@ -14,7 +14,7 @@ async fn probes_and_the_api_description_need_no_key() {
 }
 
 #[tokio::test]
-async fn metrics_take_the_root_key_or_their_own_token_and_count_what_happened() {
+async fn metrics_require_the_root_key_or_their_own_token_and_count_what_happened() {
     let server = Server::builder().set("metrics_token", "scraper").start().await;
     let hook =
         Receiver::answering(|hit| Answer::status(if hit.position() == Some(0) { 500 } else { 200 })).await;

@@ -10,7 +10,7 @@ async fn start() -> (Server, SmtpSink, Twilio) {
     (Server::builder().smtp(&mail).twilio(&twilio).start().await, mail, twilio)
 }
 
-fn vouched(transport: &str, endpoint: &str) -> Value {
+fn preconfirmed(transport: &str, endpoint: &str) -> Value {
     json!({"transport": transport, "endpoint": endpoint, "skip_confirmation": true, "retry_delays": [0.05, 0.05]})
 }
 
@@ -58,7 +58,7 @@ async fn a_person_gets_one_request_and_nothing_else_until_they_press_the_button(
 #[tokio::test]
 async fn a_person_is_shown_the_variant_or_else_the_text_or_else_the_json() {
     let (server, mail, twilio) = start().await;
-    for mut settings in [vouched("email", ADA), vouched("sms", PHONE)] {
+    for mut settings in [preconfirmed("email", ADA), preconfirmed("sms", PHONE)] {
         settings["ordered"] = true.into();
         server.subscribe("orders", settings).await;
     }
@@ -101,7 +101,7 @@ async fn one_click_cancels_and_only_the_person_can_undo_that() {
     server.visitor().call("POST", &first_link).await.expect(410);
     sub.post("/resume", json!({})).await.problem(409);
     sub.delete("").await.expect(204);
-    let again = server.subscribe("orders", vouched("email", "ADA@example.com")).await;
+    let again = server.subscribe("orders", preconfirmed("email", "ADA@example.com")).await;
     assert_eq!(again.state().await, "cancelled");
     server.publish("orders", json!({"data": "still away"})).await;
 
@@ -142,8 +142,8 @@ async fn smtp_replies_decide_between_retrying_and_suspending() {
         _ if !std::mem::replace(&mut greylisted, true) => "451 4.7.1 Try again later",
         _ => "250 OK",
     });
-    let gone = server.subscribe("orders", vouched("email", "gone@example.com")).await;
-    let delayed = server.subscribe("orders", vouched("email", ADA)).await;
+    let gone = server.subscribe("orders", preconfirmed("email", "gone@example.com")).await;
+    let delayed = server.subscribe("orders", preconfirmed("email", ADA)).await;
     server.publish("orders", json!({"data": "hello"})).await;
 
     gone.becomes("suspended").await;
@@ -162,9 +162,9 @@ async fn twilios_errors_decide_between_retrying_giving_up_and_suspending() {
         "+14155550102" => Some((400, 21617)),
         _ => (!std::mem::replace(&mut throttled, true)).then_some((429, 20429)),
     });
-    let invalid = server.subscribe("orders", vouched("sms", "+14155550101")).await;
-    let too_long = server.subscribe("orders", vouched("sms", "+14155550102")).await;
-    let delayed = server.subscribe("orders", vouched("sms", PHONE)).await;
+    let invalid = server.subscribe("orders", preconfirmed("sms", "+14155550101")).await;
+    let too_long = server.subscribe("orders", preconfirmed("sms", "+14155550102")).await;
+    let delayed = server.subscribe("orders", preconfirmed("sms", PHONE)).await;
     server.publish("orders", json!({"data": "hello"})).await;
 
     invalid.becomes("suspended").await;
@@ -180,7 +180,7 @@ async fn twilios_errors_decide_between_retrying_giving_up_and_suspending() {
 #[tokio::test]
 async fn what_a_person_cannot_be_shown_becomes_a_dead_letter() {
     let (server, _mail, twilio) = start().await;
-    let sub = server.subscribe("orders", vouched("sms", PHONE)).await;
+    let sub = server.subscribe("orders", preconfirmed("sms", PHONE)).await;
     let raw = server.call("POST", "/topics/orders/messages/raw").header("content-type", "image/png");
     raw.body(&b"\x89PNG\xff"[..]).await.expect(201);
     server.publish("orders", json!({"data": "x".repeat(5000)})).await;

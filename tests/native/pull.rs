@@ -26,7 +26,7 @@ async fn a_pull_leases_up_to_max_and_an_ack_settles() {
         sub.ack(&first).await;
     }
     assert_eq!(sub.show().await["backlog"], 5);
-    assert_eq!(fate(&server, &published[0], &sub).await, "delivered");
+    assert_eq!(delivery_status(&server, &published[0], &sub).await, "delivered");
 
     sub.post("/ack", json!({"position": 13})).await.expect(200);
     assert_eq!(positions(&sub.pull(10).await), [14]);
@@ -82,7 +82,7 @@ async fn a_nack_retries_parks_or_skips() {
     sub.ack(&again).await;
 
     for (message, state) in published.iter().zip(["delivered", "dead", "skipped"]) {
-        assert_eq!(fate(&server, message, &sub).await, state);
+        assert_eq!(delivery_status(&server, message, &sub).await, state);
     }
     sub.act("/dead-letters/replay").await;
     assert_eq!(positions(&sub.pull_exactly(1).await), [1]);

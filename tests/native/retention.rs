@@ -30,7 +30,7 @@ async fn a_message_past_its_ttl_is_not_sent_and_shows_as_expired() {
     assert_eq!(hook.wait(1).await[0].position(), Some(1));
     assert_eq!(positions(&pulled.pull(10).await), [1]);
     for sub in [pushed, pulled] {
-        assert_eq!(fate(&server, &brief, &sub).await, "expired");
+        assert_eq!(delivery_status(&server, &brief, &sub).await, "expired");
     }
 }
 
@@ -41,7 +41,7 @@ async fn retries_end_with_the_ttl() {
     let message = server.publish("orders", json!({"data": 0, "ttl": 1})).await;
     sub.drained().await;
     assert!(hook.messages().len() <= 4);
-    assert_eq!(fate(&server, &message, &sub).await, "expired");
+    assert_eq!(delivery_status(&server, &message, &sub).await, "expired");
 }
 
 #[tokio::test]
@@ -56,7 +56,7 @@ async fn a_message_past_retention_is_at_once_neither_read_nor_sent() {
 }
 
 #[tokio::test]
-async fn what_retention_takes_is_recorded_as_lost_and_positions_go_on() {
+async fn what_retention_removes_is_recorded_as_lost_and_positions_go_on() {
     let (mut server, hook) = (Server::start().await, Receiver::start().await);
     let sub = server.webhook("orders", &hook, json!({})).await;
     let delivered = server.publish("orders", json!({"data": 0})).await;
@@ -73,12 +73,12 @@ async fn what_retention_takes_is_recorded_as_lost_and_positions_go_on() {
     sub.act("/resume").await;
     sub.drained().await;
     assert_eq!(hook.positions(), [0, 2]);
-    assert_eq!(fate(&server, &lost.json(), &sub).await, "lost");
-    assert_eq!(fate(&server, &delivered, &sub).await, "delivered");
+    assert_eq!(delivery_status(&server, &lost.json(), &sub).await, "lost");
+    assert_eq!(delivery_status(&server, &delivered, &sub).await, "delivered");
 }
 
 #[tokio::test]
-async fn a_socket_is_told_which_messages_retention_took() {
+async fn a_socket_is_told_which_messages_retention_removed() {
     let server = Server::start().await;
     let sub = server.subscribe("orders", json!({"transport": "websocket", "name": "tab"})).await;
     server.publish_many("orders", 4).await;
@@ -97,7 +97,7 @@ async fn a_socket_is_told_which_messages_retention_took() {
 }
 
 #[tokio::test]
-async fn what_a_filter_leaves_out_is_no_gap_once_retention_takes_it() {
+async fn what_a_filter_leaves_out_is_no_gap_once_retention_removes_it() {
     let server = Server::start().await;
     let settings = json!({"transport": "websocket", "name": "tab", "filter": {"types": ["mine"]}});
     let sub = server.subscribe("orders", settings).await;

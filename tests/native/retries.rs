@@ -17,7 +17,7 @@ async fn retries_keep_their_schedule_and_their_id_and_each_failure_is_in_the_his
     let (server, hook) = (Server::start().await, Receiver::answering(failing(2, failure)).await);
     let sub = server.webhook("orders", &hook, json!({"retry_delays": [0.2, 0.6, 0.1]})).await;
     let message = server.publish("orders", json!({"data": 0})).await;
-    reaches_fate(&server, &message, &sub, "delivered").await;
+    reaches_status(&server, &message, &sub, "delivered").await;
 
     let hits = hook.messages();
     assert!(matches!(gaps(&hits)[..], [first, second] if first >= 0.2 && second >= 0.6), "{:?}", gaps(&hits));
@@ -51,7 +51,7 @@ async fn every_status_but_2xx_and_410_is_retried() {
     }
     let message = server.publish("orders", json!({"data": 0})).await;
     for (sub, hook, status, sends) in cases {
-        reaches_fate(&server, &message, &sub, "delivered").await;
+        reaches_status(&server, &message, &sub, "delivered").await;
         assert_eq!(hook.messages().len(), sends, "after {status}");
     }
 }
@@ -90,7 +90,7 @@ async fn a_waiting_retry_holds_up_no_other_message_and_keeps_its_time_across_a_r
     hook.wait(5).await;
 
     assert_eq!(sorted(hook.positions()), upto(5));
-    assert_eq!(fate(&server, &message, &sub).await, "retrying");
+    assert_eq!(delivery_status(&server, &message, &sub).await, "retrying");
     eventually("a backlog of the one", async || sub.show().await["backlog"] == 1).await;
 }
 

@@ -19,7 +19,7 @@ async fn projects_have_topics_of_their_own() {
 }
 
 #[tokio::test]
-async fn a_key_keeps_to_its_topics_and_only_an_admin_creates_them_or_vouches() {
+async fn a_key_keeps_to_its_topics_and_only_an_admin_creates_them_or_skips_confirmation() {
     let (server, hook) = (Server::start().await, Receiver::start().await);
     for topic in ["orders.eu", "ordersXeu"] {
         server.topic(topic, json!({})).await;
@@ -31,8 +31,8 @@ async fn a_key_keeps_to_its_topics_and_only_an_admin_creates_them_or_vouches() {
         let pull = json!({"transport": "pull", "name": "x"});
         subscriber.post(&format!("/topics/{topic}/subscriptions"), pull).await.expect(status);
     }
-    let vouched = json!({"transport": "webhook", "endpoint": hook.url(), "skip_confirmation": true});
-    subscriber.post("/topics/orders.eu/subscriptions", vouched).await.problem(403);
+    let preconfirmed = json!({"transport": "webhook", "endpoint": hook.url(), "skip_confirmation": true});
+    subscriber.post("/topics/orders.eu/subscriptions", preconfirmed).await.problem(403);
     let pending = subscriber.webhook("orders.eu", &hook, json!({"skip_confirmation": false})).await;
     assert_ne!(pending.patch(json!({"skip_confirmation": true})).await.status, 200);
     pending.post("/resume", json!({})).await.problem(409);

@@ -108,7 +108,7 @@ async fn start_is_now_or_the_earliest_or_a_position_or_a_time() {
 }
 
 #[tokio::test]
-async fn a_paused_subscription_keeps_its_place_and_catches_up() {
+async fn a_paused_subscription_keeps_its_position_and_catches_up() {
     let (mut server, hook) = (Server::start().await, Receiver::start().await);
     let sub = server.webhook("orders", &hook, json!({})).await;
     assert_eq!(sub.act("/pause").await["state"], "paused");

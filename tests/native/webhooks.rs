@@ -28,7 +28,7 @@ async fn a_delivery_is_a_signed_post_of_the_envelope_with_the_subscriptions_head
     assert_eq!(hit.header("webhook-id"), message["id"].as_str());
     assert_eq!((hit.header("content-type"), hit.header("x-team")), (Some("application/json"), Some("shop")));
     assert!(hit.signed_by(SECRET));
-    assert_eq!(hook.hits().all().len(), 1, "a vouched endpoint is not asked");
+    assert_eq!(hook.hits().all().len(), 1, "an endpoint that skips confirmation is not asked");
 }
 
 #[tokio::test]

@@ -10,20 +10,20 @@ use self::folder::{Opened, releases, schema};
 use crate::kit::*;
 
 /// Fields may have been added since, and nothing else may differ.
-fn assert_within(then: &Value, now: &Value, place: &str) {
+fn assert_within(then: &Value, now: &Value, pointer: &str) {
     match (then, now) {
         (Value::Object(then), Value::Object(now)) => {
             for (name, then) in then {
-                let now = now.get(name).unwrap_or_else(|| panic!("{place} has lost `{name}`"));
-                assert_within(then, now, &format!("{place} {name}"));
+                let now = now.get(name).unwrap_or_else(|| panic!("{pointer} has lost `{name}`"));
+                assert_within(then, now, &format!("{pointer} {name}"));
             }
         }
         (Value::Array(then), Value::Array(now)) if then.len() == now.len() => {
             for (index, (then, now)) in then.iter().zip(now).enumerate() {
-                assert_within(then, now, &format!("{place} {index}"));
+                assert_within(then, now, &format!("{pointer} {index}"));
             }
         }
-        _ => assert_eq!(now, then, "at {place}"),
+        _ => assert_eq!(now, then, "at {pointer}"),
     }
 }
 

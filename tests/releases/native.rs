@@ -10,7 +10,7 @@ use crate::storage::files;
 pub async fn carry_on(old: &Opened) {
     keys_keep_their_rights(old).await;
     creates_are_still_repeats(old).await;
-    every_transport_goes_on_from_its_place(old).await;
+    every_transport_goes_on_from_its_position(old).await;
     leases_and_failures_are_settled(old).await;
     links_work_and_opt_outs_hold(old).await;
 }
@@ -43,7 +43,7 @@ async fn creates_are_still_repeats(old: &Opened) {
     }
 }
 
-async fn every_transport_goes_on_from_its_place(old: &Opened) {
+async fn every_transport_goes_on_from_its_position(old: &Opened) {
     const TEXT: &str = "Order 8 is on its way.";
     let message = json!({"template": "shipped", "values": {"order": "8"}, "type": "order.sent", "attributes": {"region": "eu"}});
     let publisher = old.root.with_token(old.held("publish key"));
@@ -119,7 +119,7 @@ async fn links_work_and_opt_outs_hold(old: &Opened) {
         ("sms", "+14155550101", "cancelled"),
         ("email", "stranger@example.org", "active"),
     ] {
-        let vouched = json!({"transport": transport, "endpoint": endpoint, "skip_confirmation": true});
-        assert_eq!(old.root.subscribe("news", vouched).await.field("state"), state, "{endpoint}");
+        let preconfirmed = json!({"transport": transport, "endpoint": endpoint, "skip_confirmation": true});
+        assert_eq!(old.root.subscribe("news", preconfirmed).await.field("state"), state, "{endpoint}");
     }
 }

@@ -127,9 +127,9 @@ async fn what_a_recovery_leaves_out_is_lost_even_if_the_old_connection_was_sent_
     let (mut second, _) = recover(&server, &url, &details).await;
     assert_eq!(second.next().await[1]["body"], 0);
     server.crash_and_restart().await;
-    let fates =
+    let deliveries =
         server.list(&format!("/topics/ringcentral/messages/{}/deliveries", text(&oldest["id"]))).await;
-    assert_eq!(column(&fates, "/state"), json!(["lost"]));
+    assert_eq!(column(&deliveries, "/state"), json!(["lost"]));
 }
 
 #[tokio::test]

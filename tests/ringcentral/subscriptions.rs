@@ -2,7 +2,7 @@ use super::*;
 use crate::kit::{column, eventually};
 
 #[track_caller]
-fn assert_life(subscription: &Value, seconds: u64) {
+fn assert_lifetime(subscription: &Value, seconds: u64) {
     assert!(
         (seconds - 60..=seconds).contains(&subscription["expiresIn"].as_u64().unwrap()),
         "{subscription}"
@@ -24,13 +24,13 @@ async fn a_subscription_is_created_listed_changed_renewed_and_deleted() {
         created["deliveryMode"],
         json!({"transportType": "WebHook", "encryption": false, "address": hook.url()})
     );
-    assert_life(&created, 1000);
+    assert_lifetime(&created, 1000);
     let listed = user.get(BASE).header("content-type", "application/json").await.expect(200);
     assert_eq!(column(listed["records"].as_array().unwrap(), "/id"), json!([created["id"]]));
 
     let change = json!({"eventFilters": [PRESENCE], "expiresIn": 999_999_999_999_u64, "deliveryMode": {"address": "x"}});
     let changed = user.put(&own, change).await.expect(200);
-    assert_life(&changed, 315_360_000);
+    assert_lifetime(&changed, 315_360_000);
     assert_eq!(
         (&changed["eventFilters"], &changed["deliveryMode"]),
         (&json!([PRESENCE]), &created["deliveryMode"])
@@ -38,7 +38,7 @@ async fn a_subscription_is_created_listed_changed_renewed_and_deleted() {
     for (method, rest) in [("POST", "/renew"), ("PUT", "")] {
         let renewed =
             user.call(method, &format!("{own}{rest}")).header("content-type", "application/json").await;
-        assert_life(&renewed.expect(200), 604_800);
+        assert_lifetime(&renewed.expect(200), 604_800);
     }
     refused(&user.put(&own, json!({"eventFilters": [MESSAGES], "expiresIn": 0})).await, 400, "CMN-101");
     assert_eq!(user.get(&own).await.expect(200)["eventFilters"], json!([PRESENCE]));

@@ -7,11 +7,11 @@ from chaos import harness
 from chaos.peers import Peers
 from chaos.report import listing
 
-from .load import VISITORS, Load
+from .load import SHORT_LIVED, Load
 from .samples import HISTORY_TABLES, Sample, take_sample
 from .verdict import MEASURES, MIB, Trend
 
-SAMPLES, SAMPLES_A_ROW = 120, 6
+SAMPLES, SAMPLES_PER_ROW = 120, 6
 HEADS = ["seconds", "memory MiB", "descriptors", "threads", "file MiB", "history MiB", "WAL MiB"]
 
 
@@ -33,7 +33,7 @@ async def watch(peers: Peers, seconds: float) -> list[Sample]:
     for number in range(1, SAMPLES + 1):
         await asyncio.sleep(began + seconds * number / SAMPLES - time.monotonic())
         samples.append(s := take_sample(time.monotonic() - began, peers.server.pid, peers.server.data))
-        if number % SAMPLES_A_ROW == 0:
+        if number % SAMPLES_PER_ROW == 0:
             sizes = "".join(f"{size / MIB:>13.1f}" for size in (s.file, s.history, s.wal))
             print(f"{s.seconds:>13.0f}{s.memory / MIB:>13.1f}{s.descriptors:>13}{s.threads:>13}{sizes}", flush=True)
     return samples
@@ -51,12 +51,12 @@ def judge(samples: list[Sample]) -> list[str]:
 
 
 def print_growth(earlier: Sample, last: Sample) -> None:
-    def kib_a_minute(table: str) -> int:
+    def kib_per_minute(table: str) -> int:
         return round((last.tables[table] - earlier.tables[table]) / 1024 / (last.seconds - earlier.seconds) * 60)
 
     print("\nHistory is kept for 14 days, and does not level off before. It grew by, in KiB a minute:")
-    print(f"  {listing({table: kib_a_minute(table) for table in HISTORY_TABLES})}")
-    others = {table: kib_a_minute(table) for table in last.tables if table not in HISTORY_TABLES}
+    print(f"  {listing({table: kib_per_minute(table) for table in HISTORY_TABLES})}")
+    others = {table: kib_per_minute(table) for table in last.tables if table not in HISTORY_TABLES}
     print(f"Other tables that changed: {listing({table: rate for table, rate in others.items() if rate})}")
 
 
@@ -73,7 +73,7 @@ async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     print(f"Delivered {load.deliveries.total():,}: {listing(load.deliveries)}")
     print(f"The server used {last.cpu_seconds / last.seconds:.0%} of a core")
     # An idle server is level too.
-    problems += [f"nothing came by {transport}" for transport, _ in VISITORS if not load.deliveries[transport]]
+    problems += [f"nothing came by {transport}" for transport, _ in SHORT_LIVED if not load.deliveries[transport]]
     if load.published < 0.95 * options.rate * last.seconds:
         problems.append("publishing did not keep up with the rate")
     return problems + [f"{count} replies had the status {status}" for status, count in peers.api.server_errors.items()]

@@ -13,19 +13,19 @@ from chaos.peers import Peers
 from chaos.publishers import PUBLISHERS
 from chaos.subscribers import fetch, push, vendors
 from chaos.subscribers.common import Step, Subscriber
-from chaos.weather import Climate, Weather
+from chaos.receiver_faults import FaultControl, FaultInjector
 
 RETENTION_SECONDS = 20
 ARRIVAL_SECONDS = 0.5
 STAY_SECONDS = (2, 15)
-STANDING_TOPICS = ["first", "second"]
-RESIDENTS: list[tuple[str, Subscriber]] = [
+PERMANENT_TOPICS = ["first", "second"]
+LONG_LIVED: list[tuple[str, Subscriber]] = [
     ("webhook", push.webhook),
     ("pull", fetch.pull),
     ("websocket", fetch.websocket),
 ]
-VISITORS: list[tuple[str, Subscriber]] = [
-    *RESIDENTS,
+SHORT_LIVED: list[tuple[str, Subscriber]] = [
+    *LONG_LIVED,
     ("sse", fetch.events),
     ("email", push.email),
     ("sms", push.sms),
@@ -40,7 +40,7 @@ VISITORS: list[tuple[str, Subscriber]] = [
 class Load:
     def __init__(self, peers: Peers, seed: int) -> None:
         self._peers, self._api, self._seed = peers, peers.api, seed
-        self._climate = Climate(seed)
+        self._fault_control = FaultControl(seed)
         self._topics: list[str] = []
         # Publishing to a topic that has just been deleted would make it again.
         self._publishing = asyncio.Lock()
@@ -50,17 +50,17 @@ class Load:
     async def run(self, rate: float) -> None:
         """Until it is cancelled."""
         random = Random(f"{self._seed} churn")
-        self._climate.stormy = True
+        self._fault_control.enabled = True
         async with asyncio.TaskGroup() as group:
-            for topic in STANDING_TOPICS:
+            for topic in PERMANENT_TOPICS:
                 await self._open(topic)
-                for transport, subscriber in RESIDENTS:
+                for transport, subscriber in LONG_LIVED:
                     if step := await subscriber(self._peers, self._inbox(topic, transport)):
                         group.create_task(forever(step))
             group.create_task(self._publish(rate))
-            for number, (transport, subscriber) in enumerate(cycle(VISITORS)):
-                topic = f"passing-{number}" if number % 3 == 0 else random.choice(STANDING_TOPICS)
-                group.create_task(self._visit(topic, transport, subscriber, random.uniform(*STAY_SECONDS)))
+            for number, (transport, subscriber) in enumerate(cycle(SHORT_LIVED)):
+                topic = f"temporary-{number}" if number % 3 == 0 else random.choice(PERMANENT_TOPICS)
+                group.create_task(self._subscribe_briefly(topic, transport, subscriber, random.uniform(*STAY_SECONDS)))
                 self._peers.archive.collect()
                 await asyncio.sleep(ARRIVAL_SECONDS)
 
@@ -72,8 +72,8 @@ class Load:
     def _inbox(self, topic: str, transport: str) -> Inbox:
         self.subscriptions += 1
         name = f"{transport}-{self.subscriptions}"
-        weather = Weather(self._climate, name, transport)
-        return Inbox(name, topic, transport, weather, lambda inbox, _: self.deliveries.update([inbox.transport]))
+        injector = FaultInjector(self._fault_control, name, transport)
+        return Inbox(name, topic, transport, injector, lambda inbox, _: self.deliveries.update([inbox.transport]))
 
     async def _publish(self, rate: float) -> None:
         random, numbers, began = Random(f"{self._seed} traffic"), count(), time.monotonic()
@@ -86,10 +86,10 @@ class Load:
             self.published += len(messages)
             await asyncio.sleep(began + self.published / rate - time.monotonic())
 
-    async def _visit(self, topic: str, transport: str, subscriber: Subscriber, stay: float) -> None:
+    async def _subscribe_briefly(self, topic: str, transport: str, subscriber: Subscriber, stay: float) -> None:
         """It is deleted with its consumer still attached, and with its topic if it has one of its own."""
-        passing, leaving = topic not in STANDING_TOPICS, False
-        if passing:
+        temporary, leaving = topic not in PERMANENT_TOPICS, False
+        if temporary:
             await self._open(topic)
         inbox = self._inbox(topic, transport)
 
@@ -105,10 +105,10 @@ class Load:
             consumer = step and group.create_task(consume(step))
             await asyncio.sleep(stay)
             leaving = True
-            if passing:
+            if temporary:
                 async with self._publishing:
                     self._topics.remove(topic)
-            await self._api.native("DELETE", f"/topics/{topic}" if passing else f"/subscriptions/{inbox.id}")
+            await self._api.native("DELETE", f"/topics/{topic}" if temporary else f"/subscriptions/{inbox.id}")
             if consumer:
                 consumer.cancel()
         if inbox in self._peers.archive.inboxes:

@@ -4,7 +4,7 @@ from typing import Any
 
 from ..inbox import Inbox
 from ..peers import Peers
-from ..weather import STALL_SECONDS, Fault
+from ..receiver_faults import STALL_SECONDS, Fault
 
 Step = Callable[[], Awaitable[None]]
 Subscriber = Callable[[Peers, Inbox], Awaitable[Step | None]]
@@ -34,9 +34,9 @@ async def adopt(peers: Peers, inbox: Inbox, settings: dict[str, Any]) -> None:
         await peers.api.native("PATCH", f"/subscriptions/{inbox.id}", settings)
 
 
-async def mishap(inbox: Inbox) -> Fault | None:
+async def inject_fault(inbox: Inbox) -> Fault | None:
     """With a fault, a consumer lets go of what it has just fetched."""
-    fault = inbox.weather.strike()
+    fault = inbox.injector.next_fault()
     if fault:
         await asyncio.sleep(STALL_SECONDS if fault is Fault.STALL else PAUSE)
     return fault

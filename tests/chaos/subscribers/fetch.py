@@ -11,10 +11,10 @@ from ..api import BEARER, Api, Unanswered
 from ..inbox import Inbox
 from ..messages import members
 from ..peers import Peers
-from ..weather import Fault
-from .common import PAUSE, PULL, Step, mishap, subscribe
+from ..receiver_faults import Fault
+from .common import PAUSE, PULL, Step, inject_fault, subscribe
 
-FRAMES_AN_ACK = 20
+FRAMES_PER_ACK = 20
 
 
 @asynccontextmanager
@@ -38,12 +38,12 @@ async def pull(peers: Peers, inbox: Inbox) -> Step:
         page = await peers.api.text("POST", f"/api/v1{path}/pull", {"max": 500, "wait": 5})
         if not (receipts := members(page, "receipt")):
             return
-        fault = await mishap(inbox)
+        fault = await inject_fault(inbox)
         if fault is None:
             inbox.take(members(page, "data"))
             await peers.api.native("POST", f"{path}/ack", {"receipts": receipts})
         elif fault is Fault.REFUSE:
-            action = inbox.weather.luck.choice(["retry", "retry", "park"])
+            action = inbox.injector.random.choice(["retry", "retry", "park"])
             await peers.api.native("POST", f"{path}/nack", {"receipts": receipts, "action": action})
 
     return step
@@ -67,13 +67,13 @@ async def _socket(peers: Peers, inbox: Inbox, remembers: bool) -> Step:
         nonlocal query
         async with connected(peers.api, f"/api/v1/subscriptions/{inbox.id}/socket{query}", BEARER) as socket:
             async for frame in socket:
-                if frame.type is not aiohttp.WSMsgType.TEXT or await mishap(inbox):
+                if frame.type is not aiohttp.WSMsgType.TEXT or await inject_fault(inbox):
                     return
                 [position] = members(frame.data, "position")
                 inbox.take(members(frame.data, "data"))
                 if remembers:
                     query = f"?after={position}"
-                if inbox.weather.luck.randrange(FRAMES_AN_ACK) == 0:
+                if inbox.injector.random.randrange(FRAMES_PER_ACK) == 0:
                     await socket.send_str(f'{{"ack":{position}}}')
 
     return step
@@ -89,7 +89,7 @@ async def events(peers: Peers, inbox: Inbox) -> Step:
             *lines, unread = (unread + chunk).split(b"\n")
             envelopes = [line.removeprefix(b"data:").decode() for line in lines if line.startswith(b"data:")]
             if envelopes:
-                if await mishap(inbox):
+                if await inject_fault(inbox):
                     return
                 inbox.take(members("".join(envelopes), "data"))
                 await api.native("POST", f"{path}/ack", {"position": json.loads(envelopes[-1])["position"]})

@@ -15,7 +15,7 @@ from ..messages import members
 from ..peers import Peers
 from .common import PUSH, subscribe
 
-VOUCHED = PUSH | {"skip_confirmation": True}
+CONFIRMED = PUSH | {"skip_confirmation": True}
 # Set aside for fiction.
 _numbers = cycle(f"+141555501{line:02}" for line in range(99))
 
@@ -33,22 +33,22 @@ def _encode(raw: bytes) -> str:
 
 
 async def webhook(peers: Peers, inbox: Inbox) -> None:
-    await subscribe(peers, inbox, transport="webhook", endpoint=peers.receiver.route(inbox, _data), **VOUCHED)
+    await subscribe(peers, inbox, transport="webhook", endpoint=peers.receiver.route(inbox, _data), **CONFIRMED)
 
 
 async def ordered_webhook(peers: Peers, inbox: Inbox) -> None:
     endpoint = peers.receiver.route(inbox, _data)
-    await subscribe(peers, inbox, transport="webhook", endpoint=endpoint, ordered=True, **VOUCHED)
+    await subscribe(peers, inbox, transport="webhook", endpoint=endpoint, ordered=True, **CONFIRMED)
 
 
 async def encrypted_webhook(peers: Peers, inbox: Inbox) -> None:
     endpoint = peers.receiver.url(inbox.name)
-    created = await subscribe(peers, inbox, transport="webhook", endpoint=endpoint, encrypted=True, **VOUCHED)
+    created = await subscribe(peers, inbox, transport="webhook", endpoint=endpoint, encrypted=True, **CONFIRMED)
     key = AESGCM(_decode(created["encryption_key"]))
 
     def decrypt(body: bytes) -> list[str]:
-        header, _, nonce, sealed, tag = json.loads(body)["jwe"].split(".")
-        return _data(key.decrypt(_decode(nonce), _decode(sealed) + _decode(tag), header.encode()))
+        header, _, nonce, ciphertext, tag = json.loads(body)["jwe"].split(".")
+        return _data(key.decrypt(_decode(nonce), _decode(ciphertext) + _decode(tag), header.encode()))
 
     peers.receiver.route(inbox, decrypt)
 
@@ -56,13 +56,13 @@ async def encrypted_webhook(peers: Peers, inbox: Inbox) -> None:
 async def email(peers: Peers, inbox: Inbox) -> None:
     address = f"{inbox.name}@example.org"
     peers.mail.inboxes[address] = inbox
-    await subscribe(peers, inbox, transport="email", endpoint=address, **VOUCHED)
+    await subscribe(peers, inbox, transport="email", endpoint=address, **CONFIRMED)
 
 
 async def sms(peers: Peers, inbox: Inbox) -> None:
     number = next(_numbers)
     peers.phones[number] = inbox
-    await subscribe(peers, inbox, transport="sms", endpoint=number, **VOUCHED)
+    await subscribe(peers, inbox, transport="sms", endpoint=number, **CONFIRMED)
 
 
 async def webpush(peers: Peers, inbox: Inbox) -> None:

@@ -11,7 +11,7 @@ from ..api import BASIC, KEY, Api, Failure, Unanswered
 from ..inbox import Inbox
 from ..messages import members
 from ..peers import Peers
-from .common import PAUSE, PUSH, Step, mishap
+from .common import PAUSE, PUSH, Step, inject_fault
 from .fetch import connected
 
 TOPIC = "ringcentral"
@@ -55,7 +55,7 @@ async def pubnub(peers: Peers, inbox: Inbox) -> Step:
         nonlocal timetoken
         await asyncio.sleep(PAUSE)
         page = await api.text("GET", f"{channel}/{timetoken}", headers={})
-        if not await mishap(inbox):
+        if not await inject_fault(inbox):
             inbox.take(members(page, "body"))
             timetoken = json.loads(page)[1]
 
@@ -88,7 +88,7 @@ async def gateway(peers: Peers, inbox: Inbox) -> Step:
                 if head["type"] == "Error" or body.get("recoveryState") == "Failed":
                     raise Failure(f"the gateway said {frame.data}")
                 if head["type"] == "ServerNotification":
-                    if await mishap(inbox):
+                    if await inject_fault(inbox):
                         return
                     inbox.take(members(frame.data, "body"))
                     bookmark = head["wsc"]["token"]

@@ -5,12 +5,12 @@ import json
 from base64 import b64decode
 from urllib.parse import quote
 
-from ..api import BASIC, KAKAO, KAKAO_LOGIN, PATIENCE, SMN_LOGIN, SMN_TOPIC
+from ..api import BASIC, KAKAO, KAKAO_LOGIN, DEADLINE, SMN_LOGIN, SMN_TOPIC
 from ..inbox import Inbox
 from ..messages import members
 from ..peers import Peers
-from ..weather import Fault
-from .common import PAUSE, PULL, PUSH, Step, adopt, mishap
+from ..receiver_faults import Fault
+from .common import PAUSE, PULL, PUSH, Step, adopt, inject_fault
 
 
 async def smn_webhook(peers: Peers, inbox: Inbox) -> None:
@@ -26,7 +26,7 @@ async def smn_webhook(peers: Peers, inbox: Inbox) -> None:
     peers.receiver.readers[f"/{inbox.name}".encode()] = read
     subscription = {"protocol": "http", "endpoint": peers.receiver.url(inbox.name)}
     await peers.api.text("POST", f"{SMN_TOPIC}{inbox.topic}/subscriptions", subscription, SMN_LOGIN)
-    link = await asyncio.wait_for(links.get(), PATIENCE)
+    link = await asyncio.wait_for(links.get(), DEADLINE)
     await peers.api.text("GET", link.removeprefix(peers.api.url), headers={})
     await adopt(peers, inbox, PUSH)
 
@@ -50,7 +50,7 @@ async def kakao_pull(peers: Peers, inbox: Inbox) -> Step:
     async def step() -> None:
         await asyncio.sleep(PAUSE)
         page = await peers.api.text("POST", f"{path}/pull", {"maxMessages": 100, "waitTime": "5s"}, KAKAO_LOGIN)
-        if (ids := members(page, "ackId")) and not await mishap(inbox):
+        if (ids := members(page, "ackId")) and not await inject_fault(inbox):
             inbox.take(_kakao_data(page))
             await peers.api.text("POST", f"{path}/acknowledge", {"ackIds": ids}, KAKAO_LOGIN)
 
@@ -72,7 +72,7 @@ async def kurrent_group(peers: Peers, inbox: Inbox) -> Step:
         if not entries:
             return
         ids = ",".join(entry["eventId"] for entry in entries)
-        fault = await mishap(inbox)
+        fault = await inject_fault(inbox)
         if fault is None:
             for entry in entries:
                 # The feed embeds only JSON.
@@ -93,7 +93,7 @@ async def dsps_poller(peers: Peers, inbox: Inbox) -> Step:
     async def step() -> None:
         await asyncio.sleep(PAUSE)
         page = await peers.api.text("GET", f"{path}?timeout=5s&max=500")
-        if (handles := members(page, "ackHandle")) and not await mishap(inbox):
+        if (handles := members(page, "ackHandle")) and not await inject_fault(inbox):
             inbox.take(members(page, "content"))
             await peers.api.text("DELETE", f"{path}/message?ackHandle={quote(handles[0])}")
 

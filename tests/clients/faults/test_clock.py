@@ -27,14 +27,14 @@ def days_ahead(server, topic, message):
     return round((published.timestamp() - time.time()) / DAY)
 
 
-def test_a_further_step_has_a_wait_of_its_own(clock, start_server):
+def test_a_second_step_restarts_the_wait(clock, start_server):
     server = start_server()
     step(server, clock, 60, "clock has stepped")
     step(server, clock, STEP, "clock has stepped")
 
 
 @pytest.mark.parametrize("days", [30, -30])
-def test_a_step_that_is_put_right_takes_nothing_and_leaves_no_trace(clock, start_server, receiver, days):
+def test_a_step_that_is_corrected_removes_nothing_and_leaves_no_trace(clock, start_server, receiver, days):
     server = start_server()
     worker = puller(server, "orders", expires_in=DAY)
     webhook(server, "news", receiver)

@@ -9,7 +9,7 @@ import pytest
 from faults.load import log_of
 
 
-def behind_its_back(server, sql):
+def edit_database(server, sql):
     with closing(sqlite3.connect(server.folder / "data/belfry.db", timeout=30)) as database, database:
         return database.execute(sql).fetchall()
 
@@ -28,19 +28,19 @@ def test_a_publish_is_one_statement(server):
 
 def test_positions_and_times_go_on_from_what_is_stored(server):
     server.publish("orders", 0)
-    behind_its_back(server, "UPDATE log_heads SET last_published_at = 4102444800000000")
+    edit_database(server, "UPDATE log_heads SET last_published_at = 4102444800000000")
     server.publish("orders", 1)
-    behind_its_back(server, "UPDATE log_heads SET head = 7")
-    behind_its_back(server, "UPDATE log_heads SET last_published_at = 0")
+    edit_database(server, "UPDATE log_heads SET head = 7")
+    edit_database(server, "UPDATE log_heads SET last_published_at = 0")
     assert server.publish("orders", 7)["position"] == 7
-    assert behind_its_back(server, "SELECT published_at FROM messages WHERE position = 1") == [(4102444800000001,)]
+    assert edit_database(server, "SELECT published_at FROM messages WHERE position = 1") == [(4102444800000001,)]
 
 
 @pytest.mark.parametrize("deletion", ["UPDATE log_heads SET abandoned = TRUE", "DELETE FROM log_heads"])
 def test_a_topic_that_is_being_deleted_takes_nothing_and_fails_no_other(server, deletion):
     for topic in ["doomed", "kept"]:
         server.put(f"/topics/{topic}", {})
-    behind_its_back(server, f"{deletion} WHERE topic_id = (SELECT id FROM topics WHERE name = 'doomed')")
+    edit_database(server, f"{deletion} WHERE topic_id = (SELECT id FROM topics WHERE name = 'doomed')")
 
     def publish(number):
         topic, status = [("kept", 201), ("doomed", 404)][number % 2]
@@ -49,7 +49,7 @@ def test_a_topic_that_is_being_deleted_takes_nothing_and_fails_no_other(server, 
     with ThreadPoolExecutor(16) as threads:
         list(threads.map(publish, range(200)))
     assert sorted(log_of(server, "kept").values()) == list(range(0, 200, 2))
-    assert behind_its_back(server, "SELECT count(*) FROM messages") == [(100,)]
+    assert edit_database(server, "SELECT count(*) FROM messages") == [(100,)]
 
 
 @pytest.mark.parametrize("size", [64, 65])

@@ -81,7 +81,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize(("fault", "ending"), [(name, ending) for name in FAULTS for ending in FAULTS[name][0]])
-def test_unfit_data_is_named_and_left_untouched(originals, tmp_path, fault, ending):
+def test_unusable_data_is_named_and_left_untouched(originals, tmp_path, fault, ending):
     _, damage, exit_code, words = FAULTS[fault]
     data = shutil.copytree(originals / ending, tmp_path / "data")
     damage(data)
@@ -93,7 +93,7 @@ def test_unfit_data_is_named_and_left_untouched(originals, tmp_path, fault, endi
 
 @pytest.mark.parametrize("command", ["config check --database", "backup copy.db", "root-key replace"])
 @pytest.mark.parametrize("fault", ["empty", "only the log is left", "not ours"])
-def test_the_operators_commands_leave_unfit_data_untouched_too(originals, tmp_path, fault, command):
+def test_the_operators_commands_leave_unusable_data_untouched_too(originals, tmp_path, fault, command):
     endings, damage, _, words = FAULTS[fault]
     data = shutil.copytree(originals / endings[-1], tmp_path / "data")
     damage(data)

@@ -62,7 +62,7 @@ def peak_memory(server):
     return int(re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{server.process.pid}/status").read_text())[1]) << 10
 
 
-def test_slow_and_silent_clients_lose_their_seats_and_the_rest_get_503(every_clock, start_server, connect):
+def test_slow_and_silent_clients_lose_their_connections_and_the_rest_get_503(every_clock, start_server, connect):
     server = start_server(max_connections=3)
     silent = connect(server)
     slow_head = connect(server, b"GET /healthz HTTP/1.1\r\nHost:")
@@ -76,7 +76,7 @@ def test_slow_and_silent_clients_lose_their_seats_and_the_rest_get_503(every_clo
 
     every_clock.set(66)
     assert (silent.recv(1), slow_head.recv(1), status(slow_body)) == (b"", b"", 408)
-    eventually(lambda: is_served(server), "a free seat")
+    eventually(lambda: is_served(server), "a free connection")
 
 
 def test_out_of_descriptors_it_answers_503_and_recovers(server, receiver, connect):

@@ -51,7 +51,7 @@ def test_topics_subscriptions_templates_and_publishing(server, receiver, receive
         smn.get_topic(topic.id)
 
 
-def test_a_direct_sms_takes_an_admin_key(start_server):
+def test_a_direct_sms_requires_an_admin_key(start_server):
     server = start_server("--dev")
     with pytest.raises(exceptions.ForbiddenException):
         smn_of(server, server.key(role="publish")["token"]).send_sms("+14155550100", "Not this")

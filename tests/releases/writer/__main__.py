@@ -15,45 +15,45 @@ import dialects
 import native
 import overdue
 from kit.server import BINARY
-from scene import Scene
+from recorder import Recorder
 
 POSTGRES_ONLY = {"changes", "nodes", "shards"}
 
 
-def check_words(scene: Scene) -> None:
+def check_words(recorder: Recorder) -> None:
     """A new transport or state needs a subscription here."""
-    schemas = scene.server.visitor.get("/openapi.json")["components"]["schemas"]
-    subscriptions = scene.server.get("/subscriptions")["items"]
+    schemas = recorder.server.visitor.get("/openapi.json")["components"]["schemas"]
+    subscriptions = recorder.server.get("/subscriptions")["items"]
     for field in ("transport", "state"):
         missing = set(schemas[field.title()]["enum"]) - {one[field] for one in subscriptions}
         assert not missing, f"no subscription has the {field} {missing}"
 
 
-def check_tables(scene: Scene) -> None:
-    tables = {name for (name,) in scene.sql("SELECT name FROM sqlite_master WHERE type = 'table'")}
-    empty = {table for table in tables - POSTGRES_ONLY if not scene.sql(f"SELECT 1 FROM {table}")}
+def check_tables(recorder: Recorder) -> None:
+    tables = {name for (name,) in recorder.sql("SELECT name FROM sqlite_master WHERE type = 'table'")}
+    empty = {table for table in tables - POSTGRES_ONLY if not recorder.sql(f"SELECT 1 FROM {table}")}
     assert not empty, f"nothing was written to {empty}"
 
 
-def write(scene: Scene) -> None:
-    scene.start("2100-01-01", dsps_channels=dialects.dsps_rules(webhook=scene.hook("dsps")))
-    native.write(scene)
-    dialects.write(scene)
-    scene.server.put("/projects/overdue")
-    scene.held["overdue key"] = scene.server.key(role="admin", project="overdue")["token"]
-    scene.server.stop()
+def write(recorder: Recorder) -> None:
+    recorder.start("2100-01-01", dsps_channels=dialects.dsps_rules(webhook=recorder.hook("dsps")))
+    native.write(recorder)
+    dialects.write(recorder)
+    recorder.server.put("/projects/overdue")
+    recorder.held["overdue key"] = recorder.server.key(role="admin", project="overdue")["token"]
+    recorder.server.stop()
 
     # Without the webhook's rule, since a test's receiver has another address. That suspends it.
-    scene.settings["dsps_channels"] = dialects.dsps_rules()
-    scene.start("2100-01-01", at="00:02:00")
-    check_words(scene)
-    native.read(scene)
-    dialects.read(scene)
-    scene.server.stop()
+    recorder.settings["dsps_channels"] = dialects.dsps_rules()
+    recorder.start("2100-01-01", at="00:02:00")
+    check_words(recorder)
+    native.read(recorder)
+    dialects.read(recorder)
+    recorder.server.stop()
 
-    scene.start("2020-01-01")
-    overdue.write_and_stop(scene)
-    check_tables(scene)
+    recorder.start("2020-01-01")
+    overdue.write_and_stop(recorder)
+    check_tables(recorder)
 
 
 def main() -> None:
@@ -64,13 +64,13 @@ def main() -> None:
     kept = Path(__file__).resolve().parents[1] / version
     if kept.exists() and not replace:
         sys.exit(f"{kept} exists. If {version} is not released yet, pass --replace.")
-    with tempfile.TemporaryDirectory() as folder, Scene(Path(folder)) as scene:
-        write(scene)
-        assert not (scene.data / "belfry.db-wal").exists(), "a part of the database is still in its log"
+    with tempfile.TemporaryDirectory() as folder, Recorder(Path(folder)) as recorder:
+        write(recorder)
+        assert not (recorder.data / "belfry.db-wal").exists(), "a part of the database is still in its log"
         kept.mkdir(exist_ok=True)
         for name in ("belfry.db", "master.key"):
-            shutil.copyfile(scene.data / name, kept / name)
-        (kept / "expected.json").write_text(scene.expected())
+            shutil.copyfile(recorder.data / name, kept / name)
+        (kept / "expected.json").write_text(recorder.expected())
     print(kept)
 
 

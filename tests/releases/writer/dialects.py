@@ -5,7 +5,7 @@ from base64 import b64encode
 
 from jwcrypto import jwk, jwt
 from kit import ADMIN_KEY, eventually
-from scene import PUBLIC_URL, Scene
+from recorder import PUBLIC_URL, Recorder
 from websockets.sync.client import connect
 
 KEY_ID, SECRET = ADMIN_KEY.split(".")
@@ -20,59 +20,59 @@ JWT_SECRET = "a secret of thirty-two bytes, this"
 RINGCENTRAL = "/restapi/v1.0/subscription"
 
 
-def write(scene: Scene) -> None:
+def write(recorder: Recorder) -> None:
     for part in (smn, kakao, kurrent, dsps, ringcentral):
-        part(scene)
-    for one in scene.server.get("/subscriptions")["items"]:
+        part(recorder)
+    for one in recorder.server.get("/subscriptions")["items"]:
         if one["format"] != "belfry" and one["transport"] == "webhook":
-            eventually(lambda one=one: scene.server.get(f"/subscriptions/{one['id']}")["backlog"] == 0, "deliveries")
+            eventually(lambda one=one: recorder.server.get(f"/subscriptions/{one['id']}")["backlog"] == 0, "deliveries")
 
 
-def smn(scene: Scene) -> None:
+def smn(recorder: Recorder) -> None:
     def call(method: str, path: str, **body: object) -> dict[str, str]:
-        return scene.call(method, path, SMN_LOGIN, json=body)
+        return recorder.call(method, path, SMN_LOGIN, json=body)
 
     call("POST", f"{SMN}/topics", name="smn", display_name="The Shop", enterprise_project_id="7")
     call("PUT", f"{SMN_TOPIC}/attributes/introduction", value="From the shop")
-    scene.call("POST", SMN_TAGS, SMN_BY_NAME, json={"tag": {"key": "team", "value": "bells"}})
+    recorder.call("POST", SMN_TAGS, SMN_BY_NAME, json={"tag": {"key": "team", "value": "bells"}})
     call("POST", f"{SMN}/message_template", message_template_name="sent", protocol="default", content="Order {n}")
-    hook = {"protocol": "http", "endpoint": scene.hook("smn"), "extension": {"header": {"x-shop": "7"}}}
+    hook = {"protocol": "http", "endpoint": recorder.hook("smn"), "extension": {"header": {"x-shop": "7"}}}
     urn = call("POST", f"{SMN_TOPIC}/subscriptions", remark="O&M", **hook)["subscription_urn"]
-    request = scene.hit("smn").json()
-    scene.call("GET", request["subscribe_url"].removeprefix(PUBLIC_URL), {})
-    scene.held["smn certificate"] = request["signing_cert_url"].removeprefix(PUBLIC_URL)
+    request = recorder.hit("smn").json()
+    recorder.call("GET", request["subscribe_url"].removeprefix(PUBLIC_URL), {})
+    recorder.held["smn certificate"] = request["signing_cert_url"].removeprefix(PUBLIC_URL)
     policy = {"subscription_urn": urn, "filter_polices": [{"name": "region", "string_equals": ["eu"]}]}
     call("POST", f"{SMN}/subscriptions/filter_polices", polices=[policy])
     call("POST", f"{SMN_TOPIC}/publish", subject="Hello", message_template_name="sent", tags={"n": "7"})
     call("POST", f"{SMN}/sms", endpoint="+14155550102", message="Direct")
 
 
-def kakao(scene: Scene) -> None:
+def kakao(recorder: Recorder) -> None:
     def call(method: str, path: str, **body: object) -> dict[str, list[dict[str, str]]]:
-        return scene.call(method, KAKAO + path, KAKAO_LOGIN, json=body)
+        return recorder.call(method, KAKAO + path, KAKAO_LOGIN, json=body)
 
     call("PUT", "/topics/kakao", topic={"description": "Kakao's", "messageRetentionDuration": "86400s"})
     export = {"bucket": "lake", "exportIntervalMinutes": 10, "filePrefix": "web-", "fileSuffix": ".log"}
     for name, fields in {
         "puller": {"ackDeadlineSeconds": 600, "maxDeliveryAttempt": 5, "messageRetentionDuration": "43200s"},
-        "pusher": {"pushConfig": {"pushEndpoint": scene.hook("kakao"), "unwrapPayload": True, "writeMetadata": True}},
+        "pusher": {"pushConfig": {"pushEndpoint": recorder.hook("kakao"), "unwrapPayload": True, "writeMetadata": True}},
         "exporter": {"objectStorageConfig": export},
     }.items():
         call("PUT", f"/subscriptions/{name}", subscription={"topic": "kakao", **fields})
     call("POST", "/subscriptions/exporter/export/stop")
     call("POST", "/topics/kakao/publish", messages=[{"data": "b25l", "attributes": {"a": "b"}}, {"data": "dHdv"}])
     [leased] = call("POST", "/subscriptions/puller/pull", maxMessages=1)["receivedMessages"]
-    scene.held["kakao ack id"] = leased["ackId"]
+    recorder.held["kakao ack id"] = leased["ackId"]
 
 
-def kurrent(scene: Scene) -> None:
+def kurrent(recorder: Recorder) -> None:
     settings = {"messageTimeoutMilliseconds": 86_400_000, "maxRetryCount": 3, "namedConsumerStrategy": "Pinned"}
-    scene.call("PUT", GROUP, BASIC, json=settings)
+    recorder.call("PUT", GROUP, BASIC, json=settings)
     ids = [f"abcdef00-0000-4000-8000-{n:012}" for n in range(3)]
     events = [{"eventId": one, "eventType": "Placed", "data": {"n": 1}, "metadata": {"by": "ada"}} for one in ids]
-    scene.call("POST", "/streams/kurrent", BASIC | {"Content-Type": "application/vnd.kurrent.events+json"}, json=events)
-    scene.call("GET", f"{GROUP}/2", BASIC | {"Accept": "application/vnd.kurrent.competingatom+json"})
-    scene.call("POST", f"{GROUP}/nack/{ids[0]}?action=Park", BASIC)
+    recorder.call("POST", "/streams/kurrent", BASIC | {"Content-Type": "application/vnd.kurrent.events+json"}, json=events)
+    recorder.call("GET", f"{GROUP}/2", BASIC | {"Accept": "application/vnd.kurrent.competingatom+json"})
+    recorder.call("POST", f"{GROUP}/nack/{ids[0]}?action=Park", BASIC)
 
 
 def dsps_rules(webhook: str | None = None) -> str:
@@ -81,49 +81,49 @@ def dsps_rules(webhook: str | None = None) -> str:
     return json.dumps([{"pattern": "dsps", "jwt": tokens, "webhooks": webhooks}])
 
 
-def dsps(scene: Scene) -> None:
+def dsps(recorder: Recorder) -> None:
     for name in ("good", "revoked"):
         token = jwt.JWT(header={"alg": "HS256"}, claims={"iss": "shop", "jti": name})
         token.make_signed_token(jwk.JWK.from_password(JWT_SECRET))
-        scene.held[f"{name} jwt"] = token.serialize()
-    scene.call("PUT", f"/admin/jwt/revoke?jti=revoked&exp={2**33}")
-    login = {"Authorization": f"Bearer {scene.held['good jwt']}"}
-    scene.call("PUT", POLLER, login)
+        recorder.held[f"{name} jwt"] = token.serialize()
+    recorder.call("PUT", f"/admin/jwt/revoke?jti=revoked&exp={2**33}")
+    login = {"Authorization": f"Bearer {recorder.held['good jwt']}"}
+    recorder.call("PUT", POLLER, login)
     for name in ("one", "two"):
-        scene.call("PUT", f"/channel/dsps/message/{name}", login, json={"name": name})
-    scene.held["dsps ack handle"] = scene.call("GET", f"{POLLER}?max=1", login)["ackHandle"]
+        recorder.call("PUT", f"/channel/dsps/message/{name}", login, json={"name": name})
+    recorder.held["dsps ack handle"] = recorder.call("GET", f"{POLLER}?max=1", login)["ackHandle"]
 
 
-def ringcentral(scene: Scene) -> None:
+def ringcentral(recorder: Recorder) -> None:
     grant = {"grant_type": "urn:ietf:params:oauth:grant-type:jwt-bearer", "assertion": ADMIN_KEY}
-    tokens = scene.held["ringcentral tokens"] = scene.call("POST", "/restapi/oauth/token", BASIC, data=grant)
+    tokens = recorder.held["ringcentral tokens"] = recorder.call("POST", "/restapi/oauth/token", BASIC, data=grant)
     user = {"Authorization": f"Bearer {tokens['access_token']}"}
     messages = "/restapi/v1.0/account/~/extension/~/message-store?type=SMS"
-    hook = {"transportType": "WebHook", "address": scene.hook("ringcentral"), "verificationToken": "ours"}
+    hook = {"transportType": "WebHook", "address": recorder.hook("ringcentral"), "verificationToken": "ours"}
     for filters, mode in (
         ([messages, f"{RINGCENTRAL}/~?threshold=60&interval=15"], hook),
         (["/restapi/v1.0/account/~/presence"], {"transportType": "PubNub"}),
     ):
-        scene.call("POST", RINGCENTRAL, user, json={"eventFilters": filters, "deliveryMode": mode})
+        recorder.call("POST", RINGCENTRAL, user, json={"eventFilters": filters, "deliveryMode": mode})
 
-    path = "/ws?access_token=" + scene.call("POST", "/restapi/oauth/wstoken", user)["ws_access_token"]
-    with connect(f"ws://{scene.server.address}{path}", proxy=None) as socket:
+    path = "/ws?access_token=" + recorder.call("POST", "/restapi/oauth/wstoken", user)["ws_access_token"]
+    with connect(f"ws://{recorder.server.address}{path}", proxy=None) as socket:
         details = json.loads(socket.recv(30))
         request = {"type": "ClientRequest", "messageId": "1", "method": "POST", "path": RINGCENTRAL}
         socket.send(json.dumps([request, {"eventFilters": [messages], "deliveryMode": {"transportType": "WebSocket"}}]))
         assert json.loads(socket.recv(30))[0]["status"] == 200
-    scene.held["ringcentral socket"] = f"{path}&wsc={details[0]['wsc']['token']}"
-    scene.server.publish("ringcentral", {"type": "SMS"}, type="/restapi/v1.0/account/1/extension/1/message-store")
+    recorder.held["ringcentral socket"] = f"{path}&wsc={details[0]['wsc']['token']}"
+    recorder.server.publish("ringcentral", {"type": "SMS"}, type="/restapi/v1.0/account/1/extension/1/message-store")
 
 
-def read(scene: Scene) -> None:
+def read(recorder: Recorder) -> None:
     for path in (SMN_TOPIC, f"{SMN_TOPIC}/attributes", f"{SMN_TOPIC}/subscriptions", f"{SMN}/message_template"):
-        scene.read(path, SMN_LOGIN)
-    scene.read(SMN_TAGS, SMN_BY_NAME)
-    scene.read(scene.held.pop("smn certificate"), {})
+        recorder.read(path, SMN_LOGIN)
+    recorder.read(SMN_TAGS, SMN_BY_NAME)
+    recorder.read(recorder.held.pop("smn certificate"), {})
     for path in ("/topics/kakao", "/subscriptions"):
-        scene.read(KAKAO + path, KAKAO_LOGIN)
-    scene.read(f"{GROUP}/info", BASIC | {"Accept": "application/json"})
+        recorder.read(KAKAO + path, KAKAO_LOGIN)
+    recorder.read(f"{GROUP}/info", BASIC | {"Accept": "application/json"})
     for path in ("/streams/kurrent", "/subscriptions/viewparkedmessages/kurrent/workers/head/backward/10"):
-        scene.read(f"{path}?embed=body", BASIC | {"Accept": "application/vnd.kurrent.atom+json"})
-    scene.read(RINGCENTRAL, {"Authorization": f"Bearer {scene.held['ringcentral tokens']['access_token']}"})
+        recorder.read(f"{path}?embed=body", BASIC | {"Accept": "application/vnd.kurrent.atom+json"})
+    recorder.read(RINGCENTRAL, {"Authorization": f"Bearer {recorder.held['ringcentral tokens']['access_token']}"})

@@ -1,30 +1,30 @@
 """Work that was waiting when the server stopped, and has long been due when it starts again."""
 
 from kit import eventually
-from scene import Scene
+from recorder import Recorder
 
 
-def write_and_stop(scene: Scene) -> None:
-    admin = scene.server.with_token(scene.held["overdue key"])
+def write_and_stop(recorder: Recorder) -> None:
+    admin = recorder.server.with_token(recorder.held["overdue key"])
     admin.put("/topics/kept", {"retention": None})
-    webhook = {"endpoint": scene.hook("overdue-500"), "skip_confirmation": True, "retry_delays": [3600]}
+    webhook = {"endpoint": recorder.hook("overdue-500"), "skip_confirmation": True, "retry_delays": [3600]}
     made = {
         "overdue retry": admin.subscribe("kept", "webhook", **webhook),
-        "overdue request": admin.subscribe("kept", "webhook", endpoint=scene.hook("unconfirmed-500")),
+        "overdue request": admin.subscribe("kept", "webhook", endpoint=recorder.hook("unconfirmed-500")),
         "overdue lease": admin.subscribe("kept", "pull", name="leased", ack_deadline=3600),
         "overdue expiry": admin.subscribe("kept", "pull", name="brief", expires_in=3600),
         "overdue retention": admin.subscribe("brief", "pull", name="late"),
         "overdue event": admin.subscribe("belfry.events", "pull", name="alerts"),
     }
-    scene.held |= {name: {"id": one["id"]} for name, one in made.items()}
+    recorder.held |= {name: {"id": one["id"]} for name, one in made.items()}
     for topic in ("kept", "brief"):
         admin.publish(topic, "from long ago")
     admin.post(f"/subscriptions/{made['overdue lease']['id']}/pull")
     eventually(lambda: admin.get(f"/subscriptions/{made['overdue retry']['id']}")["retrying"], "a retry")
-    scene.hit("unconfirmed-500")
+    recorder.hit("unconfirmed-500")
 
     # An event is in its table only until it reaches its topic, so the way there is barred for a moment.
-    scene.sql("CREATE TRIGGER barred BEFORE INSERT ON messages BEGIN SELECT RAISE(ABORT, 'barred'); END")
-    admin.subscribe("kept", "webhook", endpoint=scene.hook("announced"), skip_confirmation=True)
-    scene.server.stop()
-    scene.sql("DROP TRIGGER barred")
+    recorder.sql("CREATE TRIGGER barred BEFORE INSERT ON messages BEGIN SELECT RAISE(ABORT, 'barred'); END")
+    admin.subscribe("kept", "webhook", endpoint=recorder.hook("announced"), skip_confirmation=True)
+    recorder.server.stop()
+    recorder.sql("DROP TRIGGER barred")

@@ -1,19 +1,19 @@
 """The topics of a run, and who subscribes to each."""
 
 from .inbox import Inbox
-from .ledger import Ledger
+from .tracker import Tracker
 from .peers import Peers
 from .subscribers import fetch, push, ringcentral, vendors
 from .subscribers.common import Step, Subscriber
-from .weather import Climate, Weather
+from .receiver_faults import FaultControl, FaultInjector
 
 # Most messages go to BULK, whose receivers are cheap. MIXED has every other kind.
-BULK, MIXED, SEALED = "bulk", "mixed", "sealed"
-TOPICS = [BULK, MIXED, SEALED, ringcentral.TOPIC]
+BULK, MIXED, SENSITIVE = "bulk", "mixed", "sensitive"
+TOPICS = [BULK, MIXED, SENSITIVE, ringcentral.TOPIC]
 COMMON, RARE = "common", "rare"
 
 # A topic, the transport as the report names it, the subscriber, and the one type that it wants.
-_CAST: list[tuple[str, str, Subscriber, str | None]] = [
+_SUBSCRIPTIONS: list[tuple[str, str, Subscriber, str | None]] = [
     *[(BULK, "webhook", push.webhook, None)] * 4,
     (BULK, "webhook", push.webhook, RARE),
     *[(BULK, "pull", fetch.pull, None)] * 3,
@@ -33,27 +33,27 @@ _CAST: list[tuple[str, str, Subscriber, str | None]] = [
     (MIXED, "pull", vendors.kakao_pull, None),
     (MIXED, "pull", vendors.kurrent_group, None),
     (MIXED, "pull", vendors.dsps_poller, None),
-    (SEALED, "webhook", push.encrypted_webhook, None),
+    (SENSITIVE, "webhook", push.encrypted_webhook, None),
     (ringcentral.TOPIC, "webhook", ringcentral.webhook, None),
     (ringcentral.TOPIC, "pull", ringcentral.pubnub, None),
     (ringcentral.TOPIC, "websocket", ringcentral.gateway, None),
 ]
 
 
-class Cast:
-    def __init__(self, peers: Peers, ledger: Ledger, climate: Climate) -> None:
+class Topology:
+    def __init__(self, peers: Peers, tracker: Tracker, fault_control: FaultControl) -> None:
         self._peers = peers
-        self._roles: list[tuple[Inbox, Subscriber]] = []
-        for number, (topic, transport, subscriber, only_type) in enumerate(_CAST):
+        self._subscribers: list[tuple[Inbox, Subscriber]] = []
+        for number, (topic, transport, subscriber, only_type) in enumerate(_SUBSCRIPTIONS):
             name = f"{topic}-{subscriber.__name__.replace('_', '-')}-{number}"
-            inbox = Inbox(name, topic, transport, Weather(climate, name, transport), ledger.arrived, only_type)
-            ledger.inboxes.append(inbox)
-            self._roles.append((inbox, subscriber))
+            inbox = Inbox(name, topic, transport, FaultInjector(fault_control, name, transport), tracker.arrived, only_type)
+            tracker.inboxes.append(inbox)
+            self._subscribers.append((inbox, subscriber))
             if subscriber is vendors.dsps_webhook:
                 peers.server.settings["dsps_channels"] = vendors.dsps_rules(peers, inbox)
 
     async def subscribe(self) -> list[Step]:
         for topic in TOPICS:
-            await self._peers.api.native("PUT", f"/topics/{topic}", {"sensitive": topic == SEALED})
-        steps = [await subscriber(self._peers, inbox) for inbox, subscriber in self._roles]
+            await self._peers.api.native("PUT", f"/topics/{topic}", {"sensitive": topic == SENSITIVE})
+        steps = [await subscriber(self._peers, inbox) for inbox, subscriber in self._subscribers]
         return [step for step in steps if step]

@@ -30,7 +30,7 @@ def explains(state: str | None, message: Message, inbox: Inbox) -> bool:
     )
 
 
-class Ledger:
+class Tracker:
     def __init__(self) -> None:
         self.inboxes: list[Inbox] = []
         self.accepted: set[Message] = set()

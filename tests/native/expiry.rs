@@ -17,7 +17,7 @@ async fn nothing_reaches_an_expired_subscription_and_the_same_call_makes_a_new_o
     server.restart().await;
 
     assert_eq!(sub.state().await, "expired");
-    assert_eq!(fate(&server, &backlog[1], &sub).await, "expired");
+    assert_eq!(delivery_status(&server, &backlog[1], &sub).await, "expired");
     for action in ["/renew", "/resume", "/test"] {
         sub.post(action, json!({})).await.problem(410);
     }
@@ -29,7 +29,7 @@ async fn nothing_reaches_an_expired_subscription_and_the_same_call_makes_a_new_o
 }
 
 #[tokio::test]
-async fn renewing_starts_the_lease_afresh() {
+async fn renewing_restarts_the_expiry() {
     let server = Server::start().await;
     let sub = server.puller("orders", json!({"expires_in": 1000})).await;
     assert!((800.0..=1000.0).contains(&seconds_until(&sub.created["expires_at"])));
@@ -49,11 +49,11 @@ async fn renewing_starts_the_lease_afresh() {
 async fn a_webhook_a_socket_and_an_email_are_each_reminded_once_when_a_tenth_is_left() {
     let mail = SmtpSink::start().await;
     let server = Server::builder().smtp(&mail).start().await;
-    for lease in [8, 16, 32] {
-        let (hook, address) = (Receiver::start().await, format!("lease{lease}@example.com"));
-        let email = json!({"transport": "email", "endpoint": address, "skip_confirmation": true, "expires_in": lease});
-        let pushed = server.webhook("orders", &hook, json!({"expires_in": lease})).await;
-        let tab = json!({"transport": "websocket", "name": address, "expires_in": lease});
+    for expires_in in [8, 16, 32] {
+        let (hook, address) = (Receiver::start().await, format!("expires_in{expires_in}@example.com"));
+        let email = json!({"transport": "email", "endpoint": address, "skip_confirmation": true, "expires_in": expires_in});
+        let pushed = server.webhook("orders", &hook, json!({"expires_in": expires_in})).await;
+        let tab = json!({"transport": "websocket", "name": address, "expires_in": expires_in});
         let mut socket = server.subscribe("orders", tab).await.socket("").await;
         let mailed = server.subscribe("orders", email).await;
 
@@ -76,7 +76,7 @@ async fn a_webhook_a_socket_and_an_email_are_each_reminded_once_when_a_tenth_is_
         assert_eq!((hits.len(), &hits[0].json()["type"]), (1, &json!(EXPIRING)));
         assert!(hits[0].signed_by(pushed.field("signing_secret")));
         let left = time_of(&pushed.created["expires_at"]) - time_of(&hits[0].json()["timestamp"]);
-        assert!(left.as_seconds_f64() <= f64::from(lease) / 10.0 + 0.01);
+        assert!(left.as_seconds_f64() <= f64::from(expires_in) / 10.0 + 0.01);
         assert!(time_of(&mailed.show().await["expires_at"]) > time_of(&mailed.created["expires_at"]));
         return;
     }

@@ -7,23 +7,23 @@ from random import Random
 from .api import Unanswered
 from .database_link import Break, DatabaseLink
 from .inbox import Inbox
-from .ledger import Ledger
+from .tracker import Tracker
 from .peers import Peers
 from .traffic import Traffic
 
 STEADY_SECONDS = (0.2, 1.6)
 STEADY_STEPS = 10
-# The rest of a life's traffic comes as a burst just before the kill, so that the kill finds work in hand.
+# The rest of a number's traffic comes as a burst just before the kill, so that the kill finds work in hand.
 STEADY_SHARE = 0.6
 BREAK_SECONDS = (0.05, 1.0)
 # Past this a node stops sending and answering, until it has renewed its lease.
-LEASE_SECONDS = 5
+NODE_LEASE_SECONDS = 5
 
 
-class Storm:
-    def __init__(self, peers: Peers, ledger: Ledger, traffic: Traffic, link: DatabaseLink | None, seed: int) -> None:
-        self._peers, self._ledger, self._traffic, self._link = peers, ledger, traffic, link
-        self._random = Random(f"{seed} storm")
+class Outages:
+    def __init__(self, peers: Peers, tracker: Tracker, traffic: Traffic, link: DatabaseLink | None, seed: int) -> None:
+        self._peers, self._tracker, self._traffic, self._link = peers, tracker, traffic, link
+        self._random = Random(f"{seed} outages")
         self._breaks = cycle(Break)
         self.replayed = 0
 
@@ -31,40 +31,40 @@ class Storm:
         """The server is running before and after."""
         random, server = self._random, self._peers.server
         share = deliveries / (kills + 1)
-        for life in range(kills):
-            # One life in ten ends during start-up. Its traffic falls to the next.
-            if life > 0 and random.random() < 0.1:
+        for number in range(kills):
+            # One number in ten ends during start-up. Its traffic falls to the next.
+            if number > 0 and random.random() < 0.1:
                 server.launch()
                 await asyncio.sleep(random.uniform(0, 0.1))
             else:
-                if life > 0:
+                if number > 0:
                     await server.start()
-                await self._live((life + 1) * share, broken=random.random() < 0.15)
+                await self._publish_until((number + 1) * share, broken=random.random() < 0.15)
             await server.kill()
         if kills:
             await server.start()
         # The last server is not killed, since that would hide a failure to recover from a break.
         for step in range(1, len(Break) + 1):
-            await self._live(deliveries - share + share * step / len(Break), broken=True)
+            await self._publish_until(deliveries - share + share * step / len(Break), broken=True)
         await self._traffic.sent()
         while self._traffic.planned < deliveries:
             self._traffic.release(deliveries)
             await self._traffic.sent()
 
-    async def _live(self, goal: float, broken: bool) -> None:
+    async def _publish_until(self, goal: float, broken: bool) -> None:
         random, traffic = self._random, self._traffic
         start, pause = traffic.planned, random.uniform(*STEADY_SECONDS) / STEADY_STEPS
         for step in range(1, STEADY_STEPS + 1):
             traffic.release(start + (goal - start) * STEADY_SHARE * step / STEADY_STEPS)
             await asyncio.sleep(pause)
         if random.random() < 0.2:
-            await asyncio.gather(*map(self._replay, self._ledger.inboxes))
+            await asyncio.gather(*map(self._replay, self._tracker.inboxes))
         if broken and self._link:
             traffic.release((traffic.planned + goal) / 2)
             await asyncio.sleep(random.uniform(0, 0.01))
             outlasts_lease = self._link.breaks.total() % 10 == 9
             await self._link.interrupt(
-                next(self._breaks), random.uniform(*BREAK_SECONDS) + outlasts_lease * LEASE_SECONDS
+                next(self._breaks), random.uniform(*BREAK_SECONDS) + outlasts_lease * NODE_LEASE_SECONDS
             )
         # A slow machine gets a longer run, not a queue that is published after the last kill.
         await traffic.sent()

@@ -27,7 +27,7 @@ class TimedServer(Server):
         return super().environment() | faked | {"TZ": "UTC"}
 
 
-class Scene:
+class Recorder:
     def __init__(self, folder: Path) -> None:
         self.data = folder / "data"
         self.receiver, self.mail = Receiver(), MailServer()

@@ -1,4 +1,4 @@
-//! One topic under every API: what any of them publishes, each of them receives.
+//! One topic, used through every API: what any of them publishes, each of them receives.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::Deserialize;
@@ -54,7 +54,7 @@ fn kakao(server: &Server, method: &str, path: &str, body: Value) -> Call {
     call.header("credential-id", id).header("credential-secret", secret).json(body)
 }
 
-/// What a JSON value stands for: a string's text, or else the value exactly as it is written.
+/// The payload in a JSON value: a string's text, or else the value exactly as it is written.
 fn payload(json: &str) -> Vec<u8> {
     serde_json::from_str::<String>(json).unwrap_or_else(|_| json.into()).into()
 }
@@ -123,7 +123,7 @@ async fn through_kakao(server: &Server) -> Vec<Vec<u8>> {
     received.iter().map(|one| decode(one["message"]["data"].as_str().unwrap())).collect()
 }
 
-/// SMN's webhooks come in no order, but their ids are the native ones.
+/// SMN's webhooks arrive in any order, but their ids are the native ones.
 async fn through_smn(server: &Server, hook: &Receiver) -> Vec<Vec<u8>> {
     let stored = server.list("/topics/orders/messages").await;
     let hits =

@@ -34,7 +34,7 @@ impl Fixture {
         self.post(link).header("accept", "text/html,*/*;q=0.8").form(&[]).await
     }
 
-    /// What a mail scanner does.
+    /// Fetches the link as a mail scanner does.
     async fn scan(&self, link: &str) {
         let before = self.sub.show().await;
         for method in ["HEAD", "GET", "GET"] {
@@ -49,7 +49,7 @@ impl Fixture {
         }
     }
 
-    /// Confirms, publishes, and gives the email.
+    /// Confirms, publishes, and returns the email.
     async fn notify(&self) -> Mail {
         self.press(&self.link).await.expect(200);
         self.server.publish("news", json!({"subject": "Secret subject", "data": "secret text"})).await;
@@ -166,7 +166,8 @@ async fn a_reminder_leads_to_a_button_that_renews() {
     it.press(&it.link).await.expect(200);
     it.sub.post("/renew", json!({"expires_in": 20})).await.expect(200);
     let link = it.sink.wait(ADA, 2).await[1].link();
-    // The link outlives this lease, so the rest is no race against its end.
+    // The link stays valid after the short expiry is replaced, so the rest of the test does not race
+    // against it.
     let renewed = it.sub.post("/renew", json!({"expires_in": 3600})).await.expect(200);
     it.scan(&link).await;
     assert!(it.press(&link).await.text().contains("is renewed"));

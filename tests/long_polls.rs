@@ -34,14 +34,15 @@ async fn wait_quietly(server: &Server, target: impl Fn(usize) -> String, body: &
         let mut poll = TcpStream::connect(server.address).await.unwrap();
         poll.write_all(request.as_bytes()).await.unwrap();
         polls.push(poll);
-        // On PostgreSQL an arrival does query, and a burst of thousands would measure the machine.
+        // On PostgreSQL each new poll makes a query, and thousands at once would only test the machine's
+        // speed.
         if on_postgres() && number % 100 == 99 {
             server.get("/subscriptions").await.expect(200);
         }
     }
     eventually("every poll to arrive", async || metric(server, "connections").await > POLLS).await;
     if on_postgres() {
-        // There a poll asks what other nodes have done as it arrives, and a node keeps in touch by itself.
+        // On PostgreSQL a new poll checks for changes by other nodes, and the node sends heartbeats.
         eventually("the queries to die down", async || {
             let before = queries(server).await;
             pause(2.0).await;
@@ -72,7 +73,7 @@ async fn five_thousand_dsps_polls_wait_without_a_query_and_all_wake() {
     let subscriber = |number: usize| format!("/channel/room/subscription/polling/reader-{}", number % 50);
     for number in 0..50 {
         client.call("PUT", &subscriber(number)).await.expect(200);
-        // A first poll puts off the idle expiry, which is a write.
+        // The first poll postpones the idle expiry, which is a write.
         client.get(&subscriber(number)).await.expect(200);
     }
     let polls = wait_quietly(&server, |number| format!("GET {}?timeout=400s", subscriber(number)), "").await;

@@ -1,4 +1,4 @@
-//! Black-box tests of the real binary: a module a subject, all on the tools of `kit`.
+//! Black-box tests of the real binary, with one module per subject. They all use the tools in `kit`.
 //!
 //! They run on SQLite, or on PostgreSQL when `BELFRY_TEST_POSTGRES_URL` names a server.
 

@@ -31,7 +31,7 @@ async fn the_openapi_document_is_as_kept() {
     compare("openapi.json", &format!("{document:#}\n"));
 }
 
-/// The help of a command, and then of each below it.
+/// The help of a command, followed by that of each subcommand.
 fn help(words: &[&str]) -> String {
     let output = Command::new(env!("CARGO_BIN_EXE_belfry")).env_clear().args(words).arg("--help").output();
     let output = output.unwrap();

@@ -1,4 +1,4 @@
-//! The storage transport, on a local folder. The tests in Python have S3.
+//! The storage transport, on a local folder. The Python tests cover S3.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;

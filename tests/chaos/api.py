@@ -21,7 +21,7 @@ SMN_TOPIC = "/v2/default/notifications/topics/urn:smn:local:default:"
 
 # Only a failing run waits this long for anything.
 DEADLINE = 90
-# PubNub's take up to 280 s.
+# PubNub's polls take up to 280 s.
 LONGEST_POLL = 300
 RETRY_PAUSE = 0.05
 
@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 
 class Failure(Exception):
-    """The server did what no fault of the run excuses."""
+    """The server did something that no injected fault explains."""
 
 
 class Unanswered(Exception):
@@ -49,7 +49,7 @@ class Api:
         self.server_errors: Counter[int] = Counter()
 
     async def text(self, method: str, path: str, body: Any = None, headers: dict[str, str] = BEARER) -> str:
-        """A body that is a string goes as it is, and any other as JSON."""
+        """A string body is sent as it is, and any other body as JSON."""
         data = body if body is None or isinstance(body, str) else json.dumps(body)
         headers = {"Content-Type": "application/json", **headers}
         try:

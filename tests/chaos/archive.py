@@ -12,7 +12,7 @@ class Archive:
         self.inboxes: list[Inbox] = []
 
     def collect(self) -> None:
-        """Takes each file away, so that one which is written again counts as a repeat."""
+        """Removes each file after reading it, so that a file which is written again counts as a repeat."""
         for inbox in self.inboxes:
             for file in list((self.folder / "default" / inbox.name).rglob("*.jsonl")):
                 taken = file.rename(self.folder / "taken")

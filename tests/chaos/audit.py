@@ -1,4 +1,4 @@
-"""After the outages: waits for what is still to come, and asks the API about all that has not."""
+"""After the faults stop, waits for the remaining deliveries, and asks the API about each one that is missing."""
 
 import asyncio
 import time
@@ -40,7 +40,7 @@ class Audit:
                     self._tracker.found_in_log(topic, message_id, payload)
 
     async def _wait_for_deliveries(self) -> States:
-        """Gives up on what is said to be under way only when nothing new has come for a long time."""
+        """Stops waiting for messages that the API calls under way only once nothing has arrived for a long time."""
         count, progressed = -1, time.monotonic()
         while True:
             self._peers.archive.collect()

@@ -1,4 +1,4 @@
-"""Runs a check in a folder of its own, and turns what it found into the exit status."""
+"""Runs a check in a temporary folder, and turns the problems that it found into the exit status."""
 
 import asyncio
 import shutil

@@ -15,7 +15,7 @@ class Inbox:
     injector: FaultInjector
     record: Callable[["Inbox", str], None]
     only_type: str | None = None
-    # The subscription's, in the native API.
+    # The subscription's id in the native API.
     id: str = ""
     # RingCentral's gateway brings only the newest 100 after a break, and records the rest as lost.
     keeps_only_newest: bool = False
@@ -27,6 +27,6 @@ class Inbox:
         return self.wants(message.topic, message.type)
 
     def take(self, payloads: Iterable[str]) -> None:
-        """Only for what the receiver goes on to acknowledge: what it refuses or ignores has not arrived."""
+        """Records arrivals. Call it only for what the receiver acknowledges, not for what it refuses or ignores."""
         for payload in payloads:
             self.record(self, payload)

@@ -1,4 +1,4 @@
-"""What is published, and how to find it again inside other JSON without changing a byte."""
+"""The messages that are published, and how to extract them from other JSON without changing a byte."""
 
 import json
 from dataclasses import dataclass

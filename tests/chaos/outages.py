@@ -13,10 +13,10 @@ from .traffic import Traffic
 
 STEADY_SECONDS = (0.2, 1.6)
 STEADY_STEPS = 10
-# The rest of a number's traffic comes as a burst just before the kill, so that the kill finds work in hand.
+# The rest of the traffic between two kills comes as a burst just before the kill, so that work is in flight.
 STEADY_SHARE = 0.6
 BREAK_SECONDS = (0.05, 1.0)
-# Past this a node stops sending and answering, until it has renewed its lease.
+# After this long a node stops sending and answering, until it has renewed its node lease.
 NODE_LEASE_SECONDS = 5
 
 
@@ -32,7 +32,7 @@ class Outages:
         random, server = self._random, self._peers.server
         share = deliveries / (kills + 1)
         for number in range(kills):
-            # One number in ten ends during start-up. Its traffic falls to the next.
+            # One start in ten is killed during start-up. Its traffic moves to the next start.
             if number > 0 and random.random() < 0.1:
                 server.launch()
                 await asyncio.sleep(random.uniform(0, 0.1))
@@ -72,7 +72,7 @@ class Outages:
         await asyncio.sleep(min(random.expovariate(1 / 0.05), 0.5))
 
     async def _replay(self, inbox: Inbox) -> None:
-        """So that replays are caught by kills too. The audit replays whatever this misses."""
+        """Replays during the faults, so that kills also interrupt replays. The audit replays what this misses."""
         try:
             reply = await self._peers.api.native("POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
         except Unanswered:

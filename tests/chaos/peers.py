@@ -38,7 +38,7 @@ class Peers:
 
 @asynccontextmanager
 async def start_peers(binary: Path, folder: Path) -> AsyncIterator[Peers]:
-    """The server has its settings, but has not been started."""
+    """Starts the listeners. The server gets its settings, but is not started."""
     peers = Peers(Server(binary, folder), Archive(folder / "storage"))
     asyncio.get_running_loop().set_exception_handler(
         lambda _, context: peers.errors.append(f"{context['message']} {context.get('exception')!r}")

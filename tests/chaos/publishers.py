@@ -1,4 +1,4 @@
-"""How each API publishes messages, which are all for one topic."""
+"""How to publish through each API. The messages of one call all have the same topic."""
 
 import json
 from base64 import b64encode
@@ -15,7 +15,7 @@ class Publisher:
     api: str
     send: Callable[[Api, list[Message]], Awaitable[None]]
     largest_batch: int
-    # Whether a repeat is known by its id. If not, a publish that got no answer is given up.
+    # Whether the server deduplicates a repeat by its id. If not, a publish that got no answer is not retried.
     repeatable: bool
     has_types: bool = False
     has_ttl: bool = False

@@ -1,6 +1,6 @@
 """One HTTP listener for every webhook, the push service and the SMS gateway.
 
-It reads no more of HTTP than Belfry sends, since a million requests must leave the CPU to the server.
+It parses only the HTTP that Belfry sends, so that a million requests leave the CPU to the server.
 """
 
 import asyncio
@@ -11,7 +11,7 @@ from typing import cast
 from .inbox import Inbox
 from .receiver_faults import STALL_SECONDS, Fault
 
-# Gives the inbox that a request's body is for, if any, and the payloads in it.
+# Returns the inbox that a request's body is for, if any, and the payloads in it.
 Reader = Callable[[bytes], tuple[Inbox | None, list[str]]]
 
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
@@ -44,7 +44,7 @@ class Receiver:
         return f"http://{self.address}/{name}"
 
     def route(self, inbox: Inbox, payloads: Callable[[bytes], list[str]]) -> str:
-        """Gives the inbox's URL."""
+        """Returns the inbox's URL."""
         self.readers[f"/{inbox.name}".encode()] = lambda body: (inbox, payloads(body))
         return self.url(inbox.name)
 

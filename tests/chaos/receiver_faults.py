@@ -1,4 +1,4 @@
-"""When receivers misbehave. Each has spells of its own, which follow from the seed and its name."""
+"""Decides when receivers misbehave. Each has its own episodes of faults, which follow from the seed and its name."""
 
 import time
 from collections import Counter
@@ -7,7 +7,7 @@ from random import Random
 
 HEALTHY_SECONDS = (0.5, 10.0)
 EPISODE_SECONDS = (0.2, 2.0)
-# Longer than a subscription's timeout and a lease.
+# Longer than a subscription's timeout and its ack deadline.
 STALL_SECONDS = 2.5
 
 
@@ -18,7 +18,7 @@ class Fault(Enum):
 
 
 class FaultControl:
-    """What all injector shares."""
+    """What all injectors share: the seed, the switch that turns faults on, and the counts per transport."""
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
@@ -35,7 +35,7 @@ class FaultInjector:
         self._until: float | None = None
 
     def next_fault(self) -> Fault | None:
-        """What goes wrong with the request at hand."""
+        """The fault to inject into the current request, if any."""
         if not self._fault_control.enabled:
             return None
         now = time.monotonic()

@@ -1,4 +1,4 @@
-"""What was accepted, what arrived where, and the verdict on the difference. No I/O."""
+"""Tracks what was accepted and what arrived where, and reports the difference. It does no I/O."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from .inbox import Inbox
 from .messages import Message
 
-# What the API says of messages: by a message's number, then by a subscription's id.
+# The delivery status that the API reports, by message number and then by subscription id.
 States = Mapping[int, Mapping[str, str]]
 
 
@@ -15,14 +15,14 @@ States = Mapping[int, Mapping[str, str]]
 class Tally:
     owed: int = 0
     delivered: int = 0
-    # Missing for a cause that the API states and that can be true.
+    # Missing messages for which the API gives a plausible cause.
     explained: Counter[str] = field(default_factory=Counter)
     lost: int = 0
     duplicated: int = 0
 
 
 def explains(state: str | None, message: Message, inbox: Inbox) -> bool:
-    """`delivered`, `filtered` or `skipped` for what never came is just what a silent loss looks like."""
+    """`delivered`, `filtered` and `skipped` explain nothing, because a silent loss would look just like them."""
     return (
         state == "dead"
         or (state == "expired" and message.ttl is not None)
@@ -34,7 +34,7 @@ class Tracker:
     def __init__(self) -> None:
         self.inboxes: list[Inbox] = []
         self.accepted: set[Message] = set()
-        # Also has those whose publish got no answer but took effect. They are owed all the same.
+        # Includes messages whose publish took effect but got no answer. They must be delivered too.
         self.stored: dict[Message, str] = {}
         self.problems: list[str] = []
         self._sent: dict[str, Message] = {}
@@ -66,7 +66,7 @@ class Tracker:
         return sorted(self.accepted | self.stored.keys(), key=lambda message: message.number)
 
     def missing(self) -> dict[Message, list[Inbox]]:
-        """The oldest first."""
+        """The inboxes that each message has not reached, oldest message first."""
         missing = {}
         for message in self._owed():
             inboxes = [i for i in self.inboxes if message.number not in self._arrivals[i] and i.is_owed(message)]

@@ -41,7 +41,7 @@ class Traffic:
         await self._queue.join()
 
     def _next_route(self) -> tuple[str, Publisher]:
-        """Dealt from a deck, so that even a short run has every API publish to every topic."""
+        """Takes from a shuffled list, so that even in a short run every API publishes to every topic."""
         if not self._routes:
             self._routes = [
                 (topic, publisher)

@@ -104,7 +104,7 @@ async fn an_export_is_text_to_a_spreadsheet_and_imports_again() {
     source.subscribe("007", json!({"transport": "email", "endpoint": "pending@example.org"})).await;
     let settings = json!({"description": "@née, \"two\"\nlines", "filter": {"types": ["a.*"]}, "encrypted": true, "ack_deadline": 1.125});
     source.puller("news", settings).await;
-    // More than a page.
+    // More subscriptions than fit on one page of the list.
     let many: String = (0..120).map(|n| format!("n{n}@example.org\n")).collect();
     import(&source, many.as_bytes(), "--topic many --skip-confirmation").await.ok();
 

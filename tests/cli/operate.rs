@@ -40,7 +40,7 @@ async fn a_backup_of_a_running_server_restores_elsewhere_with_its_key() {
     let through_token = sub.through(&target.with_token(sub.field("token")));
     assert_eq!(positions(&through_token.pull(10).await), [0, 1, 2]);
 
-    // What was replaced is a data folder of its own, with what the crash left in its log.
+    // The replaced files form a usable data folder, including what the crash left in the write-ahead log.
     target.set("data_dir", restored["replaced"].as_str().unwrap());
     target.restart().await;
     assert_eq!(column(&target.list("/topics").await, "/name"), json!(["was-here"]));
@@ -51,7 +51,7 @@ async fn a_master_key_that_does_not_open_the_database_is_never_recommended() {
     let mut server = Server::builder().sqlite().start().await;
     server.stop().await;
     let key = server.data_dir().join("master.key");
-    // As PowerShell would have copied it.
+    // Rewrite the key file as PowerShell would: UTF-16 with a byte order mark.
     let text = format!("\u{feff}{}\r\n", fs::read_to_string(&key).unwrap().trim());
     fs::write(&key, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
     assert!(belfry(&server, "backup a.db --json").await.json()["master_key_file"].is_string());

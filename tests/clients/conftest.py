@@ -1,4 +1,4 @@
-"""Fixtures for the tests that put other people's Python clients before the real binary."""
+"""Fixtures for the tests that run third-party Python clients against the real binary."""
 
 import os
 

@@ -1,4 +1,4 @@
-// Who gets into the console and the portal, and how far.
+// Who can enter the console and the portal, and what they can do there.
 
 import assert from "node:assert/strict";
 import { test } from "node:test";

@@ -13,7 +13,7 @@ ADDRESS = "ada@example.org"
 
 
 class Greylisting(MailServer):
-    """Reads each mail, and takes it only the second time."""
+    """Reads each mail, and accepts it only on the second attempt."""
 
     async def handle_DATA(self, server, session, envelope):
         self.envelopes.append(envelope)

@@ -43,11 +43,11 @@ LEAST_BODIES = {
 
 
 def pinned(body, url):
-    """A subscription's settings with no endpoint but ours, and no long wait."""
+    """Rewrites a subscription's settings so that the endpoint is the test's own, and no wait is long."""
     try:
         fields = json.loads(body)
     except (ValueError, RecursionError):
-        return b"not JSON"  # Whatever the server might have made of it.
+        return b"not JSON"  # In case the server would parse what Python cannot.
     if isinstance(fields, dict):
         if isinstance(fields.get("endpoint"), dict):
             fields["endpoint"]["endpoint"] = url
@@ -74,7 +74,7 @@ def test_no_generated_endpoint_survives(body):
 
 @pytest.fixture
 def confined(start_server, receiver, monkeypatch):
-    """A server, with the pinning done on the very bytes that are sent to it, whichever phase made them."""
+    """A server whose requests all pass through `pinned` just before they are sent, in every phase of the run."""
     server, send = start_server("--dev", webpush_hosts="127.0.0.1"), HTTPAdapter.send
 
     def send_pinned(adapter, request, **options):
@@ -118,7 +118,7 @@ class RequestSteering:
         if first and case.operation.body:
             case.body, case.media_type = self.least_body(label, {}), "application/json"
         elif isinstance(case.body, dict) and self.random.random() < 0.7:
-            # Fields are generated apart, so a body with many seldom has all of them fit.
+            # Fields are generated independently, so a body with many of them is seldom valid.
             kept = self.random.sample(sorted(case.body), min(len(case.body), 2))
             case.body = self.least_body(label, case.body) | {name: case.body[name] for name in kept}
 
@@ -139,7 +139,7 @@ class RequestSteering:
         return self.world.pull
 
     def subscriptions(self):
-        """Of many transports and APIs."""
+        """Creates subscriptions of many transports and APIs."""
         if "poller" not in vars(self.world):
             for kind in ("parked", "pending", "emailed", "export", "group", "poller"):
                 self.world[kind]
@@ -168,7 +168,7 @@ class RequestSteering:
 
 
 def test_no_two_types_give_their_schema_one_name():
-    """The later would silently take the earlier's place in the document."""
+    """The later schema would silently replace the earlier one in the document."""
     names = []
     for file in (CHECKOUT / "api/src/native").rglob("*.rs"):
         described = r"ToSchema\)\]\n((?:#.*\n)*)(?:pub\S* )?(?:struct|enum) (\w+)"

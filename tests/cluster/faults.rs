@@ -10,7 +10,7 @@ use super::*;
 async fn watch_progress(postgres: &Postgres) {
     let mut highest: HashMap<String, (i64, i64)> = HashMap::new();
     loop {
-        // It fails while PostgreSQL is down.
+        // The query fails while PostgreSQL is down.
         for row in postgres
             .query(r#"SELECT subscription_id, version, "cursor" FROM progress"#)
             .await
@@ -80,7 +80,7 @@ async fn while_the_database_is_away_publishing_gets_503_and_then_all_resumes_una
     assert!(refused.header("retry-after").is_some());
     assert_eq!(node.visitor().get("/readyz").await.status, 503);
     assert_eq!(node.visitor().get("/healthz").await.status, 200);
-    // Past the lease, so that the node must find its way back.
+    // Wait until the node lease has run out, so that the node must rejoin.
     pause(6.0).await;
 
     postgres.start_again().await;
@@ -130,7 +130,7 @@ async fn a_node_that_was_frozen_sends_nothing_to_a_subscription_deleted_meanwhil
     api.publish("orders", json!({"data": "after"})).await;
     witness.wait(101).await;
     pause(1.0).await;
-    // One may have been caught half sent.
+    // One send may have been in flight when the node froze.
     assert!(doomed.messages().len() <= before + 1);
 }
 

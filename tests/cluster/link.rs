@@ -1,4 +1,4 @@
-//! A network between Belfry and one of its servers, whose connections can be made to fail.
+//! A TCP proxy between Belfry and one of its servers, whose connections can be made to fail.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -50,7 +50,7 @@ impl Link {
         self.having_sent(text).len()
     }
 
-    /// They stay open and carry nothing more, as when a machine loses power.
+    /// The connections stay open but carry no more data, as when a machine loses power.
     pub fn silence(&self, text: &str) {
         self.having_sent(text).iter().for_each(|connection| connection.silent.store(true, SeqCst));
     }

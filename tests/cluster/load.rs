@@ -17,7 +17,7 @@ pub struct Load {
 }
 
 impl Load {
-    /// Two publishers a node. A publish may fail, but only with a 503 or a broken connection.
+    /// Starts two publishers per node. A publish may fail, but only with a 503 or a broken connection.
     pub fn start(nodes: &[&Server], topic: &str) -> Self {
         let mut load =
             Self { accepted: Journal::default(), stop: CancellationToken::new(), publishers: JoinSet::new() };
@@ -48,7 +48,7 @@ impl Load {
         self.accepted.wait(self.accepted.all().len() + more, "accepted messages", |_| true).await;
     }
 
-    /// The accepted ids by position, none of which was given out twice.
+    /// Returns the accepted ids by position, and checks that no position was given out twice.
     pub async fn finish(self) -> BTreeMap<u64, String> {
         self.stop.cancel();
         self.publishers.join_all().await;
@@ -72,7 +72,7 @@ pub async fn all_arrive(receiver: &Receiver, paths: &[String], accepted: &BTreeM
     .await
 }
 
-/// Webhooks at that many paths of one receiver, which so fall into many shards.
+/// Subscribes that many paths of one receiver, so that the webhooks fall into many shards.
 pub async fn webhooks(node: &Server, topic: &str, receiver: &Receiver, count: usize) -> Vec<String> {
     let paths: Vec<_> = (0..count).map(|n| format!("/{n}")).collect();
     for path in &paths {
@@ -86,7 +86,8 @@ pub async fn webhooks(node: &Server, topic: &str, receiver: &Receiver, count: us
     paths
 }
 
-/// The topic holds positions from 0 without a gap, and each accepted id where it was promised.
+/// Checks that the topic's positions run from 0 without a gap, and that each accepted id is at its
+/// position.
 pub async fn log_holds(node: &Server, topic: &str, accepted: &BTreeMap<u64, String>) {
     let stored = node.list(&format!("/topics/{topic}/messages?limit=1000")).await;
     assert_eq!(positions(&stored), (0..stored.len() as u64).collect::<Vec<_>>());

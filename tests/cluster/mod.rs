@@ -23,7 +23,7 @@ fn node_on(postgres: &Postgres) -> Builder {
     Server::builder().set("database_url", postgres.url()).set("master_key", MASTER_KEY)
 }
 
-/// Nodes that start at the same moment, once they have shared out the work.
+/// Starts the nodes at the same moment, and waits until they have divided the shards.
 async fn nodes_on<const N: usize>(postgres: &Postgres, adjust: impl Fn(Builder) -> Builder) -> [Server; N] {
     let starting = (0..N).map(|_| adjust(node_on(postgres)).start());
     let nodes: Vec<_> = futures_util::future::join_all(starting).await;

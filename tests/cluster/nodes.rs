@@ -57,7 +57,7 @@ async fn what_one_node_changes_holds_on_the_others() {
     a.publish("orders", json!({"data": "across"})).await;
     assert_eq!(socket.next().await["data"], "across");
     assert_eq!(a.delete(&format!("/keys/{}", key["id"].as_str().unwrap())).await.status, 204);
-    // The promise itself is a time. A node that cannot keep it must answer 503.
+    // The guarantee is stated as a time, so this waits for it. A node that cannot keep it must answer 503.
     pause(5.0).await;
     let refused = on_b.post("/topics/orders/messages", json!({"data": "late"})).await.status;
     assert!([401, 503].contains(&refused), "answered {refused}");

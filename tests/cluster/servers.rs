@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::kit::*;
 
-/// Below the range that the kernel hands out, so that it stays free while its server restarts.
+/// A port below the kernel's ephemeral range, so that it stays free while its server restarts.
 fn free_port() -> u16 {
     static TAKEN: AtomicU16 = AtomicU16::new(0);
     let base = 25_000 + (std::process::id() % 60) as u16 * 100;
@@ -27,7 +27,7 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    /// It takes connections with and without TLS.
+    /// A PostgreSQL server that accepts connections with and without TLS.
     pub async fn start() -> Self {
         let folder = tempfile::Builder::new().prefix("belfry-postgres-").tempdir().unwrap();
         let postgres = Self { port: free_port(), folder, authority: Authority::generate() };
@@ -66,7 +66,7 @@ impl Postgres {
         self.run("pg_ctl", &["start", "-w", "-l", &format!("{folder}/log"), "-o", &options]).await;
     }
 
-    /// Without a checkpoint, so that the next start must recover.
+    /// Stops the server without a checkpoint, so that the next start must recover.
     pub async fn crash(&self) {
         self.run("pg_ctl", &["stop", "-m", "immediate"]).await;
     }

@@ -48,7 +48,7 @@ async fn a_node_listens_anew_after_silence_and_learns_of_a_commit_that_outlived_
     let listeners = link.count("LISTEN");
     link.silence("LISTEN");
 
-    // A new topic's commit lasts until `go` has a row, like one that waits for a standby.
+    // A new topic's commit blocks until `go` has a row, like a commit that waits for a standby.
     for statement in [
         "CREATE TABLE go ()",
         "CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \

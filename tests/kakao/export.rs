@@ -14,7 +14,7 @@ async fn an_export_writes_lines_of_data_while_it_is_started() {
         (&config, &json!("OBJECT_STORAGE"))
     );
     refused(kakao.post("/subscriptions/sink/pull", json!({"maxMessages": 1})).await, 9);
-    // Only the native API takes so short an interval.
+    // Only the native API accepts such a short interval.
     server.patch(&native_path(&created), json!({"batch": {"size": 2, "wait": 600}})).await.expect(200);
 
     assert_eq!(kakao.call("POST", "/subscriptions/sink/export/stop").await.expect(200), json!({}));

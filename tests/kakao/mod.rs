@@ -18,7 +18,7 @@ pub struct Kakao {
 }
 
 impl Kakao {
-    /// With the root key, in the project `default`.
+    /// A client with the root key, in the project `default`.
     pub fn of(server: &Server) -> Self {
         Self::new(server, ADMIN_KEY, "default/projects/default")
     }
@@ -66,7 +66,7 @@ impl Kakao {
         self.create(name, topic, fields).await.expect(200)
     }
 
-    /// Gives the ids.
+    /// Returns the ids of the messages.
     pub async fn publish(&self, topic: &str, data: &[impl AsRef<[u8]>]) -> Value {
         let messages: Vec<_> = data.iter().map(|data| json!({"data": encoded(data)})).collect();
         self.post(&format!("/topics/{topic}/publish"), json!({"messages": messages})).await.expect(200)["messageIds"]
@@ -96,7 +96,7 @@ fn encoded(data: impl AsRef<[u8]>) -> String {
     BASE64_STANDARD.encode(data)
 }
 
-/// Checks an error's gRPC code and its status, and gives its message.
+/// Checks an error's gRPC code and its status, and returns its message.
 #[track_caller]
 fn refused(reply: Reply, code: u64) -> String {
     let status = match code {

@@ -69,7 +69,7 @@ async fn a_message_returns_after_its_deadline_unless_that_is_extended() {
     let path = native_path(&kakao.subscribe("s", "t", json!({"ackDeadlineSeconds": 600})).await);
     kakao.publish("t", &["a", "b"]).await;
     let got = kakao.pull("s", "30s").await;
-    // Only the native API takes so short a deadline. Extending sets it from now.
+    // Only the native API accepts such a short deadline. Extending sets the deadline from now.
     server.patch(&path, json!({"ack_deadline": 0.2})).await.expect(200);
     settle(&kakao, "modifyAckDeadline", json!({"ackIds": [got[1]["ackId"]], "action": "extend"})).await;
     assert_eq!(column(&kakao.pull("s", "30s").await, "/message/data"), json!([encoded("b")]));

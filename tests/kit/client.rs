@@ -20,7 +20,7 @@ pub struct Client {
 impl Client {
     /// Paths are appended to `base`. A whole URL may stand in for a path, if it is on loopback.
     pub fn new(base: &str) -> Self {
-        // Trusting nothing spares each test the reading of the system's roots.
+        // With no trusted roots, a test does not have to load the system's.
         static TLS: LazyLock<rustls::ClientConfig> = LazyLock::new(|| {
             let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
             let builder = rustls::ClientConfig::builder_with_provider(provider);
@@ -30,7 +30,8 @@ impl Client {
         let http = reqwest::Client::builder()
             .tls_backend_preconfigured(TLS.clone())
             .no_proxy()
-            // Sooner than the server, so that no request meets a connection that is just closing.
+            // Idle connections are closed before the server would close them, so that no request uses one
+            // that is closing.
             .pool_idle_timeout(Duration::from_secs(30))
             .redirect(reqwest::redirect::Policy::none())
             .timeout(DEADLINE);
@@ -115,14 +116,14 @@ impl Call {
         Self { request: self.request.form(fields), ..self }
     }
 
-    /// For a server that may be gone.
+    /// Returns an error instead of panicking, for a server that may be gone.
     pub async fn try_send(self) -> reqwest::Result<Reply> {
         let response = self.request.send().await?;
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         Ok(Reply { status, headers, body: response.bytes().await?.into(), label: self.label })
     }
 
-    /// For a reply that does not end.
+    /// Returns the response with its body unread, for a reply that does not end.
     pub async fn stream(self) -> reqwest::Response {
         self.request.send().await.unwrap_or_else(|error| panic!("{}: {error:?}", self.label))
     }
@@ -162,14 +163,14 @@ impl Reply {
         }
     }
 
-    /// Checks the status, and gives the body as JSON, or null if it is something else.
+    /// Checks the status, and returns the body as JSON, or null if it is something else.
     #[track_caller]
     pub fn expect(&self, status: u16) -> Value {
         assert_eq!(self.status, status, "{} gave {:.2000}", self.label, self.text());
         serde_json::from_slice(&self.body).unwrap_or_default()
     }
 
-    /// Checks that this is an error of the native API, and gives its `detail`.
+    /// Checks that this is an error of the native API, and returns its `detail`.
     #[track_caller]
     pub fn problem(&self, status: u16) -> String {
         let body = self.expect(status);

@@ -1,4 +1,4 @@
-//! What a subscriber does with its secrets, written apart from the server's own code.
+//! What a subscriber does with its secrets, written independently of the server's code.
 
 use std::{path::PathBuf, sync::Arc};
 
@@ -32,7 +32,7 @@ impl Hit {
         header("webhook-signature").split(' ').any(|given| given == format!("v1,{}", STANDARD.encode(tag)))
     }
 
-    /// 200, with the response to its challenge if it has one.
+    /// Answers 200, with the response to the request's challenge if it has one.
     pub fn meet_challenge(&self, secret: &str) -> Answer {
         let Some(challenge) = self.header("webhook-challenge") else { return Answer::ok() };
         let tag = mac(mac(&signing_key(secret), b"wev-v1").as_ref(), challenge.as_bytes());
@@ -40,7 +40,7 @@ impl Hit {
     }
 }
 
-/// The envelope in a compact JWE, or `None` if the key is not the one.
+/// The envelope in a compact JWE, or `None` if the key is wrong.
 pub fn open_jwe(jwe: &str, encryption_key: &str) -> Option<Value> {
     let decode = |part| URL_SAFE_NO_PAD.decode(part).unwrap();
     let [header, "", iv, ciphertext, tag] = jwe.trim().split('.').collect::<Vec<_>>()[..] else {
@@ -71,7 +71,7 @@ impl Authority {
         authority
     }
 
-    /// For the setting `ca_file`.
+    /// The path of the authority's certificate, for the setting `ca_file`.
     pub fn file(&self) -> PathBuf {
         self.folder.path().join("ca.pem")
     }
@@ -88,7 +88,7 @@ impl Authority {
         (certificate.pem(), key.serialize_pem())
     }
 
-    /// Serves such a certificate.
+    /// A TLS acceptor with a new certificate from this authority.
     pub fn acceptor(&self) -> TlsAcceptor {
         let (certificate, key) = self.issue();
         let chain = vec![certificate.der().clone()];

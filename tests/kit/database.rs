@@ -1,4 +1,4 @@
-//! A fresh PostgreSQL database for each server, when the suite is told of a PostgreSQL.
+//! A fresh PostgreSQL database for each server, when the suite runs on PostgreSQL.
 
 use std::{fs, path::Path};
 
@@ -76,7 +76,7 @@ impl Stored {
         Self(bytes)
     }
 
-    /// Also finds it in hex, which is how PostgreSQL shows bytes.
+    /// Also looks for the text in hex, which is how PostgreSQL shows bytes.
     pub fn holds(&self, wanted: &[u8]) -> bool {
         let hex: String = wanted.iter().map(|byte| format!("{byte:02x}")).collect();
         [wanted, hex.as_bytes()].iter().any(|form| self.0.windows(form.len()).any(|window| window == *form))

@@ -1,11 +1,11 @@
-//! The calls of the native API that most tests need on the way to their own subject.
+//! The calls of the native API that most tests need for their setup.
 
 use serde_json::{Value, json};
 
 use super::{Call, Client, Receiver, Socket, eventually, eventually_some};
 
 impl Client {
-    /// Makes a key, and gives a client that uses it.
+    /// Makes a key, and returns a client that uses it.
     pub async fn key(&self, settings: Value) -> Client {
         self.with_token(self.post("/keys", settings).await.expect(201)["token"].as_str().unwrap())
     }
@@ -14,7 +14,7 @@ impl Client {
         self.put(&format!("/topics/{topic}"), settings).await.expect(201)
     }
 
-    /// Gives `{"id", "position"}`.
+    /// Returns `{"id", "position"}`.
     pub async fn publish(&self, topic: &str, message: Value) -> Value {
         self.post(&format!("/topics/{topic}/messages"), message).await.expect(201)
     }
@@ -43,7 +43,7 @@ impl Client {
         }
     }
 
-    /// A subscription that must be new.
+    /// Creates a subscription, and checks that it is new.
     pub async fn subscribe(&self, topic: &str, settings: Value) -> Sub {
         let created = self.post(&format!("/topics/{topic}/subscriptions"), settings).await.expect(201);
         Sub { id: created["id"].as_str().unwrap().into(), created, client: self.clone() }
@@ -134,7 +134,7 @@ impl Sub {
         eventually_some(&format!("{count} of {rest}"), enough).await
     }
 
-    /// What one pull gives at once.
+    /// The items of one pull that does not wait.
     pub async fn pull(&self, max: usize) -> Vec<Value> {
         self.post("/pull", json!({"max": max})).await.items()
     }

@@ -28,7 +28,7 @@ use super::{Authority, Journal};
 #[derive(Debug, Clone)]
 pub struct Hit {
     pub method: String,
-    /// With its query.
+    /// The path, with its query.
     pub path: String,
     /// Names are in lower case.
     pub headers: Vec<(String, String)>,
@@ -88,7 +88,7 @@ impl Answer {
         Self::status(200)
     }
 
-    /// Nothing until `Receiver::release`, and then 200.
+    /// Sends nothing until `Receiver::release`, and then 200.
     pub fn hang() -> Self {
         Self { manner: Manner::Held, ..Self::ok() }
     }
@@ -192,7 +192,7 @@ impl Receiver {
         self.shared.open.load(SeqCst)
     }
 
-    /// The most that were ever open at once.
+    /// The largest number of requests that were open at once.
     pub fn peak(&self) -> usize {
         self.shared.peak.load(SeqCst)
     }

@@ -18,10 +18,10 @@ pub const ADMIN_KEY: &str = "root.0123456789abcdefghijklmnopqrstuv";
 const MASTER_KEY: &str = "YmVsZnJ5LXRlc3QtbWFzdGVyLWtleS0zMi1ieXRlcyE=";
 const READY: &str = "Belfry is listening on http://";
 
-/// Settings go by their keys in `belfry.toml`. Loopback endpoints are allowed until
+/// Settings are named by their keys in `belfry.toml`. Loopback endpoints are allowed unless
 /// `allow_networks` is unset.
 pub struct Builder {
-    /// `None` keeps out a setting that the kit would otherwise give.
+    /// `None` removes a setting that the kit would otherwise set.
     settings: BTreeMap<String, Option<String>>,
     arguments: Vec<String>,
     variables: Vec<(String, String)>,
@@ -50,7 +50,7 @@ impl Builder {
         self
     }
 
-    /// SQLite, also when the suite runs on PostgreSQL.
+    /// Uses SQLite, even when the suite runs on PostgreSQL.
     pub fn sqlite(self) -> Self {
         self.unset("database_url")
     }
@@ -220,7 +220,7 @@ impl Server {
         status
     }
 
-    /// SIGTERM, which must end in success.
+    /// Sends SIGTERM, and checks that the server exits with success.
     pub async fn stop(&mut self) {
         self.signal("TERM");
         let status = self.exited().await;

@@ -25,7 +25,7 @@ impl Mail {
         parse_mail(self.raw.as_bytes()).expect("a well-formed email")
     }
 
-    /// Unfolded and decoded.
+    /// The value of a header, unfolded and decoded.
     pub fn header(&self, name: &str) -> Option<String> {
         self.parsed().headers.get_first_value(name)
     }

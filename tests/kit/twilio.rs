@@ -10,7 +10,7 @@ use super::{Answer, Hit, Journal, Receiver, links};
 
 #[derive(Debug, Clone)]
 pub struct Sms {
-    /// What the stand-in answered with.
+    /// The message id that the stand-in returned.
     pub sid: String,
     pub to: String,
     pub from: String,
@@ -27,7 +27,7 @@ impl Sms {
 type Script = Box<dyn FnMut(&Sms) -> Option<(u16, u32)> + Send>;
 
 pub struct Twilio {
-    /// What it accepted.
+    /// The messages that the stand-in accepted.
     pub texts: Journal<Sms>,
     faults: Journal<String>,
     script: Arc<Mutex<Script>>,

@@ -30,8 +30,8 @@ pub async fn eventually_some<T>(what: &str, mut probe: impl AsyncFnMut() -> Opti
     .await
 }
 
-/// For letting a lease or a TTL run out, or giving what must not happen its chance. Anything that
-/// must happen is waited for with `eventually`.
+/// Sleeps, to let a deadline or a TTL run out, or to show that something does not happen. Use `eventually`
+/// for anything that must happen.
 pub async fn pause(seconds: f64) {
     tokio::time::sleep(Duration::from_secs_f64(seconds)).await
 }

@@ -1,4 +1,4 @@
-//! Stopping, gently and not.
+//! Graceful shutdowns and crashes.
 
 use std::cell::{Cell, RefCell};
 

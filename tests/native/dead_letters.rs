@@ -1,4 +1,4 @@
-//! Going back: dead letters and their replay, seeking, and what became of a message.
+//! Dead letters and their replay, seeking, and the delivery status of a message.
 
 use super::retention::outlive_retention;
 use super::*;

@@ -1,4 +1,4 @@
-//! A subscription's lease: renewal, the reminder, and expiry.
+//! A subscription's expiry, its renewal, and the reminder.
 
 use super::*;
 
@@ -43,8 +43,8 @@ async fn renewing_restarts_the_expiry() {
     sub.post("/pull", json!({})).await.problem(410);
 }
 
-/// The reminder has only the last tenth of the lease to arrive in. A machine that stalls for all of
-/// that rightly sends none, so a missed round is tried again, twice.
+/// The reminder must arrive in the last tenth of `expires_in`. If the machine stalls for all of that time,
+/// the server is right to send none, so a missed round is tried up to two more times.
 #[tokio::test]
 async fn a_webhook_a_socket_and_an_email_are_each_reminded_once_when_a_tenth_is_left() {
     let mail = SmtpSink::start().await;

@@ -1,4 +1,5 @@
-//! Where a webhook may go, and whom it trusts there. Every address here is a listener of the test's.
+//! Which addresses a webhook may use, and which certificates it trusts. Every address here is a listener
+//! that the test started.
 
 use super::*;
 

@@ -27,7 +27,7 @@ use futures_util::future::join_all;
 
 use crate::kit::*;
 
-/// What `/deliveries` says of one message of `orders` at one subscription.
+/// The delivery status of one message of `orders` at one subscription.
 async fn delivery_status(server: &Server, message: &Value, sub: &Sub) -> String {
     let all =
         server.list(&format!("/topics/orders/messages/{}/deliveries", message["id"].as_str().unwrap())).await;
@@ -42,7 +42,7 @@ async fn reaches_status(server: &Server, message: &Value, sub: &Sub, state: &str
     .await
 }
 
-/// Ends a subscription's lease now, however slow the test has been so far.
+/// Makes a subscription expire now, however slow the test has been so far.
 async fn expire(sub: &Sub) {
     sub.post("/renew", json!({"expires_in": 0.05})).await.expect(200);
     sub.becomes("expired").await;
@@ -65,7 +65,7 @@ fn seconds_until(value: &Value) -> f64 {
     (time_of(value) - chrono::Utc::now()).as_seconds_f64()
 }
 
-/// How many replies had each status, by rising status.
+/// How many replies had each status, in ascending order of status.
 fn tally(replies: &[Reply]) -> Vec<(u16, usize)> {
     let mut counts = BTreeMap::new();
     replies.iter().for_each(|reply| *counts.entry(reply.status).or_default() += 1);

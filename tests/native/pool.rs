@@ -1,11 +1,11 @@
-//! The worker pool: no subscriber costs another anything, and each bound holds.
+//! The worker pool: a slow subscriber does not delay the others, and each limit holds.
 
 use super::*;
 
 const MIB: u64 = 1 << 20;
 
-/// Proves the endpoints with quick answers, so that windows are wide, then lets every send hang.
-/// Gives how many hang once no more come.
+/// Answers quickly at first, so that the endpoints count as healthy and their send windows grow. Then lets
+/// every send hang, and returns how many are hanging once no more arrive.
 async fn saturate(server: &Server, hooks: &[Receiver], subscriptions_each: usize, at_least: usize) -> usize {
     let mut subs = Vec::new();
     for hook in hooks {

@@ -77,7 +77,7 @@ async fn a_nack_retries_parks_or_skips() {
     }
     let again = sub.pull_exactly(1).await;
     assert_eq!((positions(&again), &again[0]["attempt"]), (vec![0], &json!(2)));
-    // The receipt of the first attempt has no say over the second.
+    // The receipt of the first attempt has no effect on the second.
     nack(&sub, &items[..1], "park").await;
     sub.ack(&again).await;
 

@@ -1,12 +1,12 @@
-//! Messages that run out of time: nothing goes silently.
+//! Messages that expire or pass retention. None of them disappears without a record.
 
 use super::*;
 
-/// Lets retention take every message of `orders` so far, and spare those to come.
+/// Lets retention remove every message of `orders` so far, but no later ones.
 pub(super) async fn outlive_retention(server: &Server) {
     server.put("/topics/orders", json!({"retention": 0.1})).await.expect(200);
     eventually("retention to pass", async || server.list("/topics/orders/messages").await.is_empty()).await;
-    // Once trimmed, they stay away under a longer retention.
+    // Trimmed messages do not come back under a longer retention.
     eventually("the log to be trimmed", async || {
         server.put("/topics/orders", json!({"retention": 0.1})).await.expect(200);
         pause(0.6).await;

@@ -169,7 +169,7 @@ async fn lasting_failure_suspends_after_the_set_time() {
     assert!(started.elapsed().as_secs_f64() >= 1.0);
     assert!(sub.show().await["state_reason"].as_str().unwrap().contains("500"));
 
-    // Resuming starts the count afresh, so one more failure does not suspend it again.
+    // Resuming resets the count, so one more failure does not suspend the subscription again.
     hook.answer(failing(1, Answer::status(500)));
     sub.act("/resume").await;
     sub.drained().await;

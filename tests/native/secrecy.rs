@@ -1,4 +1,4 @@
-//! Encryption on the way, and sealing at rest.
+//! Encryption in transit and at rest.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 

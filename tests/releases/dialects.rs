@@ -1,4 +1,4 @@
-//! Going on with what `writer/dialects.py` left.
+//! Continues from the state that `writer/dialects.py` left.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 
@@ -29,7 +29,7 @@ async fn kakao(old: &Opened) {
         let call = old.visitor.post(&format!("/v1/domains/default/projects/default/{path}"), body);
         call.header("credential-id", id).header("credential-secret", secret).await.expect(200)
     };
-    // Giving the lease back shows that the id still holds it.
+    // Returning the message shows that the ack id still holds its lease.
     let back = json!({"ackIds": [old.held("kakao ack id")], "action": "skip"});
     post("subscriptions/puller/modifyAckDeadline", back).await;
     let pulled = post("subscriptions/puller/pull", json!({"maxMessages": 10})).await;

@@ -1,4 +1,4 @@
-//! A server on a copy of a release's data folder, with peers in place of those that it had then.
+//! A server on a copy of a release's data folder, with new peers in place of the original ones.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -45,7 +45,7 @@ impl Opened {
         for file in ["belfry.db", "master.key"] {
             fs::write(server.data_dir().join(file), fs::read(release.join(file)).unwrap()).unwrap();
         }
-        // The one change to the copy: the port that it names may be anybody's by now.
+        // This is the only change to the copy. Another process may be using the stored port by now.
         let moved = format!(
             "UPDATE subscriptions SET endpoint = replace(endpoint, '{then}', '{now}')
              WHERE endpoint LIKE '%://%' RETURNING endpoint"
@@ -58,7 +58,7 @@ impl Opened {
         Self { server, root, visitor, receiver, mail, twilio, expected }
     }
 
-    /// Something that a client was handed then, by its JSON pointer.
+    /// A value that the release gave to a client, by its JSON pointer.
     #[track_caller]
     pub fn held(&self, pointer: &str) -> &str {
         let found = self.expected["held"].pointer(&format!("/{pointer}")).and_then(Value::as_str);

@@ -56,7 +56,7 @@ async fn subscribers_carry_on_with_what_they_were_handed() {
     }
 }
 
-/// A released migration that is edited does not run again, so the two would part.
+/// A released migration does not run again, so editing one would make the two schemas differ.
 #[tokio::test]
 async fn an_upgraded_database_has_the_schema_of_a_new_one() {
     let mut new = Server::builder().sqlite().start().await;

@@ -1,4 +1,4 @@
-//! Going on with what `writer/native.py` left.
+//! Continues from the state that `writer/native.py` left.
 
 use aws_lc_rs::{aead, agreement, hmac};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
@@ -64,7 +64,7 @@ async fn every_transport_goes_on_from_its_position(old: &Opened) {
     assert_eq!(positions(&socket.socket("").await.take(2).await), [2, 3]);
 }
 
-/// RFC 8291, as the browser does it.
+/// Decrypts a push by RFC 8291, as the browser does.
 fn open_push(old: &Opened, body: &[u8]) -> Value {
     let key = |name| URL_SAFE_NO_PAD.decode(old.held(&format!("browser/{name}"))).unwrap();
     let mac =

@@ -1,4 +1,4 @@
-//! What `writer/overdue.py` left waiting is done at the start.
+//! The work that `writer/overdue.py` left waiting is done when the server starts.
 
 use super::Opened;
 use crate::kit::*;

@@ -94,7 +94,7 @@ async fn a_recovery_brings_the_newest_hundred_also_after_a_crash_and_a_refresh()
     emit_many(&server, 0..3).await;
     let seen = first.take(3).await;
 
-    // A token from before the subscription repeats all of it, and the old connection gives way.
+    // A token from before the subscription replays all its messages, and the old connection is closed.
     let (mut second, recovered) = recover(&server, &url, &details).await;
     assert_eq!(recovered[1]["recoveryState"], "Successful");
     assert_eq!(column(&second.take(3).await, "/1/body"), json!([0, 1, 2]));

@@ -15,7 +15,7 @@ use crate::kit::{ADMIN_KEY, Answer, Call, Client, Hit, Receiver, Reply, Server, 
 const BASE: &str = "/restapi/v1.0/subscription";
 const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 const OWN_MESSAGES: &str = "/restapi/v1.0/account/~/extension/~/message-store";
-/// What that is for the root key.
+/// What `OWN_MESSAGES` resolves to for the root key.
 const MESSAGES: &str = "/restapi/v1.0/account/1/extension/1/message-store";
 const PRESENCE: &str = "/restapi/v1.0/account/1/extension/1/presence";
 

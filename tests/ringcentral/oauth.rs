@@ -88,7 +88,7 @@ async fn replies_report_the_keys_own_rate_limit() {
     assert_eq!(reply.header("x-rate-limit-window"), Some("60"));
     assert!(reply.header("rcrequestid").is_some());
 
-    // The login takes the one request that a minute allows.
+    // The login uses up the one request that is allowed per minute.
     let slow = server.key(json!({"role": "subscribe", "rate_limit": 1.0 / 60.0})).await;
     let reply = log_in(&server, slow.token().unwrap()).await.get(BASE).await;
     refused(&reply, 429, "CMN-301");

@@ -49,7 +49,7 @@ async fn the_native_api_is_no_way_to_another_extension() {
     }
     assert_eq!(column(&own.pull(10).await, "/message/type"), json!([mine, common]));
     assert_eq!(column(&plain.pull(10).await, "/message/type"), json!([common]));
-    // Nor is sharing an owner.
+    // Having the same owner gives no access to another extension either.
     own.through(&extension_key(&server, "21").await).post("/pull", json!({})).await.problem(404);
 }
 

@@ -25,7 +25,7 @@ impl Smn {
         Self { client: Client::new(&format!("{}/v2/{project}", server.url())), token: token.into() }
     }
 
-    /// With the root key, and the topic `orders` in place.
+    /// A client with the root key. It also creates the topic `orders`.
     pub async fn of(server: &Server) -> Self {
         let smn = Self::new(server, "default", ADMIN_KEY);
         smn.post("/notifications/topics", json!({"name": "orders"})).await.expect(201);
@@ -60,7 +60,7 @@ impl Smn {
         self.post(&format!("{TOPIC}/subscriptions"), subscription)
     }
 
-    /// Gives the URN of a subscription that must be new.
+    /// Subscribes, checks that the subscription is new, and returns its URN.
     async fn subscribe(&self, protocol: &str, endpoint: &str) -> String {
         text(
             &self.add(json!({"protocol": protocol, "endpoint": endpoint})).await.expect(201)["subscription_urn"],
@@ -110,7 +110,7 @@ async fn notifications(hook: &Receiver, count: usize) -> Vec<Value> {
     hook.hits().wait(count, "notifications", wanted).await.iter().map(Hit::json).collect()
 }
 
-/// Their texts, sorted.
+/// The texts of those notifications, sorted.
 async fn texts(hook: &Receiver, count: usize) -> Vec<String> {
     let mut texts: Vec<_> =
         notifications(hook, count).await.iter().map(|body| text(&body["message"])).collect();

@@ -43,7 +43,7 @@ fn direct(smn: &Smn, number: &str, message: &str) -> Call {
     smn.post("/notifications/sms", json!({"endpoint": number, "message": message}))
 }
 
-/// Twilio brings a text from the number.
+/// Delivers an incoming text from the number, as Twilio's callback does.
 async fn reply(server: &Server, word: &str) {
     let url = format!("{}/callbacks/sms/twilio", server.url());
     let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, Twilio::TOKEN.as_bytes());

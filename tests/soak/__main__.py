@@ -18,7 +18,7 @@ HEADS = ["seconds", "memory MiB", "descriptors", "threads", "file MiB", "history
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("scripts/soak", allow_abbrev=False)
     parser.add_argument("--minutes", type=float, default=20, help="(20)")
-    parser.add_argument("--rate", type=float, default=200, help="messages a second (200)")
+    parser.add_argument("--rate", type=float, default=200, help="messages per second (200)")
     parser.add_argument("--seed", type=int, default=1, help="fixes the messages and the churn (1)")
     parser.add_argument("--binary", type=Path, required=True, help="(the release binary, which is built)")
     options = parser.parse_args()
@@ -54,7 +54,7 @@ def print_growth(earlier: Sample, last: Sample) -> None:
     def kib_per_minute(table: str) -> int:
         return round((last.tables[table] - earlier.tables[table]) / 1024 / (last.seconds - earlier.seconds) * 60)
 
-    print("\nHistory is kept for 14 days, and does not level off before. It grew by, in KiB a minute:")
+    print("\nHistory is kept for 14 days, and does not level off before. It grew by, in KiB per minute:")
     print(f"  {listing({table: kib_per_minute(table) for table in HISTORY_TABLES})}")
     others = {table: kib_per_minute(table) for table in last.tables if table not in HISTORY_TABLES}
     print(f"Other tables that changed: {listing({table: rate for table, rate in others.items() if rate})}")
@@ -72,7 +72,7 @@ async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     print(f"\nPublished {load.published:,} messages; made {load.topics:,} topics, {load.subscriptions:,} subscriptions")
     print(f"Delivered {load.deliveries.total():,}: {listing(load.deliveries)}")
     print(f"The server used {last.cpu_seconds / last.seconds:.0%} of a core")
-    # An idle server is level too.
+    # An idle server would also look level, so check that it did its work.
     problems += [f"nothing came by {transport}" for transport, _ in SHORT_LIVED if not load.deliveries[transport]]
     if load.published < 0.95 * options.rate * last.seconds:
         problems.append("publishing did not keep up with the rate")

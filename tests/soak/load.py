@@ -48,7 +48,7 @@ class Load:
         self.deliveries: Counter[str] = Counter()
 
     async def run(self, rate: float) -> None:
-        """Until it is cancelled."""
+        """Runs until it is cancelled."""
         random = Random(f"{self._seed} churn")
         self._fault_control.enabled = True
         async with asyncio.TaskGroup() as group:
@@ -87,7 +87,7 @@ class Load:
             await asyncio.sleep(began + self.published / rate - time.monotonic())
 
     async def _subscribe_briefly(self, topic: str, transport: str, subscriber: Subscriber, stay: float) -> None:
-        """It is deleted with its consumer still attached, and with its topic if it has one of its own."""
+        """Subscribes, and later deletes the subscription, or its temporary topic, under its attached consumer."""
         temporary, leaving = topic not in PERMANENT_TOPICS, False
         if temporary:
             await self._open(topic)

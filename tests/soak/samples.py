@@ -1,4 +1,4 @@
-"""What a running server on SQLite holds. Linux only."""
+"""Samples the resources that a running server on SQLite uses. Linux only."""
 
 import os
 import sqlite3
@@ -22,7 +22,7 @@ class Sample:
     threads: int
     file: int
     wal: int
-    # Each with its indexes.
+    # The size of each table, with its indexes.
     tables: dict[str, int]
 
     @property

@@ -14,7 +14,7 @@ SHARE_ALLOWED = 0.05
 class Measure:
     name: str
     read: Callable[[Sample], float]
-    # How far churn alone moves it.
+    # How much it varies from churn alone.
     noise: float
 
 

@@ -12,12 +12,12 @@ Subscriber = Callable[[Peers, Inbox], Awaitable[Step | None]]
 # Short, so that attempts and leases run out within a run.
 PUSH = {"retry_delays": [0.1, 0.2, 0.5], "timeout": 2}
 PULL = {"ack_deadline": 2}
-# Between fetches, so that each brings several messages.
+# The pause between fetches, so that each brings several messages.
 PAUSE = 0.05
 
 
 async def subscribe(peers: Peers, inbox: Inbox, **settings: Any) -> Any:
-    """Through the native API."""
+    """Subscribes through the native API."""
     if inbox.only_type:
         settings["filter"] = {"types": [inbox.only_type]}
     created = await peers.api.native("POST", f"/topics/{inbox.topic}/subscriptions", settings)
@@ -35,7 +35,7 @@ async def adopt(peers: Peers, inbox: Inbox, settings: dict[str, Any]) -> None:
 
 
 async def inject_fault(inbox: Inbox) -> Fault | None:
-    """With a fault, a consumer lets go of what it has just fetched."""
+    """Waits out a fault, if one is due. The consumer must then drop what it has just fetched."""
     fault = inbox.injector.next_fault()
     if fault:
         await asyncio.sleep(STALL_SECONDS if fault is Fault.STALL else PAUSE)

@@ -50,12 +50,12 @@ async def pull(peers: Peers, inbox: Inbox) -> Step:
 
 
 async def websocket(peers: Peers, inbox: Inbox) -> Step:
-    """Leaves it to the server to know where to go on."""
+    """Reconnects without a position, so the server decides where to resume."""
     return await _socket(peers, inbox, remembers=False)
 
 
 async def resuming_websocket(peers: Peers, inbox: Inbox) -> Step:
-    """Says where to go on."""
+    """Reconnects with the last position that it received."""
     return await _socket(peers, inbox, remembers=True)
 
 

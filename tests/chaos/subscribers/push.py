@@ -16,7 +16,7 @@ from ..peers import Peers
 from .common import PUSH, subscribe
 
 CONFIRMED = PUSH | {"skip_confirmation": True}
-# Set aside for fiction.
+# These phone numbers are reserved for fiction.
 _numbers = cycle(f"+141555501{line:02}" for line in range(99))
 
 

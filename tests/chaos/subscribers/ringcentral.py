@@ -20,7 +20,7 @@ _SUBSCRIPTIONS = "/restapi/v1.0/subscription"
 
 
 async def _log_in(api: Api) -> dict[str, str]:
-    """Good for an hour."""
+    """Returns a login that is valid for an hour."""
     form = urlencode({"grant_type": "urn:ietf:params:oauth:grant-type:jwt-bearer", "assertion": KEY})
     headers = BASIC | {"Content-Type": "application/x-www-form-urlencoded"}
     tokens = await api.json("POST", "/restapi/oauth/token", form, headers)
@@ -46,7 +46,7 @@ async def pubnub(peers: Peers, inbox: Inbox) -> Step:
     api, login = peers.api, await _log_in(peers.api)
     created = await api.json("POST", _SUBSCRIPTIONS, _request(transportType="PubNub"), login)
     inbox.id = _native_id(created)
-    # In place of renewing it every 15 minutes.
+    # This avoids renewing it every 15 minutes.
     await api.native("POST", f"/subscriptions/{inbox.id}/renew", {"expires_in": 3600})
     channel = "/subscribe/{subscriberKey}/{address}/0".format_map(created["deliveryMode"])
     _, timetoken = await api.json("GET", f"{channel}/0", headers={})

@@ -59,7 +59,7 @@ async def kakao_pull(peers: Peers, inbox: Inbox) -> Step:
 
 async def kurrent_group(peers: Peers, inbox: Inbox) -> Step:
     api, path = peers.api, f"/subscriptions/{inbox.topic}/{inbox.name}"
-    # From now on: retention could take the oldest event between the feed and the reading of it.
+    # Start from now, because retention could remove the oldest event after the feed lists it and before it is read.
     settings = {"startFrom": -1, "messageTimeoutMilliseconds": PULL["ack_deadline"] * 1000, "maxRetryCount": 3}
     await api.text("PUT", path, settings, BASIC)
     await adopt(peers, inbox, {})

@@ -22,7 +22,7 @@ class Clock:
 
 @pytest.fixture
 def every_clock(tmp_path, monkeypatch):
-    """It moves the monotonic clock too, so a step forward runs timers out."""
+    """A fake clock that moves the monotonic clock too, so a step forward makes timers fire."""
     libraries = [*Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1")]
     assert libraries, "libfaketime is not installed"
     clock = Clock(tmp_path / "clock")

@@ -9,7 +9,7 @@ MESSAGES_EACH = 2000
 
 
 class Publishers:
-    """They publish side by side until stopped, and keep what was accepted, by position."""
+    """Concurrent publishers that run until stopped, and record the accepted messages by position."""
 
     def __init__(self, server, topic):
         self.accepted, self.refusals = {}, []
@@ -48,7 +48,7 @@ def log_of(server, topic):
 
 
 def arrivals(receiver):
-    """How often each position has been sent to it."""
+    """How often each position has been sent to the receiver."""
     return Counter(hit.json()["position"] for hit in list(receiver.hits))
 
 

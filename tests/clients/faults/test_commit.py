@@ -1,4 +1,4 @@
-"""Small publishes are committed to SQLite on assumptions. Where one is wrong, nothing may come of it."""
+"""Small publishes are committed to SQLite optimistically. If an assumption is wrong, the commit has no effect."""
 
 import re
 import sqlite3

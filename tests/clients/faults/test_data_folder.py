@@ -1,4 +1,4 @@
-"""A server must not start on data that is in use, damaged or sealed with another key, nor change it."""
+"""A server must not start on, or change, data that is in use, damaged or encrypted with another key."""
 
 import shutil
 import sqlite3
@@ -24,7 +24,8 @@ def run(server, *arguments):
 
 
 def contents(folder):
-    # The -shm file holds no data: it is an index, which whoever comes first after a crash makes anew.
+    # The -shm file holds no data. It is an index, which the first process to open the database after a crash
+    # rebuilds.
     return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != "belfry.db-shm"}
 
 

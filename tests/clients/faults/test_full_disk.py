@@ -1,4 +1,4 @@
-"""A limit on the size of the server's files stands in for the disk. It stops the log too."""
+"""A limit on the size of the server's files stands in for a full disk. It also stops the log."""
 
 import resource
 import sqlite3

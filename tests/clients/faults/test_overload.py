@@ -1,4 +1,4 @@
-"""More than the server can take, and clients that take their time."""
+"""Overload, and slow clients."""
 
 import os
 import re
@@ -21,13 +21,13 @@ MIB = 1 << 20
 
 @pytest.fixture
 def connect():
-    """`connect(server, b"GET ...")` gives a socket that has sent so much."""
+    """`connect(server, b"GET ...")` returns a socket that has sent those bytes."""
     with ExitStack() as sockets:
 
         def connect(server, sent=b""):
             client = sockets.enter_context(socket.socket())
             client.settimeout(DEADLINE)
-            # Or the kernel would take most of a large reply off the server's hands.
+            # Otherwise the kernel would buffer most of a large reply for the server.
             client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
             client.connect(("127.0.0.1", server.port))
             # A refusal may come before all is sent.
@@ -123,7 +123,7 @@ def test_publishers_who_hang_up_cannot_fill_the_queue_of_a_stalled_database(serv
             eventually(partial(is_one_shed, clients), "a publish to be shed")
             for client in clients:
                 client.close()
-    # The queue holds 64 MiB, whoever is still there to be answered.
+    # The queue holds at most 64 MiB, whether or not the publishers are still connected.
     assert server.publish("orders", "small")["position"] <= 64
 
 

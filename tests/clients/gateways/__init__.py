@@ -1,1 +1,1 @@
-"""Other people's SMS gateways, run on loopback."""
+"""Third-party SMS gateways, run on loopback."""

@@ -1,4 +1,4 @@
-"""The far end of an SMS: what is sent to it, and what it shows."""
+"""The recipient's phone: the texts that are sent to it, and what it shows."""
 
 from kit import eventually
 
@@ -31,7 +31,7 @@ TEXTS = {
     # The escape of each euro sign would fall on the end of a segment.
     "a" * 152 + "€" + "b" * 150 + "€{}": 3,
     "Ça coûte très cher, naïve âme.": 1,
-    # As would the first half of the first emoji.
+    # The first half of the first emoji would fall there too.
     "a" * 66 + "🔔 ring " * 12 + "🔔": 3,
 }
 

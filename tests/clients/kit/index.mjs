@@ -35,8 +35,8 @@ export async function eventually(probe, what = "a condition") {
 }
 
 /**
- * Runs the binary until the test `t` ends. Settings go by their keys in belfry.toml, and
- * `undefined` keeps out one that the kit would give.
+ * Runs the binary until the test `t` ends. Settings are named by their keys in belfry.toml, and
+ * `undefined` removes one that the kit would set.
  */
 export async function startServer(t, settings = {}, args = []) {
   const folder = await mkdtemp(join(tmpdir(), "belfry-test-"));

@@ -66,7 +66,7 @@ class Client:
 class Server(Client):
     """The real binary, and a client of its native API with the root key.
 
-    Settings go by their keys in belfry.toml. None keeps out one that the kit would give.
+    Settings are named by their keys in belfry.toml. None removes one that the kit would set.
     """
 
     def __init__(self, folder, *arguments, **settings):

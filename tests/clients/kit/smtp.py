@@ -56,7 +56,7 @@ class MailServer:
                 return AuthResult(success=self.logins[-1] == login, handled=False)
 
             options |= {"authenticator": authenticate, "auth_required": True}
-        # The controller cannot take port 0. Bound but not listening, this keeps one for it.
+        # The controller cannot use port 0. This socket is bound but not listening, and reserves a port for it.
         with socket.socket() as reservation:
             reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             reservation.bind(("127.0.0.1", 0))

@@ -1,4 +1,4 @@
-"""What the tests of SMN's SDKs share: a receiver that trusts nothing unsigned, and a leash."""
+"""What the tests of SMN's SDKs share: a receiver that verifies signatures, and a guard that allows only loopback."""
 
 import base64
 import functools
@@ -14,7 +14,7 @@ from kit import ADMIN_KEY
 
 @pytest.fixture(autouse=True)
 def only_loopback(monkeypatch):
-    """Both SDKs can ask a cloud who they are. They are given no cause to, and here no way to."""
+    """Both SDKs can look up their identity in a cloud. The tests give them no reason to, and this blocks it."""
     resolve = socket.getaddrinfo
 
     def resolve_loopback(host, *arguments, **options):
@@ -37,7 +37,7 @@ def connect():
 
 @pytest.fixture
 def verify():
-    """Gives a body back if its signature holds, checked as SMN's manual says."""
+    """Returns the body if its signature is valid, checked as SMN's manual describes."""
 
     @functools.cache
     def certificate(server, url):

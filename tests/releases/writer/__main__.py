@@ -1,7 +1,7 @@
-"""Writes a data folder with every kind of record, and beside it what a later Belfry must make of it.
+"""Writes a data folder with every kind of record, and beside it the replies that a later Belfry must give.
 
 Records age, so the server's clock is set to years that no test runs in. What is written in 2100 stays fresh:
-no link, lease or login ends, and no history is purged. What is written in 2020 is always overdue.
+no link, subscription, lease or login expires, and no history is purged. What is written in 2020 is always overdue.
 """
 
 import argparse
@@ -43,7 +43,7 @@ def write(recorder: Recorder) -> None:
     recorder.held["overdue key"] = recorder.server.key(role="admin", project="overdue")["token"]
     recorder.server.stop()
 
-    # Without the webhook's rule, since a test's receiver has another address. That suspends it.
+    # Drop the webhook's rule, because a test's receiver has another address. This suspends the webhook.
     recorder.settings["dsps_channels"] = dialects.dsps_rules()
     recorder.start("2100-01-01", at="00:02:00")
     check_words(recorder)

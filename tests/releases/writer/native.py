@@ -114,7 +114,7 @@ def failures(recorder: Recorder) -> None:
 
 def consent(recorder: Recorder) -> None:
     server = recorder.server
-    # The reminder comes when a tenth of the lease is left, and the lease is then made long.
+    # The reminder comes when a tenth of `expires_in` is left. The subscription is then renewed for a long time.
     reminded = subscribe(
         recorder, "reminded", "quiet", "email", endpoint="reminded@example.org", skip_confirmation=True, expires_in=20
     )

@@ -23,7 +23,7 @@ def write_and_stop(recorder: Recorder) -> None:
     eventually(lambda: admin.get(f"/subscriptions/{made['overdue retry']['id']}")["retrying"], "a retry")
     recorder.hit("unconfirmed-500")
 
-    # An event is in its table only until it reaches its topic, so the way there is barred for a moment.
+    # An event stays in its table only until it reaches its topic, so publishing it is blocked for a moment.
     recorder.sql("CREATE TRIGGER barred BEFORE INSERT ON messages BEGIN SELECT RAISE(ABORT, 'barred'); END")
     admin.subscribe("kept", "webhook", endpoint=recorder.hook("announced"), skip_confirmation=True)
     recorder.server.stop()

@@ -35,9 +35,9 @@ class Recorder:
         self.origin = f"http://127.0.0.1:{self.receiver.port}"
         sms = {"sms_url": f"twilio+http://AC1:{SMS_TOKEN}@127.0.0.1:{self.receiver.port}", "sms_from": "+14155550199"}
         self.server = TimedServer(folder, **self.mail.settings, **sms)
-        # Those that a test must give the server too.
+        # The settings that a test must also give the server.
         self.settings = {"public_url": PUBLIC_URL}
-        # What clients were handed, by name.
+        # The values that the server gave to clients, by name.
         self.held: dict[str, Any] = {}
         self.reads: list[dict[str, Any]] = []
 
@@ -56,7 +56,7 @@ class Recorder:
         self.server.start()
 
     def answer(self, hit: Hit) -> tuple[int, dict[str, str], bytes]:
-        """As Twilio, or as a webhook whose path may end with the status to give."""
+        """Answers as Twilio, or as a webhook whose path may end with the status to return."""
         if hit.path.endswith("/Messages.json"):
             return 201, {}, json.dumps({"sid": f"SM{len(self.receiver.hits):032}"}).encode()
         status = int(hit.path[-3:]) if hit.path[-3:].isdigit() else 200

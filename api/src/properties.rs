@@ -10,10 +10,10 @@ pub(crate) mod kit;
 use belfry_delivery::crypto::standard_webhooks;
 
 use self::kit::{edited, fields};
-pub use crate::dsps::properties::{channel_template, go_duration, json_web_token};
-pub use crate::kakao::properties::kakao_duration;
-pub use crate::ringcentral::properties::{bookmark, event_filters, gateway_frame};
-pub use crate::smn::properties::{request_signature, urns};
+pub use crate::dialect::dsps::properties::{channel_template, go_duration, json_web_token};
+pub use crate::dialect::kakao::properties::kakao_duration;
+pub use crate::dialect::ringcentral::properties::{bookmark, event_filters, gateway_frame};
+pub use crate::dialect::smn::properties::{request_signature, urns};
 
 /// An id, an edit of the header, and a body. Accepted if the edited header still verifies.
 pub fn webhook_signature(input: &str) -> bool {

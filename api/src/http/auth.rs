@@ -12,8 +12,8 @@ use belfry_broker::{Caller, Code, Error, Result};
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 
+use super::App;
 use super::Client;
-use crate::App;
 
 /// The failures that an address may save up. It earns one a second.
 const FAILURE_BURST: NonZeroU32 = NonZeroU32::new(60).unwrap();

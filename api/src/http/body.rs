@@ -10,7 +10,7 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::App;
+use super::App;
 
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 const READ_TIMEOUT: Duration = Duration::from_secs(60);

@@ -8,7 +8,7 @@ use axum::extract::FromRequestParts;
 use axum::http::HeaderMap;
 use axum::http::request::Parts;
 
-use crate::App;
+use super::App;
 
 /// The other end of the connection. The server puts it on every request.
 #[derive(Clone, Copy)]

@@ -1,18 +1,20 @@
 //! What all the APIs share. Nothing here chooses the shape of a reply: each API has its own.
 
+pub(crate) mod app;
 mod auth;
 mod body;
 mod client;
 mod json;
+mod metrics;
 mod observe;
 mod outbox;
 mod query;
+pub(crate) mod session;
 mod socket;
 mod status;
 
-pub(crate) use auth::Throttle;
+pub(crate) use app::App;
 pub use auth::{basic, bearer};
-pub(crate) use body::BodyBudget;
 pub use body::{BodyError, MAX_REQUEST_BYTES, Payload};
 pub use client::Client;
 pub(crate) use client::Peer;

@@ -14,7 +14,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use belfry_broker::{Class, Error};
 
-use crate::App;
+use super::App;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 

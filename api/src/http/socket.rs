@@ -11,8 +11,8 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 
+use super::App;
 use super::Outbox;
-use crate::App;
 
 /// The default of 128 KiB would be most of an idle socket's memory.
 const READ_BUFFER_BYTES: usize = 1024;

@@ -15,7 +15,7 @@ use super::extract::{Auth, Input, NoFields, OptionalInput, Path, Query};
 use super::page::{List, list_query};
 use super::problem::Result;
 use super::value::{Count, Time};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new()

@@ -13,8 +13,7 @@ use serde::de::DeserializeOwned;
 
 use super::problem::{Problem, Result};
 use super::value::Object;
-use crate::App;
-use crate::http::{Client, MAX_REQUEST_BYTES, Payload, basic, bearer, json_text, parse_json};
+use crate::http::{App, Client, MAX_REQUEST_BYTES, Payload, basic, bearer, json_text, parse_json};
 
 /// The caller, in the project that `Belfry-Project` names.
 pub(super) struct Auth(pub Caller);

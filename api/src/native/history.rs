@@ -14,7 +14,7 @@ use super::extract::{Auth, Path, Query};
 use super::page::{List, Page, list_query};
 use super::problem::Result;
 use super::value::{AttemptOutcomeWord, OutcomeWord, Seconds, Time};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_attempts)).routes(routes!(list_settlements))

@@ -19,7 +19,7 @@ use super::extract::{Auth, Query};
 use super::page::{List, Page};
 use super::problem::{Problem, Result};
 use super::value::{Time, TransportWord};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_inbox))

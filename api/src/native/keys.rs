@@ -17,7 +17,7 @@ use super::filter::{FilterView, NewFilter, patterns, texts};
 use super::page::{List, Page, list_query};
 use super::problem::Result;
 use super::value::{Object, Rate, RoleWord, Time, created_if};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new()

@@ -19,7 +19,7 @@ use super::page::{List, Page, cursor_at, list_query};
 use super::problem::Result;
 use super::subscription::place_in_list;
 use super::value::{DeliveryStateWord, Time, TransportWord};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_messages)).routes(routes!(get_message)).routes(routes!(list_deliveries))

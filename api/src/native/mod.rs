@@ -33,7 +33,7 @@ use utoipa_axum::router::OpenApiRouter;
 pub(crate) use problem::{Problem, unknown_route};
 pub(crate) use subscription::describe_subscription;
 
-use crate::App;
+use crate::http::App;
 
 type Routes = OpenApiRouter<Arc<App>>;
 

@@ -14,7 +14,7 @@ use super::extract::{Auth, Query};
 use super::page::{List, Page};
 use super::problem::Result;
 use super::value::Time;
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_nodes))

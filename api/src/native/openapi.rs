@@ -13,7 +13,7 @@ use utoipa::openapi::OpenApi;
 use super::envelope::json_reply;
 use super::problem::{PROBLEM_JSON, ProblemBody};
 use super::subscription::FIXED_FIELDS;
-use crate::App;
+use crate::http::App;
 
 const ERRORS: [(u16, &str); 13] = [
     (400, "The body is not JSON"),

@@ -16,8 +16,8 @@ use super::extract::{Auth, Input};
 use super::filter::{NewFilter, patterns};
 use super::problem::Result;
 use super::value::{Object, Seconds, Time};
-use crate::App;
-use crate::session::{Portal, open_portal};
+use crate::http::App;
+use crate::http::session::{Portal, open_portal};
 
 const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(86_400);

@@ -15,8 +15,7 @@ use utoipa_axum::routes;
 
 use super::Routes;
 use super::problem::Result;
-use crate::App;
-use crate::http::{Client, bearer};
+use crate::http::{App, Client, bearer};
 
 const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const READY_TIMEOUT: Duration = Duration::from_secs(3);

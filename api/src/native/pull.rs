@@ -17,7 +17,7 @@ use super::envelope::{AnyEnvelope, items_reply};
 use super::extract::{Auth, Input, OptionalInput, Path};
 use super::problem::Result;
 use super::value::Seconds;
-use crate::App;
+use crate::http::App;
 
 const DEFAULT_MAX: usize = 10;
 const MAX_WAIT: Duration = Duration::from_secs(30);

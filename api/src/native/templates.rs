@@ -15,7 +15,7 @@ use super::extract::{Auth, Input, Parameter, Path, Query};
 use super::page::{List, list_query};
 use super::problem::Result;
 use super::value::{Time, VariantWord, created_if};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_templates)).routes(routes!(put_template, get_template, delete_template))

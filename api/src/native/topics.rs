@@ -15,7 +15,7 @@ use super::extract::{Auth, Input, OptionalInput, Path, Query};
 use super::page::{List, Page};
 use super::problem::Result;
 use super::value::{LogWord, Seconds, Stated, Time, created_if, stated};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_topics)).routes(routes!(put_topic, get_topic, delete_topic))

@@ -25,8 +25,8 @@ use tower::Service;
 use self::connection::Connection;
 use self::replies::ReplyBudget;
 use self::spares::Spares;
-use crate::App;
-use crate::http::Peer;
+use crate::http::{App, Peer};
+use crate::router;
 
 /// The time for a request's head to arrive, which is also how long an idle connection is kept. It
 /// is above the minute for which load balancers commonly reuse one.
@@ -40,7 +40,7 @@ const REFUSALS: usize = 64;
 pub async fn serve(listener: TcpListener, app: Arc<App>) {
     let server = Server {
         listener,
-        router: crate::router(app.clone()),
+        router: router::build(app.clone()),
         seats: Arc::new(Semaphore::new(app.settings.max_connections.min(Semaphore::MAX_PERMITS))),
         refusals: Arc::new(Semaphore::new(REFUSALS)),
         replies: ReplyBudget::new(app.settings.buffer_bytes),

@@ -41,8 +41,8 @@ def find(pattern, file):
 
 def of_ringcentral():
     """Its gateway takes the same calls, so it tells them apart by itself."""
-    routes = {f"POST {path}" for path in find(r'"(/restapi/[^"]+)" =>', "ringcentral/rest.rs")}
-    for method, segments in find(r'\("([A-Z]+)", \[(.*?)\]\) =>', "ringcentral/subscriptions.rs"):
+    routes = {f"POST {path}" for path in find(r'"(/restapi/[^"]+)" =>', "dialect/ringcentral/rest.rs")}
+    for method, segments in find(r'\("([A-Z]+)", \[(.*?)\]\) =>', "dialect/ringcentral/subscriptions.rs"):
         path = "/".join(word.strip('"') if '"' in word else "{id}" for word in segments.split(", "))
         routes.add(f"{method} /restapi/v1.0/subscription{path}")
     return routes
@@ -52,10 +52,10 @@ def of_console():
     """It finds a page or a form's action by name."""
     arm = r'^\s+"([\w-]*)"(?: if .*)? =>'
     names = {
-        "GET": find(arm, "console/pages.rs") + find(r'\("([\w.-]+)", .*include_', "console/assets.rs"),
-        "POST": find(arm, "console/mod.rs") + find(r'Action::new\(\s*"([^"]+)"', "console/actions.rs"),
+        "GET": find(arm, "web/console/pages.rs") + find(r'\("([\w.-]+)", .*include_', "web/console/assets.rs"),
+        "POST": find(arm, "web/console/mod.rs") + find(r'Action::new\(\s*"([^"]+)"', "web/console/actions.rs"),
     }
     routes = {f"{method} /{door}/{n}" for method in names for n in names[method] for door in ("console", "portal")}
-    for door, name, posted in find(r'\(Door::(\w+), "([^"]+)", (true|false)\)', "console/mod.rs"):
+    for door, name, posted in find(r'\(Door::(\w+), "([^"]+)", (true|false)\)', "web/console/mod.rs"):
         routes.add(f"{'POST' if posted == 'true' else 'GET'} /{door.lower()}/{name}")
     return routes

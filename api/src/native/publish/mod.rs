@@ -21,8 +21,7 @@ use super::Routes;
 use super::extract::{Auth, Path, Query, header, read_body};
 use super::problem::Result;
 use super::value::{Object, created_if};
-use crate::App;
-use crate::http::{MAX_REQUEST_BYTES, Payload, json_text, parse_messages};
+use crate::http::{App, MAX_REQUEST_BYTES, Payload, json_text, parse_messages};
 
 const MAX_DATA_BYTES: usize = 1 << 20;
 const IDEMPOTENCY_KEY: &str = "idempotency-key";

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::{Idempotency, PublishedView, append_one};
-use crate::App;
+use crate::http::App;
 use crate::native::extract::{Auth, Input, Path};
 use crate::native::problem::Result;
 use crate::native::value::{Seconds, Strings};

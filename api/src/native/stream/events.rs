@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 
 use super::reader::{End, Reader};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn reply(app: &App, reader: Box<Reader>) -> Response {
     let ping_interval = app.settings.ping_interval;

@@ -19,7 +19,7 @@ use super::Routes;
 use super::extract::{Auth, Path, Query, header};
 use super::messages::position_after;
 use super::problem::{Problem, Result};
-use crate::App;
+use crate::http::App;
 
 pub(super) fn routes() -> Routes {
     Routes::new()

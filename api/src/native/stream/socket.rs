@@ -19,8 +19,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::reader::{End, Reader};
-use crate::App;
-use crate::http::{Socket, Upgrade, discard_input};
+use crate::http::{App, Socket, Upgrade, discard_input};
 use crate::native::problem::Result;
 use crate::native::value::Object;
 

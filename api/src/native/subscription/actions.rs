@@ -11,7 +11,7 @@ use utoipa_axum::routes;
 
 use super::show;
 use super::view::{SecretsView, SubscriptionView, SubscriptionWithSecrets};
-use crate::App;
+use crate::http::App;
 use crate::native::Routes;
 use crate::native::extract::{Auth, Input, NoFields, OptionalInput, Path};
 use crate::native::problem::Result;

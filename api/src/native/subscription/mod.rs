@@ -23,8 +23,7 @@ use super::extract::{Auth, Input, Path, Query};
 use super::page::{List, list_query};
 use super::problem::Result;
 use super::value::{StateWord, TransportWord, created_if};
-use crate::App;
-use crate::http::bearer;
+use crate::http::{App, bearer};
 
 pub(super) fn routes() -> Routes {
     Routes::new()

@@ -9,7 +9,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::batch::Batch;
-use crate::App;
+use crate::http::App;
 use crate::native::filter::FilterView;
 use crate::native::value::{Rate, Seconds, StateWord, Time, TransportWord};
 

@@ -1,0 +1,87 @@
+//! What every request starts with: credentials, a project, and perhaps a name and a body.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequestParts, Path};
+use axum::http::request::Parts;
+use belfry_broker::{Broker, Caller, Code, Error, Result, Subscription, TopicName, same_secret};
+use belfry_delivery::format::kakao::KAKAO;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::DOMAIN;
+use super::error::{Refusal, Reply};
+use crate::http::{App, Client, json_text, parse_json};
+
+/// Of every body but a publish's.
+const MAX_BODY_BYTES: usize = 1 << 20;
+
+/// An authenticated request in the project of its path. An extractor.
+pub(super) struct Scope {
+    pub app: Arc<App>,
+    pub caller: Caller,
+    /// Of the topic or subscription in the path. Empty for a project's lists.
+    pub name: String,
+}
+
+#[derive(Deserialize)]
+struct Segments {
+    domain: String,
+    project: String,
+    #[serde(default)]
+    name: String,
+}
+
+impl FromRequestParts<Arc<App>> for Scope {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Reply<Self> {
+        let client = Client::of(parts, app);
+        let (Some(id), Some(secret)) =
+            (parts.headers.get("credential-id"), parts.headers.get("credential-secret"))
+        else {
+            let detail = "Send a key's id as the header Credential-ID, and its secret as Credential-Secret.";
+            return Err(Code::Unauthenticated.because(detail).into());
+        };
+        let proves = |own: &str| same_secret(own.as_bytes(), secret.as_bytes());
+        let caller = app.authenticate_key(client, id.to_str().unwrap_or_default(), proves).await?;
+        let Path(Segments { domain, project, name }) = Path::from_request_parts(parts, app)
+            .await
+            .map_err(|_| Error::invalid("The path is not UTF-8."))?;
+        if domain != DOMAIN {
+            return Err(Code::ProjectNotFound.because(format!("The only domain is `{DOMAIN}`.")).into());
+        }
+        Ok(Self { caller: app.broker.in_project(&caller, &project).await?, app: app.clone(), name })
+    }
+}
+
+impl Scope {
+    pub fn broker(&self) -> &Broker {
+        &self.app.broker
+    }
+
+    pub fn topic_name(&self) -> Result<TopicName> {
+        self.name.parse()
+    }
+
+    pub async fn subscription(&self) -> Result<Arc<Subscription>> {
+        self.broker().subscription_named(&self.caller, KAKAO.name, None, &self.name).await
+    }
+
+    /// This API's own, in a topic or the project.
+    pub async fn subscriptions(&self, topic: Option<&TopicName>) -> Result<Vec<Arc<Subscription>>> {
+        let mut subscriptions = self.broker().subscriptions(&self.caller, topic).await?;
+        subscriptions.retain(|subscription| {
+            subscription.format == KAKAO.name && subscription.state() != belfry_broker::State::Expired
+        });
+        Ok(subscriptions)
+    }
+
+    /// No body is an empty object. Unknown members are ignored, since clients send back those that
+    /// are output only.
+    pub async fn json<T: DeserializeOwned>(&self, body: Body) -> Reply<T> {
+        let payload = self.app.read_body(body, MAX_BODY_BYTES).await?;
+        Ok(parse_json(&json_text(if payload.is_empty() { b"{}" } else { &payload[..] })?)?)
+    }
+}

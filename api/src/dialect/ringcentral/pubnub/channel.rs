@@ -1,0 +1,53 @@
+//! The secrets of a PubNub subscription: its channel's name and its cipher key. Neither ever changes.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use belfry_broker::{Settings, Subscription, SubscriptionId, random_token, same_secret};
+use belfry_delivery::crypto::ecb;
+use belfry_delivery::format::ringcentral::FORMAT;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+#[derive(Serialize, Deserialize)]
+pub(in crate::dialect::ringcentral) struct Channel {
+    /// A subscription's id is in logs and notifications, so it cannot be the whole name.
+    secret: String,
+    key: [u8; 16],
+}
+
+impl Channel {
+    pub fn random() -> Self {
+        Self { secret: random_token(24), key: rand::random() }
+    }
+
+    pub fn of(subscription: &Subscription) -> Option<Self> {
+        Self::deserialize(subscription.settings.secret_metadata.get(FORMAT.name)?).ok()
+    }
+
+    pub fn store(&self, settings: &mut Settings) {
+        settings.secret_metadata.insert(FORMAT.name.into(), json!(self));
+    }
+
+    pub fn name(&self, id: SubscriptionId) -> String {
+        format!("{}_{}", id.hex(), self.secret)
+    }
+
+    /// The subscription that a name claims to be of.
+    pub fn subject(name: &str) -> Option<SubscriptionId> {
+        SubscriptionId::from_hex(name.split_once('_')?.0)
+    }
+
+    pub fn is_named(subscription: &Subscription, name: &str) -> bool {
+        Self::of(subscription)
+            .is_some_and(|own| same_secret(own.name(subscription.id).as_bytes(), name.as_bytes()))
+    }
+
+    pub fn encryption_key(&self) -> String {
+        BASE64_STANDARD.encode(self.key)
+    }
+
+    /// The envelope, encrypted, as a JSON string.
+    pub fn seal(&self, envelope: &str) -> String {
+        format!("\"{}\"", ecb::seal(&self.key, envelope.as_bytes()))
+    }
+}

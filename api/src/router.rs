@@ -1,0 +1,42 @@
+//! The list of APIs: their routes, and the state that they need.
+
+use std::sync::Arc;
+
+use axum::{Router, middleware};
+
+use crate::dialect::{dsps, kakao, kurrent, ringcentral, smn};
+use crate::http::{self, App};
+use crate::native;
+use crate::web::{callbacks, console, links};
+
+pub(crate) fn build(app: Arc<App>) -> Router {
+    let native = native::router();
+    let apis = [
+        console::router(&app, native.clone()),
+        // Belfry's own API, and the probes.
+        native,
+        // `/restapi`, `/ws` and the routes of PubNub.
+        ringcentral::router(),
+        // Huawei Cloud's and Open Telekom Cloud's Simple Message Notification.
+        smn::router(),
+        // Receipts and replies from SMS providers.
+        callbacks::router(),
+        // The pages behind links in email and SMS.
+        links::router(),
+        kakao::router(),
+        // KurrentDB's persistent subscriptions.
+        kurrent::router(),
+        // DSPS's channels.
+        dsps::router(),
+    ];
+    let served = match app.settings.role.serves() {
+        true => apis.into_iter().fold(Router::new(), Router::merge),
+        false => native::probes_only(),
+    };
+    // The test of every route's rights reads them from here.
+    tracing::trace!(target: "belfry_api::routes", router = ?served, "serving");
+    served
+        .fallback(native::unknown_route)
+        .layer(middleware::from_fn_with_state(app.clone(), http::observe))
+        .with_state(app)
+}

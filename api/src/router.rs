@@ -2,12 +2,25 @@
 
 use std::sync::Arc;
 
+use axum::http::Extensions;
 use axum::{Router, middleware};
+use belfry_broker::Broker;
+use belfry_config::Settings;
+use belfry_delivery::Outbound;
 
-use crate::dialect::{dsps, kakao, kurrent, ringcentral, smn};
+use crate::dialect::dsps::{self, Dsps};
+use crate::dialect::{kakao, kurrent, ringcentral, smn};
 use crate::http::{self, App};
 use crate::native;
 use crate::web::{callbacks, console, links};
+
+impl App {
+    pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings, dsps: Dsps) -> Arc<Self> {
+        let mut dialects = Extensions::new();
+        dialects.insert(Arc::new(dsps));
+        Self::with_dialects(broker, outbound, settings, dialects)
+    }
+}
 
 pub(crate) fn build(app: Arc<App>) -> Router {
     let native = native::router();

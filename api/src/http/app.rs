@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::http::Extensions;
 use belfry_broker::Broker;
 use belfry_config::Settings;
 use belfry_delivery::Outbound;
@@ -11,34 +12,44 @@ use tokio_util::task::TaskTracker;
 use super::auth::Throttle;
 use super::body::BodyBudget;
 use super::metrics::Metrics;
-use crate::dialect::dsps::Dsps;
 
 /// The state of every router, as `State<Arc<App>>`.
 pub struct App {
     pub(crate) broker: Broker,
     pub(crate) outbound: Arc<Outbound>,
     pub(crate) settings: Settings,
-    pub(crate) dsps: Dsps,
     pub(crate) metrics: Metrics,
     /// Connections, and the sockets that they turn into. A shutdown waits for these tasks, so each
     /// must end once the broker is draining.
     pub(crate) tasks: TaskTracker,
     pub(crate) throttle: Throttle,
     pub(crate) bodies: BodyBudget,
+    /// The state of each dialect that has one. It is kept by type, so this layer names no dialect.
+    dialects: Extensions,
 }
 
 impl App {
-    pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings, dsps: Dsps) -> Arc<Self> {
+    pub(crate) fn with_dialects(
+        broker: Broker,
+        outbound: Arc<Outbound>,
+        settings: Settings,
+        dialects: Extensions,
+    ) -> Arc<Self> {
         Arc::new(Self {
             metrics: Metrics::new(&outbound),
             bodies: BodyBudget::new(settings.buffer_bytes),
             broker,
             outbound,
             settings,
-            dsps,
+            dialects,
             tasks: TaskTracker::new(),
             throttle: Throttle::default(),
         })
+    }
+
+    /// The state of the dialect whose type is `T`. [`App::new`] must have stored it, as an `Arc<T>`.
+    pub(crate) fn dialect<T: Send + Sync + 'static>(&self) -> &T {
+        self.dialects.get::<Arc<T>>().expect("`App::new` stores the state of every dialect")
     }
 
     /// How long a peer may be silent, or take nothing that is written, before it is dropped.

@@ -9,6 +9,7 @@ use belfry_broker::{Caller, Code, DEFAULT_PROJECT, Error, Pattern, Rights, Role,
 use belfry_delivery::format::dsps::is_id;
 use percent_encoding::percent_decode_str;
 
+use super::Dsps;
 use super::error::{Refusal, Result};
 use super::jwt::Token;
 use super::rules::Policy;
@@ -53,7 +54,7 @@ impl FromRequestParts<Arc<App>> for Visit {
 impl Visit {
     /// The rules are the operator's, and speak of the default project only.
     pub fn policy(&self) -> Policy<'_> {
-        let rules = &self.app.dsps.rules;
+        let rules = &self.app.dialect::<Dsps>().rules;
         let ruled = (self.caller.project() == DEFAULT_PROJECT).then(|| rules.for_channel(&self.channel));
         ruled.flatten().unwrap_or_else(|| rules.usual())
     }
@@ -64,7 +65,7 @@ impl Visit {
 }
 
 async fn admit(app: &App, client: Client, token: Option<&str>, channel: &str, role: Role) -> Result<Caller> {
-    let policy = app.dsps.rules.for_channel(channel);
+    let policy = app.dialect::<Dsps>().rules.for_channel(channel);
     // A key has one dot, and a JWT two.
     if let Some(key) = token.filter(|token| token.matches('.').count() == 1) {
         let caller = app.authenticate(client, key).await?;

@@ -11,6 +11,7 @@ use belfry_broker::{Caller, Code, DEFAULT_PROJECT, Error, Timestamp};
 use serde_json::{Value, json};
 use tracing::Level;
 
+use super::Dsps;
 use super::access::REVOKED;
 use super::error::{Refusal, Result};
 use crate::http::{App, Client, bearer, query_value};
@@ -60,7 +61,7 @@ pub(super) async fn probe(State(app): State<Arc<App>>) -> Result<Json<Value>> {
 pub(super) async fn revoke(Admin { app, uri, .. }: Admin) -> Result<Json<Value>> {
     let id = query_value(&uri, "jti").ok_or(Refusal::Missing("jti"))?;
     let expiry = query_value(&uri, "exp").and_then(|text| text.parse::<i64>().ok());
-    let leeway = app.dsps.rules.longest_leeway().as_secs_f64().ceil() as i64;
+    let leeway = app.dialect::<Dsps>().rules.longest_leeway().as_secs_f64().ceil() as i64;
     let seconds = expiry.ok_or(Refusal::Invalid("exp"))?.saturating_add(leeway);
     let until = Timestamp::from_micros(seconds.saturating_mul(1_000_000));
     // A repeat never shortens a revocation.
@@ -84,6 +85,7 @@ pub(super) async fn set_log_level(Admin { app, caller, uri }: Admin) -> Result<S
     };
     let (_, module) =
         CATEGORIES.iter().find(|(name, _)| *name == category).ok_or(Refusal::Invalid("category"))?;
-    (app.dsps.set_log_level)(module, level).map_err(|problem| Code::Internal.because(problem))?;
+    (app.dialect::<Dsps>().set_log_level)(module, level)
+        .map_err(|problem| Code::Internal.because(problem))?;
     Ok(StatusCode::NO_CONTENT)
 }

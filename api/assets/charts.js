@@ -1,12 +1,12 @@
 // The overview's charts. The server gives only counters: this tab samples them and keeps the history.
 
-const EVERY = 2000;
+const INTERVAL = 2000;
 const WINDOW = 300_000;
 const SHORTEST_WINDOW = 30_000;
 const SVG = "http://www.w3.org/2000/svg";
 
 /** @typedef {"published" | "delivered" | "failed" | "backlog" | "latency"} Name */
-/** @typedef {{process: string, time: number} & Record<Name, number>} Pulse Latency is a sum, in ms. */
+/** @typedef {{process: string, time: number} & Record<Name, number>} Sample Latency is a sum, in ms. */
 /** @typedef {[time: number, value: number]} Point */
 
 const number = new Intl.NumberFormat("en", { notation: "compact", maximumFractionDigits: 1 });
@@ -20,20 +20,20 @@ function format(name, value) {
 
 /**
  * Behind a load balancer samples come from many nodes, so each is compared with its own node's last.
- * @param {Pulse[]} pulses
+ * @param {Sample[]} samples
  * @param {Name} name
  * @returns {Point[]}
  */
-function series(pulses, name) {
-  /** @type {Map<string, Pulse>} */
+function series(samples, name) {
+  /** @type {Map<string, Sample>} */
   const latest = new Map();
-  return pulses.flatMap((pulse) => {
-    const before = latest.get(pulse.process);
-    latest.set(pulse.process, pulse);
-    if (name === "backlog") return [[pulse.time, pulse.backlog]];
+  return samples.flatMap((sample) => {
+    const before = latest.get(sample.process);
+    latest.set(sample.process, sample);
+    if (name === "backlog") return [[sample.time, sample.backlog]];
     if (!before) return [];
-    const per = name === "latency" ? pulse.delivered - before.delivered : (pulse.time - before.time) / 1000;
-    return per > 0 ? [[pulse.time, Math.max(0, pulse[name] - before[name]) / per]] : [];
+    const per = name === "latency" ? sample.delivered - before.delivered : (sample.time - before.time) / 1000;
+    return per > 0 ? [[sample.time, Math.max(0, sample[name] - before[name]) / per]] : [];
   });
 }
 
@@ -44,14 +44,14 @@ function shape(tag, attributes) {
   return element;
 }
 
-/** @param {Element} figure @param {Pulse[]} pulses */
-function draw(figure, pulses) {
+/** @param {Element} figure @param {Sample[]} samples */
+function draw(figure, samples) {
   const name = /** @type {Name} */ (figure.getAttribute("data-chart"));
-  const points = series(pulses, name);
-  const end = pulses.at(-1)?.time ?? 0;
-  const span = Math.max(SHORTEST_WINDOW, end - (pulses[1]?.time ?? end));
+  const points = series(samples, name);
+  const end = samples.at(-1)?.time ?? 0;
+  const span = Math.max(SHORTEST_WINDOW, end - (samples[1]?.time ?? end));
   const peak = Math.max(0, ...points.map(([, value]) => value));
-  const places = points.map(([time, value]) => [
+  const coordinates = points.map(([time, value]) => [
     Math.max(0, 100 - ((end - time) / span) * 100),
     100 - (value / (peak || 1)) * 95,
   ]);
@@ -62,14 +62,14 @@ function draw(figure, pulses) {
   if (last && value) {
     value.textContent = format(name, last[1]);
     // A value stands for the time before it too, which also makes a lone one visible.
-    places.unshift([Math.max(0, places[0][0] - (EVERY / span) * 100), places[0][1]]);
-    const line = places.join(" ");
+    coordinates.unshift([Math.max(0, coordinates[0][0] - (INTERVAL / span) * 100), coordinates[0][1]]);
+    const line = coordinates.join(" ");
     chart.append(
-      shape("polygon", { class: "area", points: `${places[0][0]},100 ${line} ${places.at(-1)?.[0]},100` }),
+      shape("polygon", { class: "area", points: `${coordinates[0][0]},100 ${line} ${coordinates.at(-1)?.[0]},100` }),
       shape("polyline", { class: "line", points: line }),
     );
   }
-  const [total, newest] = [figure.querySelector(".total"), pulses.at(-1)];
+  const [total, newest] = [figure.querySelector(".total"), samples.at(-1)];
   if (total && newest) total.textContent = newest[name].toLocaleString("en");
   for (const old of figure.querySelectorAll("svg, .scale")) old.remove();
   const scale = Object.assign(document.createElement("small"), { className: "scale" });
@@ -77,21 +77,21 @@ function draw(figure, pulses) {
   figure.append(chart, scale);
 }
 
-/** @type {Pulse[]} */
-let pulses = JSON.parse(sessionStorage.getItem(storageKey) ?? "[]");
+/** @type {Sample[]} */
+let samples = JSON.parse(sessionStorage.getItem(storageKey) ?? "[]");
 
-async function sample() {
+async function takeSample() {
   const reply = await fetch("pulse");
   if (!reply.ok || reply.redirected) throw new Error(`The server answered ${reply.status}.`);
-  /** @type {Pulse} */
-  const pulse = await reply.json();
-  pulses = [...pulses.filter(({ time }) => time > pulse.time - WINDOW), pulse];
-  sessionStorage.setItem(storageKey, JSON.stringify(pulses));
+  /** @type {Sample} */
+  const sample = await reply.json();
+  samples = [...samples.filter(({ time }) => time > sample.time - WINDOW), sample];
+  sessionStorage.setItem(storageKey, JSON.stringify(samples));
 }
 
 for (;;) {
-  const worked = await sample().then(() => true, () => false);
+  const worked = await takeSample().then(() => true, () => false);
   document.getElementById("offline")?.toggleAttribute("hidden", worked);
-  for (const figure of document.querySelectorAll("[data-chart]")) draw(figure, pulses);
-  await new Promise((resolve) => setTimeout(resolve, EVERY));
+  for (const figure of document.querySelectorAll("[data-chart]")) draw(figure, samples);
+  await new Promise((resolve) => setTimeout(resolve, INTERVAL));
 }

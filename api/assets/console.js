@@ -92,8 +92,8 @@ function update(region, fresh) {
   const open = [...region.querySelectorAll("details[open]")].map((details) => details.id);
   region.replaceChildren(...fresh.childNodes);
   for (const id of open) document.getElementById(id)?.setAttribute("open", "");
-  const twin = [...region.querySelectorAll("a, button, summary")].find((one) => one.isEqualNode(focused));
-  if (twin instanceof HTMLElement) twin.focus({ preventScroll: true });
+  const replacement = [...region.querySelectorAll("a, button, summary")].find((one) => one.isEqualNode(focused));
+  if (replacement instanceof HTMLElement) replacement.focus({ preventScroll: true });
   decorate(region);
 }
 
@@ -120,7 +120,7 @@ async function keepFresh(seconds) {
 }
 
 /** Shows the endpoint's field only for transports that have one, with an example. */
-function fitTransport() {
+function showTransportFields() {
   const transport = document.querySelector('[action="subscribe"] [name="transport"]');
   if (!(transport instanceof HTMLSelectElement)) return;
   const [endpoint, name] = ["endpoint", "name"].map((field) => transport.form?.elements.namedItem(field));
@@ -142,7 +142,7 @@ document.addEventListener("keydown", (event) => {
   event.preventDefault();
   search.focus();
 });
-document.addEventListener("change", fitTransport);
+document.addEventListener("change", showTransportFields);
 addEventListener("hashchange", openTarget);
 
 // The notice of an action is not to come back with a reload or a shared link.
@@ -154,8 +154,8 @@ if (here.searchParams.has("done")) {
 const current = document.querySelector('nav [aria-current="true"]');
 current?.parentElement?.scrollTo(current.getBoundingClientRect().left - innerWidth / 3, 0);
 decorate(document);
-fitTransport();
+showTransportFields();
 openTarget();
 setInterval(showTimes, 15_000);
-const pace = Number(document.querySelector("[data-live]")?.getAttribute("data-live"));
-if (pace) keepFresh(pace);
+const refreshSeconds = Number(document.querySelector("[data-live]")?.getAttribute("data-live"));
+if (refreshSeconds) keepFresh(refreshSeconds);

@@ -120,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn bookmarks_read_back() {
+    fn recovery_tokens_read_back() {
         holds(bookmark, "handles", r"([aZ0]{1,3}|a{64,65}|é)-[aZ0]{0,3}--?\+?[0-9]{0,21}");
     }
 }

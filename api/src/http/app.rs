@@ -53,7 +53,7 @@ impl App {
     }
 
     /// How long a peer may be silent, or take nothing that is written, before it is dropped.
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn peer_timeout(&self) -> Duration {
         (self.settings.ping_interval * 2).max(Duration::from_secs(10))
     }
 }

@@ -64,7 +64,7 @@ pub(crate) struct BodyBudget(Arc<Semaphore>);
 /// request is worked on.
 pub struct Payload {
     bytes: Bytes,
-    _room: Option<OwnedSemaphorePermit>,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Deref for Payload {
@@ -94,7 +94,7 @@ impl BodyBudget {
     }
 
     async fn read(&self, mut body: Body, limit: usize) -> Result<Payload, BodyError> {
-        let (mut joined, mut room) = (Vec::new(), None);
+        let (mut joined, mut permit) = (Vec::new(), None);
         while let Some(frame) = body.frame().await {
             let Ok(chunk) = frame.map_err(|_| BodyError::Broken)?.into_data() else { continue };
             let size = joined.len() + chunk.len();
@@ -102,22 +102,22 @@ impl BodyBudget {
                 return Err(BodyError::TooLarge(limit));
             }
             if size > SMALL_BYTES {
-                self.grow(&mut room, chunk.len())?;
+                self.grow(&mut permit, chunk.len())?;
             }
             if joined.is_empty() && body.is_end_stream() {
-                return Ok(Payload { bytes: chunk, _room: room });
+                return Ok(Payload { bytes: chunk, _permit: permit });
             }
             joined.extend_from_slice(&chunk);
         }
-        Ok(Payload { bytes: joined.into(), _room: room })
+        Ok(Payload { bytes: joined.into(), _permit: permit })
     }
 
-    fn grow(&self, room: &mut Option<OwnedSemaphorePermit>, bytes: usize) -> Result<(), BodyError> {
+    fn grow(&self, permit: &mut Option<OwnedSemaphorePermit>, bytes: usize) -> Result<(), BodyError> {
         let bytes = u32::try_from(bytes).map_err(|_| BodyError::Busy)?;
         let more = self.0.clone().try_acquire_many_owned(bytes).map_err(|_| BodyError::Busy)?;
-        match room {
-            Some(room) => room.merge(more),
-            None => *room = Some(more),
+        match permit {
+            Some(permit) => permit.merge(more),
+            None => *permit = Some(more),
         }
         Ok(())
     }

@@ -139,7 +139,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_mark_and_utf16_are_read() {
+    fn a_byte_order_mark_and_utf16_are_read() {
         let utf16: Vec<u8> = "\u{feff}[\"é\"]".encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in ["\u{feff}[\"é\"]".as_bytes(), &utf16, &utf16[2..]] {
             assert_eq!(json_text(bytes).unwrap(), "[\"é\"]");

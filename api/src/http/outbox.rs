@@ -16,9 +16,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
-const LARGEST_COPIED: usize = 16 << 10;
+const MAX_COPIED_BYTES: usize = 16 << 10;
 /// What the library may add while the peer takes nothing: answers to its pings, mostly.
-const MOST_WHILE_BLOCKED: usize = 64 << 10;
+const MAX_BYTES_WHILE_BLOCKED: usize = 64 << 10;
 
 pub struct Outbox<S> {
     stream: S,
@@ -38,7 +38,7 @@ impl<S: AsyncWrite + Unpin> Outbox<S> {
     /// Queues a text frame for the next flush. `text` must be UTF-8. The caller bounds the queue.
     pub fn push_text(&mut self, text: Bytes) {
         let header = FrameHeader { opcode: OpCode::Data(Data::Text), ..FrameHeader::default() };
-        let copied = text.len() <= LARGEST_COPIED;
+        let copied = text.len() <= MAX_COPIED_BYTES;
         self.joined.reserve(header.len(text.len() as u64) + if copied { text.len() } else { 0 });
         header.format(text.len() as u64, &mut self.joined).expect("a vector takes every write");
         if copied {
@@ -98,7 +98,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Outbox<S> {
 impl<S: AsyncWrite + Unpin> AsyncWrite for Outbox<S> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Some(added) = &mut self.blocked {
-            if *added > MOST_WHILE_BLOCKED {
+            if *added > MAX_BYTES_WHILE_BLOCKED {
                 return Poll::Ready(Err(io::Error::other("the client sends, but does not read")));
             }
             *added += bytes.len();
@@ -134,7 +134,7 @@ mod tests {
         let (near, far) = tokio::io::duplex(100);
         let mut server = WebSocketStream::from_raw_socket(Outbox::new(near), Role::Server, None).await;
         let client = WebSocketStream::from_raw_socket(far, Role::Client, None).await;
-        let large = "x".repeat(LARGEST_COPIED + 1);
+        let large = "x".repeat(MAX_COPIED_BYTES + 1);
         server.get_mut().push_text("small".into());
         server.get_mut().push_text(large.clone().into());
         assert!(server.send(Message::Ping("p".into())).now_or_never().is_none());

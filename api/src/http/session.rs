@@ -15,12 +15,12 @@ const TOKEN_LENGTH: usize = 43;
 
 /// Each has its own cookie and records, so that trying a portal link signs no operator out.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Door {
+pub(crate) enum SessionKind {
     Console,
     Portal,
 }
 
-impl Door {
+impl SessionKind {
     fn name(self) -> &'static str {
         match self {
             Self::Console => "belfry_console",
@@ -70,7 +70,7 @@ impl Session {
         lifetime: Duration,
     ) -> Result<(String, Timestamp)> {
         let key = caller.require(Role::Subscribe)?;
-        let door = if portal.is_some() { Door::Portal } else { Door::Console };
+        let kind = if portal.is_some() { SessionKind::Portal } else { SessionKind::Console };
         let session = Self {
             key_id: key.id.clone(),
             key_secret: key.secret().into(),
@@ -80,36 +80,36 @@ impl Session {
             csrf: random_token(TOKEN_LENGTH),
         };
         let token = random_token(TOKEN_LENGTH);
-        app.broker.put_record(door.name(), &token, &session, session.expires_at).await?;
+        app.broker.put_record(kind.name(), &token, &session, session.expires_at).await?;
         Ok((token, session.expires_at))
     }
 }
 
-/// Gives the link and its end. `portal` must be no wider than `maker`.
+/// Gives the link and its end. `portal` must be no wider than `creator`.
 pub(crate) async fn open_portal(
     app: &App,
-    maker: &Caller,
+    creator: &Caller,
     portal: Portal,
     lifetime: Duration,
 ) -> Result<(String, Timestamp)> {
-    let (token, end) = Session::open(app, maker, Some(portal), lifetime).await?;
+    let (token, end) = Session::open(app, creator, Some(portal), lifetime).await?;
     Ok((format!("{}/portal/enter?token={token}", app.outbound.links.base()), end))
 }
 
 pub(crate) struct Visitor {
     pub caller: Caller,
     pub session: Session,
-    pub door: Door,
+    pub kind: SessionKind,
     token: String,
 }
 
 impl Visitor {
     /// None if the session or its key has ended.
-    pub async fn of(app: &App, door: Door, token: &str) -> Result<Option<Self>> {
+    pub async fn of(app: &App, kind: SessionKind, token: &str) -> Result<Option<Self>> {
         if token.len() != TOKEN_LENGTH {
             return Ok(None);
         }
-        let Some(session) = app.broker.record::<Session>(door.name(), token).await? else { return Ok(None) };
+        let Some(session) = app.broker.record::<Session>(kind.name(), token).await? else { return Ok(None) };
         let proves = |secret: &str| same_secret(secret.as_bytes(), session.key_secret.as_bytes());
         let opener = match app.broker.authenticate_key(&session.key_id, proves).await {
             Err(error) if error.code == Code::Unauthenticated => return Ok(None),
@@ -119,7 +119,7 @@ impl Visitor {
             Some(portal) => Caller::preauthenticated(&session.project, &portal.owner, portal.rights.clone()),
             None => app.broker.in_project(&opener, &session.project).await?,
         };
-        Ok(Some(Self { caller, session, door, token: token.into() }))
+        Ok(Some(Self { caller, session, kind, token: token.into() }))
     }
 
     pub fn may_subscribe(&self) -> bool {
@@ -127,7 +127,7 @@ impl Visitor {
     }
 
     pub async fn sign_out(&self, app: &App) -> Result<()> {
-        app.broker.delete_record(self.door.name(), &self.token).await
+        app.broker.delete_record(self.kind.name(), &self.token).await
     }
 
     /// The CSRF token changes too, so that a tab which still shows the old project cannot act on the new.
@@ -137,7 +137,7 @@ impl Visitor {
             let end = old.expires_at;
             (Session { project, csrf: random_token(TOKEN_LENGTH), ..old }, end)
         };
-        app.broker.update_record(self.door.name(), &self.token, |old| (old.map(switch), ())).await
+        app.broker.update_record(self.kind.name(), &self.token, |old| (old.map(switch), ())).await
     }
 }
 

@@ -60,7 +60,7 @@ async fn list_dead_letters(
     Query(query): Query<DeadLetterQuery>,
 ) -> Result<Json<List<DeadLetterView>>> {
     let page = query.page();
-    let which = DeadLetters { cause: query.cause, from: page.place()?, ..DeadLetters::default() };
+    let which = DeadLetters { cause: query.cause, from: page.sort_key()?, ..DeadLetters::default() };
     let letters = app.broker.dead_letters(&caller, id, &which, false, page.limit()? + 1).await?;
     Ok(Json(page.of_rest(letters, |letter| letter.number + 1)?.map(Into::into)))
 }
@@ -68,15 +68,15 @@ async fn list_dead_letters(
 #[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
-struct Which {
+struct Selection {
     /// Only those with this cause.
     cause: Option<String>,
     /// Only that of this position.
     position: Option<u64>,
 }
 
-impl From<Which> for DeadLetters {
-    fn from(Which { cause, position }: Which) -> Self {
+impl From<Selection> for DeadLetters {
+    fn from(Selection { cause, position }: Selection) -> Self {
         Self { cause, positions: position.map(|position| vec![position]), ..Self::default() }
     }
 }
@@ -94,18 +94,18 @@ struct Replay {
 ///
 /// Each starts with a fresh count of attempts. Choose them in the query or in the body.
 #[utoipa::path(post, path = "/api/v1/subscriptions/{subscription}/dead-letters/replay", tag = "History",
-    params(Which), request_body = Option<Replay>,
+    params(Selection), request_body = Option<Replay>,
     responses((status = 200, description = "How many will be sent", body = Count)))]
 async fn replay_dead_letters(
     State(app): State<Arc<App>>,
     Auth(caller): Auth,
     Path(id): Path<SubscriptionId>,
-    Query(query): Query<Which>,
+    Query(query): Query<Selection>,
     Input(Replay { cause, positions }): OptionalInput<Replay>,
 ) -> Result<Json<Count>> {
     let which = match (&cause, &positions, &query) {
         (None, None, _) => query.into(),
-        (_, _, Which { cause: None, position: None }) => {
+        (_, _, Selection { cause: None, position: None }) => {
             DeadLetters { cause, positions, ..DeadLetters::default() }
         }
         _ => return Err(Error::invalid("Choose dead letters in the query or in the body, not both.").into()),
@@ -115,12 +115,12 @@ async fn replay_dead_letters(
 
 /// Discard dead letters
 #[utoipa::path(delete, path = "/api/v1/subscriptions/{subscription}/dead-letters", tag = "History",
-    params(Which), responses((status = 204, description = "Discarded")))]
+    params(Selection), responses((status = 204, description = "Discarded")))]
 async fn discard_dead_letters(
     State(app): State<Arc<App>>,
     Auth(caller): Auth,
     Path(id): Path<SubscriptionId>,
-    Query(which): Query<Which>,
+    Query(which): Query<Selection>,
     // A choice made in the body must not be ignored, since that would discard them all.
     _: OptionalInput<NoFields>,
 ) -> Result<StatusCode> {

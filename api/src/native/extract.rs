@@ -19,14 +19,14 @@ use crate::http::{App, Client, MAX_REQUEST_BYTES, Payload, basic, bearer, json_t
 pub(super) struct Auth(pub Caller);
 
 impl Auth {
-    /// `spare` is a token from the query, which counts if there is none in a header.
-    pub async fn of(parts: &Parts, app: &App, spare: Option<&str>) -> Result<Self> {
+    /// `query_token` is a token from the query, which counts if there is none in a header.
+    pub async fn of(parts: &Parts, app: &App, query_token: Option<&str>) -> Result<Self> {
         // The console calls in process, for a visitor whom it has authenticated.
         if let Some(caller) = parts.extensions.get::<Caller>() {
             return Ok(Self(caller.clone()));
         }
         let client = Client::of(parts, app);
-        let caller = match bearer(&parts.headers).or(spare) {
+        let caller = match bearer(&parts.headers).or(query_token) {
             Some(token) => app.authenticate(client, token).await?,
             None => {
                 let (id, secret) = basic(&parts.headers).ok_or_else(|| {

@@ -78,7 +78,7 @@ async fn list_attempts(
     let message = query.message.as_deref().map(str::parse).transpose();
     let message = message.map_err(|_| Error::invalid("`message` must be a message's id."))?;
     let page = query.page();
-    let attempts = app.broker.attempts(&caller, id, message, page.place()?, page.limit()? + 1).await?;
+    let attempts = app.broker.attempts(&caller, id, message, page.sort_key()?, page.limit()? + 1).await?;
     Ok(Json(page.of_rest(attempts, |(number, _)| *number)?.map(|(_, attempt)| attempt.into())))
 }
 
@@ -119,7 +119,7 @@ async fn list_settlements(
     Path(id): Path<SubscriptionId>,
     Query(page): Query<Page>,
 ) -> Result<Json<List<SettlementView>>> {
-    let before = page.place()?.map(Timestamp::from_micros);
+    let before = page.sort_key()?.map(Timestamp::from_micros);
     let settlements = app.broker.settlements(&caller, id, before, page.limit()? + 1).await?;
     Ok(Json(page.of_rest(settlements, |settlement| settlement.opened_at.micros())?.map(Into::into)))
 }

@@ -97,7 +97,7 @@ async fn list_inbox(
         Problem::Http(StatusCode::NOT_FOUND, "route_not_found", "There is an inbox only in dev mode.".into())
     })?;
     let mut caught = inbox.list();
-    if let Some(before) = page.place::<u64>()? {
+    if let Some(before) = page.sort_key::<u64>()? {
         caught.retain(|caught| caught.number < before);
     }
     Ok(Json(page.of_rest(caught, |caught| caught.number)?.map(|caught| CaughtView::of(&caught))))

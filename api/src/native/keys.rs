@@ -143,8 +143,8 @@ async fn list_keys(
     Query(query): Query<KeyQuery>,
 ) -> Result<Json<List<KeyView>>> {
     let mut keys = app.broker.keys(&caller).await?;
-    let abroad = caller.key().is_some_and(|key| key.project != caller.project());
-    if let Some(project) = query.project.as_deref().or(abroad.then(|| caller.project())) {
+    let in_other_project = caller.key().is_some_and(|key| key.project != caller.project());
+    if let Some(project) = query.project.as_deref().or(in_other_project.then(|| caller.project())) {
         keys.retain(|key| key.project == project);
     }
     let page = query.page().of_all(keys, |key| format!("{:016x}{}", key.created_at.micros(), key.id))?;

@@ -17,7 +17,7 @@ use super::envelope::{Envelope, items_reply, json_reply};
 use super::extract::{Auth, Path, Query};
 use super::page::{List, Page, cursor_at, list_query};
 use super::problem::Result;
-use super::subscription::place_in_list;
+use super::subscription::list_sort_key;
 use super::value::{DeliveryStateWord, Time, TransportWord};
 use crate::http::App;
 
@@ -50,7 +50,7 @@ async fn list_messages(
     Query(query): Query<MessageQuery>,
 ) -> Result<Response> {
     let page = query.page();
-    let from = position_after(query.after.unwrap_or(-1))?.max(page.place()?.unwrap_or(0));
+    let from = position_after(query.after.unwrap_or(-1))?.max(page.sort_key()?.unwrap_or(0));
     let (messages, next) = app.broker.read(&caller, &topic, from, page.limit()?).await?;
     let next = format!(r#","next":{}"#, serde_json::Value::from(next.map(cursor_at)));
     Ok(items_reply(&messages, &next, |json, message| json.extend_from_slice(&plain(&topic, message))))
@@ -111,7 +111,7 @@ async fn list_deliveries(
 ) -> Result<Json<List<DeliveryView>>> {
     caller.require_on(Role::Admin, &topic)?;
     let List { items, next } =
-        page.of_all(app.broker.subscriptions(&caller, Some(&topic)).await?, place_in_list)?;
+        page.of_all(app.broker.subscriptions(&caller, Some(&topic)).await?, list_sort_key)?;
     let items = app.broker.deliveries(&caller, &topic, id, &items).await?;
     Ok(Json(List { items, next }.map(Into::into)))
 }

@@ -54,6 +54,6 @@ async fn list_nodes(
     Query(page): Query<Page>,
 ) -> Result<Json<List<NodeView>>> {
     let nodes = app.broker.nodes(&caller).await?;
-    let place = |node: &Node| format!("{:020}{}", node.started_at.micros(), node.id);
-    Ok(Json(page.of_all(nodes, place)?.map(NodeView::from)))
+    let sort_key = |node: &Node| format!("{:020}{}", node.started_at.micros(), node.id);
+    Ok(Json(page.of_all(nodes, sort_key)?.map(NodeView::from)))
 }

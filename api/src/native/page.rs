@@ -13,7 +13,7 @@ use utoipa::{IntoParams, ToSchema};
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
 /// Starts every cursor, so that other text is seldom taken for one.
-const MARK: &str = "at:";
+const CURSOR_PREFIX: &str = "at:";
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct List<T> {
@@ -74,34 +74,34 @@ impl Page {
     }
 
     /// The place that the cursor names.
-    pub fn place<P: FromStr>(&self) -> Result<Option<P>> {
+    pub fn sort_key<P: FromStr>(&self) -> Result<Option<P>> {
         let Some(cursor) = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()) else {
             return Ok(None);
         };
         let text = BASE64_URL_SAFE_NO_PAD.decode(cursor).ok().and_then(|bytes| String::from_utf8(bytes).ok());
-        let place = text.and_then(|text| text.strip_prefix(MARK)?.parse().ok());
-        place.map(Some).ok_or_else(|| Error::invalid("`cursor` must be the `next` of an earlier page."))
+        let sort_key = text.and_then(|text| text.strip_prefix(CURSOR_PREFIX)?.parse().ok());
+        sort_key.map(Some).ok_or_else(|| Error::invalid("`cursor` must be the `next` of an earlier page."))
     }
 
-    /// This page of all the items, which are in the order of `place`.
-    pub fn of_all<T>(&self, mut items: Vec<T>, place: impl Fn(&T) -> String) -> Result<List<T>> {
-        if let Some(after) = self.place::<String>()? {
-            items.drain(..items.partition_point(|item| place(item) <= after));
+    /// This page of all the items, which are in the order of `sort_key`.
+    pub fn of_all<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Result<List<T>> {
+        if let Some(after) = self.sort_key::<String>()? {
+            items.drain(..items.partition_point(|item| sort_key(item) <= after));
         }
-        self.of_rest(items, place)
+        self.of_rest(items, sort_key)
     }
 
     /// This page, from the items that follow the cursor. One more than the limit shows a next page.
-    pub fn of_rest<T, P: Display>(&self, mut items: Vec<T>, place: impl Fn(&T) -> P) -> Result<List<T>> {
+    pub fn of_rest<T, P: Display>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> P) -> Result<List<T>> {
         let (found, limit) = (items.len(), self.limit()?);
         items.truncate(limit);
-        let next = items.last().filter(|_| found > limit).map(|last| cursor_at(place(last)));
+        let next = items.last().filter(|_| found > limit).map(|last| cursor_at(sort_key(last)));
         Ok(List { items, next })
     }
 }
 
-pub(super) fn cursor_at(place: impl Display) -> String {
-    BASE64_URL_SAFE_NO_PAD.encode(format!("{MARK}{place}"))
+pub(super) fn cursor_at(sort_key: impl Display) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(format!("{CURSOR_PREFIX}{sort_key}"))
 }
 
 #[cfg(test)]
@@ -109,7 +109,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_cursor_holds_when_its_item_is_gone() {
+    fn a_cursor_stays_valid_when_its_item_is_gone() {
         let page = |cursor, items: &[&'static str]| {
             Page { limit: Some(2), cursor }.of_all(items.to_vec(), |item| item.to_string())
         };

@@ -19,8 +19,8 @@ use super::value::{Object, Seconds, Time};
 use crate::http::App;
 use crate::http::session::{Portal, open_portal};
 
-const USUAL_LIFETIME: Duration = Duration::from_secs(3600);
-const LONGEST_LIFETIME: Duration = Duration::from_secs(86_400);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
 const MAX_FILTER_BYTES: usize = 4096;
 
 pub(super) fn routes() -> Routes {
@@ -60,8 +60,8 @@ async fn create_portal_link(
     Input(new): Input<NewPortalLink>,
 ) -> Result<(StatusCode, Json<PortalLink>)> {
     caller.require(Role::Subscribe)?;
-    let lifetime = new.expires_in.map_or(USUAL_LIFETIME, Into::into);
-    if lifetime.is_zero() || lifetime > LONGEST_LIFETIME {
+    let lifetime = new.expires_in.map_or(DEFAULT_LIFETIME, Into::into);
+    if lifetime.is_zero() || lifetime > MAX_LIFETIME {
         return Err(Error::invalid("`expires_in` must be above 0 and at most a day.").into());
     }
     let NewPortalLink { owner, topics, filter, .. } = new;

@@ -95,9 +95,9 @@ async fn list_templates(
 ) -> Result<Json<List<TemplateView>>> {
     let name = query.name.as_deref().map(str::parse).transpose()?;
     let mut templates = app.broker.templates(&caller, name.as_ref()).await?;
-    let place = |template: &Template| format!("{} {}", template.name, template.variant);
-    templates.sort_by_cached_key(place);
-    Ok(Json(query.page().of_all(templates, place)?.map(Into::into)))
+    let sort_key = |template: &Template| format!("{} {}", template.name, template.variant);
+    templates.sort_by_cached_key(sort_key);
+    Ok(Json(query.page().of_all(templates, sort_key)?.map(Into::into)))
 }
 
 /// Get one variant of a template

@@ -14,7 +14,7 @@ use super::Routes;
 use super::extract::{Auth, Input, OptionalInput, Path, Query};
 use super::page::{List, Page};
 use super::problem::Result;
-use super::value::{LogWord, Seconds, Stated, Time, created_if, stated};
+use super::value::{FieldUpdate, LogWord, Seconds, Time, created_if, field_update};
 use crate::http::App;
 
 pub(super) fn routes() -> Routes {
@@ -26,13 +26,13 @@ pub(super) fn routes() -> Routes {
 #[serde(deny_unknown_fields)]
 #[schema(as = TopicSettings)]
 struct TopicRequest {
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<String>)]
-    description: Stated<String>,
+    description: FieldUpdate<String>,
     /// How long messages are kept: 7 days at first. Null keeps them all.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
-    retention: Stated<Seconds>,
+    retention: FieldUpdate<Seconds>,
     /// Seals messages at rest, and encrypts them for every subscriber. Fixed at creation.
     sensitive: Option<bool>,
     /// Where messages are kept. Fixed at creation.

@@ -14,10 +14,12 @@ use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
 /// A field that may be left out (None), or be null (`Some(None)`).
-/// Needs `#[serde(default, deserialize_with = "stated")]`.
-pub(super) type Stated<T> = Option<Option<T>>;
+/// Needs `#[serde(default, deserialize_with = "field_update")]`.
+pub(super) type FieldUpdate<T> = Option<Option<T>>;
 
-pub(super) fn stated<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Option<T>, D::Error> {
+pub(super) fn field_update<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Option<T>, D::Error> {
     T::deserialize(from).map(Some)
 }
 

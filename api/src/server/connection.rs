@@ -17,20 +17,20 @@ pub(super) const LINGER_SILENCE: Duration = Duration::from_millis(250);
 
 pub(super) struct Connection {
     stream: TcpStream,
-    patience: Duration,
+    peer_timeout: Duration,
     /// Runs while a write is blocked.
     stall: Option<Pin<Box<Sleep>>>,
     open: Gauge,
-    _seat: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream, seat: OwnedSemaphorePermit, open: Gauge, patience: Duration) -> Self {
+    pub fn new(stream: TcpStream, permit: OwnedSemaphorePermit, open: Gauge, peer_timeout: Duration) -> Self {
         if let Err(error) = stream.set_nodelay(true) {
             tracing::debug!(%error, "cannot set TCP_NODELAY");
         }
         open.inc();
-        Self { stream, patience, stall: None, open, _seat: seat }
+        Self { stream, peer_timeout, stall: None, open, _permit: permit }
     }
 
     pub async fn close(mut self) {
@@ -42,7 +42,7 @@ impl Connection {
             self.stall = None;
             return write;
         }
-        ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.patience))).as_mut().poll(cx));
+        ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(self.peer_timeout))).as_mut().poll(cx));
         Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "the client has stopped reading")))
     }
 }

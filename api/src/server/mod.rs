@@ -3,7 +3,7 @@
 mod connection;
 mod refusal;
 mod replies;
-mod spares;
+mod reserved_fds;
 mod unread;
 
 use std::net::SocketAddr;
@@ -24,7 +24,7 @@ use tower::Service;
 
 use self::connection::Connection;
 use self::replies::ReplyBudget;
-use self::spares::Spares;
+use self::reserved_fds::ReservedFds;
 use crate::http::{App, Peer};
 use crate::router;
 
@@ -33,7 +33,7 @@ use crate::router;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(65);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
 /// Connections over the limit that are being told so with care. Any more are told in haste.
-const REFUSALS: usize = 64;
+const MAX_GRACEFUL_REFUSALS: usize = 64;
 
 /// Serves until the broker drains, then until open requests and sockets have ended, for at most
 /// the `drain_timeout` setting.
@@ -41,18 +41,20 @@ pub async fn serve(listener: TcpListener, app: Arc<App>) {
     let server = Server {
         listener,
         router: router::build(app.clone()),
-        seats: Arc::new(Semaphore::new(app.settings.max_connections.min(Semaphore::MAX_PERMITS))),
-        refusals: Arc::new(Semaphore::new(REFUSALS)),
+        connection_permits: Arc::new(Semaphore::new(
+            app.settings.max_connections.min(Semaphore::MAX_PERMITS),
+        )),
+        refusal_permits: Arc::new(Semaphore::new(MAX_GRACEFUL_REFUSALS)),
         replies: ReplyBudget::new(app.settings.buffer_bytes),
         app: app.clone(),
     };
     server.accept_until(app.broker.draining(), &app.tasks, true).await;
     let finish = async {
         // While requests finish, newcomers get one answer each: a probe learns that we are stopping.
-        let latecomers = TaskTracker::new();
-        server.accept_until(app.tasks.wait(), &latecomers, false).await;
+        let late_connections = TaskTracker::new();
+        server.accept_until(app.tasks.wait(), &late_connections, false).await;
         drop(server);
-        latecomers.wait().await;
+        late_connections.wait().await;
     };
     if tokio::time::timeout(app.settings.drain_timeout, finish).await.is_err() {
         tracing::warn!("some connections did not finish within drain_timeout, and will be cut");
@@ -62,8 +64,8 @@ pub async fn serve(listener: TcpListener, app: Arc<App>) {
 struct Server {
     listener: TcpListener,
     router: Router,
-    seats: Arc<Semaphore>,
-    refusals: Arc<Semaphore>,
+    connection_permits: Arc<Semaphore>,
+    refusal_permits: Arc<Semaphore>,
     replies: Arc<ReplyBudget>,
     app: Arc<App>,
 }
@@ -78,20 +80,20 @@ impl Server {
         http.max_header_size(MAX_BUFFER_BYTES);
         http.max_buf_size(MAX_BUFFER_BYTES).keep_alive(keep_alive);
         let accept = async {
-            let mut spares = Spares::default();
-            spares.refill();
+            let mut reserved_fds = ReservedFds::default();
+            reserved_fds.refill();
             loop {
                 match self.listener.accept().await {
-                    Ok((stream, peer)) if spares.refill() => {
+                    Ok((stream, peer)) if reserved_fds.refill() => {
                         self.admit(stream, peer, &http, tasks, closing.child_token());
                     }
                     Ok((stream, _)) => self.refuse(stream, tasks),
                     // Most likely out of descriptors.
                     Err(error) => {
-                        if spares.are_complete() {
+                        if reserved_fds.is_full() {
                             tracing::warn!(%error, "cannot accept a connection");
                         }
-                        if !spares.give_up_one() {
+                        if !reserved_fds.release_one() {
                             tokio::time::sleep(Duration::from_millis(20)).await;
                         }
                     }
@@ -108,8 +110,8 @@ impl Server {
 
     fn refuse(&self, stream: TcpStream, tasks: &TaskTracker) {
         self.app.metrics.refused_connections.inc();
-        match self.refusals.clone().try_acquire_owned() {
-            Ok(turn) => drop(tasks.spawn(refusal::refuse(stream, turn))),
+        match self.refusal_permits.clone().try_acquire_owned() {
+            Ok(permit) => drop(tasks.spawn(refusal::refuse(stream, permit))),
             Err(_) => refusal::refuse_at_once(stream),
         }
     }
@@ -122,23 +124,25 @@ impl Server {
         tasks: &TaskTracker,
         closing: CancellationToken,
     ) {
-        let Ok(seat) = self.seats.clone().try_acquire_owned() else { return self.refuse(stream, tasks) };
-        let patience = self.app.patience();
-        let connection = Connection::new(stream, seat, self.app.metrics.connections.clone(), patience);
-        let (router, cut) = (self.router.clone(), Arc::new(Notify::new()));
-        let budget = Arc::new((self.replies.clone(), cut.clone()));
+        let Ok(permit) = self.connection_permits.clone().try_acquire_owned() else {
+            return self.refuse(stream, tasks);
+        };
+        let peer_timeout = self.app.peer_timeout();
+        let connection = Connection::new(stream, permit, self.app.metrics.connections.clone(), peer_timeout);
+        let (router, disconnect) = (self.router.clone(), Arc::new(Notify::new()));
+        let budget = Arc::new((self.replies.clone(), disconnect.clone()));
         let service = service_fn(move |mut request: hyper::Request<Incoming>| {
             request.extensions_mut().insert(Peer(peer.ip()));
-            let (request, ending) = unread::watch(request);
+            let (request, body_end) = unread::watch(request);
             let budget = budget.clone();
-            router.clone().call(request).map_ok(move |reply| ending.mark(budget.0.admit(reply, &budget.1)))
+            router.clone().call(request).map_ok(move |reply| body_end.mark(budget.0.admit(reply, &budget.1)))
         });
         let mut serving = http.serve_connection(TokioIo::new(connection), service).with_upgrades();
         tasks.spawn(async move {
             let result = tokio::select! {
                 biased;
                 result = &mut serving => result,
-                () = cut.notified() => {
+                () = disconnect.notified() => {
                     return tracing::info!("cut off a client that was slow to take a large reply");
                 }
                 () = closing.cancelled() => {

@@ -34,7 +34,7 @@ fn too_many_connections() -> String {
 }
 
 /// Answers a connection that there is no room for.
-pub(super) async fn refuse(mut stream: TcpStream, _turn: OwnedSemaphorePermit) {
+pub(super) async fn refuse(mut stream: TcpStream, _permit: OwnedSemaphorePermit) {
     // Clients take a reply that comes before their request for a broken connection.
     _ = timeout(LINGER_SILENCE, stream.readable()).await;
     if let Ok(Ok(())) = timeout(LINGER, stream.write_all(too_many_connections().as_bytes())).await {

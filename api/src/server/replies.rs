@@ -22,7 +22,7 @@ const SMALL_BYTES: u64 = 128 << 10;
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct ReplyBudget {
-    most: u64,
+    max_bytes: u64,
     held: Mutex<Held>,
 }
 
@@ -38,54 +38,55 @@ struct Unsent {
     bytes: u64,
     since: Instant,
     /// Ends its connection.
-    cut: Arc<Notify>,
+    disconnect: Arc<Notify>,
 }
 
 /// A reply's part of the budget.
-struct Share(Arc<ReplyBudget>, u64);
+struct Reservation(Arc<ReplyBudget>, u64);
 
 /// The connection drops these once they are written, which is later than it drops their body.
 struct Counted {
     bytes: Bytes,
-    _share: Arc<Share>,
+    _reservation: Arc<Reservation>,
 }
 
 impl ReplyBudget {
-    pub fn new(most: usize) -> Arc<Self> {
-        Arc::new(Self { most: most as u64, held: Mutex::default() })
+    pub fn new(max_bytes: usize) -> Arc<Self> {
+        Arc::new(Self { max_bytes: max_bytes as u64, held: Mutex::default() })
     }
 
     /// The reply, counted until it has been sent, or a 503 in its place.
-    pub fn admit(self: &Arc<Self>, reply: Response, cut: &Arc<Notify>) -> Response {
+    pub fn admit(self: &Arc<Self>, reply: Response, disconnect: &Arc<Notify>) -> Response {
         let bytes = reply.body().size_hint().lower();
         if bytes <= SMALL_BYTES {
             return reply;
         }
-        let Some(share) = self.make_room(bytes, cut).map(Arc::new) else {
+        let Some(reservation) = self.reserve(bytes, disconnect).map(Arc::new) else {
             let request_id = reply.headers().get("x-request-id").and_then(|id| id.to_str().ok());
             tracing::warn!(request_id, bytes, "buffer_bytes has no room for a reply; answering 503");
             return too_many_replies();
         };
-        let count = move |bytes| Bytes::from_owner(Counted { bytes, _share: share.clone() });
+        let count = move |bytes| Bytes::from_owner(Counted { bytes, _reservation: reservation.clone() });
         reply.map(|body| Body::new(body.map_frame(move |frame| frame.map_data(&count))))
     }
 
-    fn make_room(self: &Arc<Self>, bytes: u64, cut: &Arc<Notify>) -> Option<Share> {
+    fn reserve(self: &Arc<Self>, bytes: u64, disconnect: &Arc<Notify>) -> Option<Reservation> {
         let held = &mut *self.held.lock();
-        while held.bytes > 0 && held.bytes + bytes > self.most {
+        while held.bytes > 0 && held.bytes + bytes > self.max_bytes {
             let slowest =
                 held.replies.first_entry().filter(|oldest| oldest.get().since.elapsed() >= GRACE)?;
             let slowest = slowest.remove();
             held.bytes -= slowest.bytes;
-            slowest.cut.notify_one();
+            slowest.disconnect.notify_one();
         }
         (held.bytes, held.count) = (held.bytes + bytes, held.count + 1);
-        held.replies.insert(held.count, Unsent { bytes, since: Instant::now(), cut: cut.clone() });
-        Some(Share(self.clone(), held.count))
+        held.replies
+            .insert(held.count, Unsent { bytes, since: Instant::now(), disconnect: disconnect.clone() });
+        Some(Reservation(self.clone(), held.count))
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         let held = &mut *self.0.held.lock();
         held.bytes -= held.replies.remove(&self.1).map_or(0, |reply| reply.bytes);

@@ -13,19 +13,19 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 /// Set once the body has ended. A request without a body has none.
 #[derive(Clone)]
-pub(super) struct Ending(Option<Arc<AtomicBool>>);
+pub(super) struct BodyEnd(Option<Arc<AtomicBool>>);
 
 pub(super) struct Watched {
     body: Incoming,
-    ending: Ending,
+    body_end: BodyEnd,
 }
 
-pub(super) fn watch(request: Request<Incoming>) -> (Request<Watched>, Ending) {
-    let ending = Ending((!request.body().is_end_stream()).then(Arc::default));
-    (request.map(|body| Watched { body, ending: ending.clone() }), ending)
+pub(super) fn watch(request: Request<Incoming>) -> (Request<Watched>, BodyEnd) {
+    let body_end = BodyEnd((!request.body().is_end_stream()).then(Arc::default));
+    (request.map(|body| Watched { body, body_end: body_end.clone() }), body_end)
 }
 
-impl Ending {
+impl BodyEnd {
     fn is_reached(&self) -> bool {
         self.0.as_ref().is_none_or(|ended| ended.load(Relaxed))
     }
@@ -47,7 +47,7 @@ impl Body for Watched {
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let frame = Pin::new(&mut self.body).poll_frame(cx);
-        if let Some(ended) = &self.ending.0
+        if let Some(ended) = &self.body_end.0
             && (matches!(frame, Poll::Ready(None)) || self.body.is_end_stream())
         {
             ended.store(true, Relaxed);
@@ -67,7 +67,7 @@ impl Body for Watched {
 /// A small body has mostly come with its head. Taking it lets a refused client keep its connection.
 impl Drop for Watched {
     fn drop(&mut self) {
-        if !self.ending.is_reached() {
+        if !self.body_end.is_reached() {
             _ = Pin::new(self).poll_frame(&mut Context::from_waker(Waker::noop()));
         }
     }

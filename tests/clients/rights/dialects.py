@@ -109,25 +109,25 @@ def portal_token(world, caller):
 
 def console(world, caller, request):
     """Who cannot get in shows its credential as the cookie, and as a bearer."""
-    door, credential = request.target.split("/")[1], world.credential(caller)
+    kind, credential = request.target.split("/")[1], world.credential(caller)
 
     def enter():
-        if door == "portal":
+        if kind == "portal":
             return world.cast.send("GET", f"/portal/enter?token={portal_token(world, caller)}")
         return world.cast.send("POST", "/console/sign-in", body=urlencode({"key": credential}))
 
     def open_session():
         cookie = enter().headers.get("set-cookie")
         if not cookie:
-            return {"Cookie": f"belfry_{door}={credential}", "Authorization": f"Bearer {credential}"}, ""
+            return {"Cookie": f"belfry_{kind}={credential}", "Authorization": f"Bearer {credential}"}, ""
         headers = {"Cookie": cookie.split(";")[0]}
-        page = world.cast.send("GET", f"/{door}/subscriptions", headers).text
+        page = world.cast.send("GET", f"/{kind}/subscriptions", headers).text
         return headers, re.search(r'name="csrf" value="(.*?)"', page)[1]
 
     if (request.method, request.target) in (("POST", "/console/sign-in"), ("GET", "/portal/enter")):
         reply = enter()
     else:
-        headers, csrf = session(world, caller, door, open_session, lasting=not request.ends_session)
+        headers, csrf = session(world, caller, kind, open_session, lasting=not request.ends_session)
         if request.method == "POST":
             request.body = urlencode({"csrf": csrf, **(request.body or {})})
         reply = request.send(world, headers)

@@ -13,7 +13,7 @@ def served(server):
     routes = of_router(server)
     for by_hand, stand_ins in [
         (of_ringcentral(), {"ANY /restapi/{*path}"}),
-        (of_console(), {f"{method} /{door}/{{page}}" for method in ("GET", "POST") for door in ("console", "portal")}),
+        (of_console(), {f"{method} /{kind}/{{page}}" for method in ("GET", "POST") for kind in ("console", "portal")}),
     ]:
         assert stand_ins <= routes
         routes = routes - stand_ins | by_hand
@@ -55,7 +55,7 @@ def of_console():
         "GET": find(arm, "web/console/pages.rs") + find(r'\("([\w.-]+)", .*include_', "web/console/assets.rs"),
         "POST": find(arm, "web/console/mod.rs") + find(r'Action::new\(\s*"([^"]+)"', "web/console/actions.rs"),
     }
-    routes = {f"{method} /{door}/{n}" for method in names for n in names[method] for door in ("console", "portal")}
-    for door, name, posted in find(r'\(Door::(\w+), "([^"]+)", (true|false)\)', "web/console/mod.rs"):
-        routes.add(f"{'POST' if posted == 'true' else 'GET'} /{door.lower()}/{name}")
+    routes = {f"{method} /{kind}/{n}" for method in names for n in names[method] for kind in ("console", "portal")}
+    for kind, name, posted in find(r'\(SessionKind::(\w+), "([^"]+)", (true|false)\)', "web/console/mod.rs"):
+        routes.add(f"{'POST' if posted == 'true' else 'GET'} /{kind.lower()}/{name}")
     return routes

@@ -18,11 +18,11 @@ use crate::http::{App, Client, bearer, query_value};
 /// The space of records in which revoked tokens are kept, by their `jti`.
 pub(super) const REVOKED: &str = "dsps revoked";
 /// Owns the subscribers of all who come without a key.
-const GUEST: &str = "belfry.dsps";
+const KEYLESS_OWNER: &str = "belfry.dsps";
 
 /// A request that may use a channel, for one message or one subscriber. An extractor, which checks
 /// in DSPS's order: the channel's id, the credentials, the other id.
-pub(super) struct Visit {
+pub(super) struct ChannelRequest {
     pub app: Arc<App>,
     pub caller: Caller,
     pub channel: TopicName,
@@ -31,7 +31,7 @@ pub(super) struct Visit {
     uri: Uri,
 }
 
-impl FromRequestParts<Arc<App>> for Visit {
+impl FromRequestParts<Arc<App>> for ChannelRequest {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
@@ -51,12 +51,12 @@ impl FromRequestParts<Arc<App>> for Visit {
     }
 }
 
-impl Visit {
+impl ChannelRequest {
     /// The rules are the operator's, and speak of the default project only.
     pub fn policy(&self) -> Policy<'_> {
         let rules = &self.app.dialect::<Dsps>().rules;
         let ruled = (self.caller.project() == DEFAULT_PROJECT).then(|| rules.for_channel(&self.channel));
-        ruled.flatten().unwrap_or_else(|| rules.usual())
+        ruled.flatten().unwrap_or_else(|| rules.default_policy())
     }
 
     pub fn query(&self, name: &str) -> Option<String> {
@@ -77,7 +77,7 @@ async fn admit(app: &App, client: Client, token: Option<&str>, channel: &str, ro
         check_token(app, &policy, token).await.map_err(|error| app.throttled(client, error))?;
     }
     let rights = Rights { topics: Some(vec![Pattern(channel.into())]), ..Rights::of(role) };
-    Ok(Caller::preauthenticated(DEFAULT_PROJECT, GUEST, rights))
+    Ok(Caller::preauthenticated(DEFAULT_PROJECT, KEYLESS_OWNER, rights))
 }
 
 async fn check_token(app: &App, policy: &Policy<'_>, token: Option<&str>) -> Result<(), Error> {

@@ -65,8 +65,8 @@ pub(super) async fn revoke(Admin { app, uri, .. }: Admin) -> Result<Json<Value>>
     let seconds = expiry.ok_or(Refusal::Invalid("exp"))?.saturating_add(leeway);
     let until = Timestamp::from_micros(seconds.saturating_mul(1_000_000));
     // A repeat never shortens a revocation.
-    let prolong = |earlier: Option<Timestamp>| ((earlier < Some(until)).then_some((until, until)), ());
-    app.broker.update_record(REVOKED, &id, prolong).await?;
+    let extend = |earlier: Option<Timestamp>| ((earlier < Some(until)).then_some((until, until)), ());
+    app.broker.update_record(REVOKED, &id, extend).await?;
     Ok(Json(json!({"jti": id, "exp": seconds})))
 }
 

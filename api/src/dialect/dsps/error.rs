@@ -25,7 +25,7 @@ pub(super) enum Refusal {
     /// No rule is for this channel.
     UnknownChannel,
     /// The channel's topic cannot have this kind of subscriber.
-    UnfitChannel(String),
+    UnsupportedChannel(String),
     MalformedHandle,
     NotAdmin,
 }
@@ -60,7 +60,7 @@ impl IntoResponse for Refusal {
             Self::Body(BodyError::Invalid(text)) => (BAD, text, None),
             Self::Body(error) => (error.status(), error.to_string(), None),
             Self::UnknownChannel => (BAD, r#"Invalid "channelID" parameter"#.into(), Some(INVALID_CHANNEL)),
-            Self::UnfitChannel(text) => (StatusCode::FORBIDDEN, text, Some(INVALID_CHANNEL)),
+            Self::UnsupportedChannel(text) => (StatusCode::FORBIDDEN, text, Some(INVALID_CHANNEL)),
             Self::MalformedHandle => {
                 (BAD, "The ack handle is garbled, or is another subscriber's.".into(), Some(MALFORMED_HANDLE))
             }

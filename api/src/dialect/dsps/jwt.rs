@@ -62,7 +62,7 @@ impl<'a> Token<'a> {
 }
 
 /// What one rule demands of tokens.
-pub(super) struct Demands {
+pub(super) struct JwtRequirements {
     keys: Vec<Key>,
     issuers: Vec<String>,
     audiences: Vec<String>,
@@ -70,7 +70,7 @@ pub(super) struct Demands {
     pub leeway: Duration,
 }
 
-impl Demands {
+impl JwtRequirements {
     pub fn new(rule: &JwtRule, pattern: &Regex) -> Result<Self, String> {
         if rule.issuers.is_empty() || rule.keys.is_empty() || rule.claims.values().any(Vec::is_empty) {
             return Err("`issuers`, `keys` and each of the `claims` must list at least one value".into());

@@ -13,19 +13,19 @@ use belfry_broker::{
 use belfry_delivery::format::dsps::{POLLING, members};
 use serde_json::{Value, json};
 
-use super::access::Visit;
+use super::access::ChannelRequest;
 use super::error::{Refusal, Result};
 use super::{duration, webhooks};
 
 const DEFAULT_MAX: usize = 64;
 
-pub(super) async fn subscribe(visit: Visit) -> Result<Json<Value>> {
-    let (broker, policy) = (&visit.app.broker, visit.policy());
+pub(super) async fn subscribe(request: ChannelRequest) -> Result<Json<Value>> {
+    let (broker, policy) = (&request.app.broker, request.policy());
     let expiry = policy.expiry();
     let new = NewSubscription {
         transport: Transport::Pull,
         format: POLLING,
-        identity: Identity::NameInTopic(visit.id.clone()),
+        identity: Identity::NameInTopic(request.id.clone()),
         mode: Mode::Upsert,
         start: Start::Now,
         missing: policy.create_topic(),
@@ -35,46 +35,51 @@ pub(super) async fn subscribe(visit: Visit) -> Result<Json<Value>> {
             Ok(())
         }),
     };
-    broker.subscribe(&visit.caller, &visit.channel, new).await.map_err(|error| match error.code {
-        Code::InvalidValue => Refusal::UnfitChannel(error.detail),
+    broker.subscribe(&request.caller, &request.channel, new).await.map_err(|error| match error.code {
+        Code::InvalidValue => Refusal::UnsupportedChannel(error.detail),
         _ => error.into(),
     })?;
-    webhooks::provide(broker, &visit.channel, &policy).await?;
-    Ok(names(&visit))
+    webhooks::ensure_exist(broker, &request.channel, &policy).await?;
+    Ok(names(&request))
 }
 
-pub(super) async fn unsubscribe(visit: Visit) -> Result<Json<Value>> {
-    let deleted = async { visit.app.broker.delete_subscription(&visit.caller, find(&visit).await?.id).await };
+pub(super) async fn unsubscribe(request: ChannelRequest) -> Result<Json<Value>> {
+    let deleted =
+        async { request.app.broker.delete_subscription(&request.caller, find(&request).await?.id).await };
     match deleted.await {
         Err(error) if error.code != Code::SubscriptionNotFound => Err(error.into()),
-        _ => Ok(names(&visit)),
+        _ => Ok(names(&request)),
     }
 }
 
-pub(super) async fn poll(visit: Visit) -> Result<impl IntoResponse> {
-    let timeout = visit.query("timeout").map_or(Some(Duration::ZERO), |text| duration::parse(&text));
-    let timeout = timeout.ok_or(Refusal::Invalid("timeout"))?.min(visit.app.settings.dsps_max_timeout);
-    let most = visit.query("max").map_or(Some(DEFAULT_MAX), |text| text.parse().ok());
-    let most = most.filter(|most| *most > 0).ok_or(Refusal::Invalid("max"))?;
-    let id = find(&visit).await?.id;
-    let peeked = visit.app.broker.peek(&visit.caller, id, most, timeout).await?;
-    Ok(([(CONTENT_TYPE, "application/json")], page(&visit.channel, &peeked)))
+pub(super) async fn poll(request: ChannelRequest) -> Result<impl IntoResponse> {
+    let timeout = request.query("timeout").map_or(Some(Duration::ZERO), |text| duration::parse(&text));
+    let timeout = timeout.ok_or(Refusal::Invalid("timeout"))?.min(request.app.settings.dsps_max_timeout);
+    let max = request.query("max").map_or(Some(DEFAULT_MAX), |text| text.parse().ok());
+    let max = max.filter(|max| *max > 0).ok_or(Refusal::Invalid("max"))?;
+    let id = find(&request).await?.id;
+    let peeked = request.app.broker.peek(&request.caller, id, max, timeout).await?;
+    Ok(([(CONTENT_TYPE, "application/json")], page(&request.channel, &peeked)))
 }
 
-pub(super) async fn ack(visit: Visit) -> Result<StatusCode> {
-    let handle = visit.query("ackHandle").ok_or(Refusal::Missing("ackHandle"))?;
-    let subscriber = find(&visit).await?;
+pub(super) async fn ack(request: ChannelRequest) -> Result<StatusCode> {
+    let handle = request.query("ackHandle").ok_or(Refusal::Missing("ackHandle"))?;
+    let subscriber = find(&request).await?;
     let position = subscriber.parse_handle(&handle).ok_or(Refusal::MalformedHandle)?;
-    visit.app.broker.ack_through(&visit.caller, subscriber.id, position).await?;
+    request.app.broker.ack_through(&request.caller, subscriber.id, position).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-async fn find(visit: &Visit) -> Result<Arc<Subscription>, Error> {
-    visit.app.broker.subscription_named(&visit.caller, POLLING.name, Some(&visit.channel), &visit.id).await
+async fn find(request: &ChannelRequest) -> Result<Arc<Subscription>, Error> {
+    request
+        .app
+        .broker
+        .subscription_named(&request.caller, POLLING.name, Some(&request.channel), &request.id)
+        .await
 }
 
-fn names(visit: &Visit) -> Json<Value> {
-    Json(json!({"channelID": &*visit.channel, "subscriberID": visit.id}))
+fn names(request: &ChannelRequest) -> Json<Value> {
+    Json(json!({"channelID": &*request.channel, "subscriberID": request.id}))
 }
 
 /// Spliced together, so that content arrives byte for byte. Ids and handles need no escaping.

@@ -10,7 +10,7 @@ use regex::{Captures, Regex};
 use serde_json::{Value, json};
 
 use super::duration;
-use super::jwt::{Demands, Token};
+use super::jwt::{JwtRequirements, Token};
 use super::template::Template;
 use crate::properties::exact_nanos;
 use crate::properties::kit::{edited, fields};
@@ -50,16 +50,16 @@ pub fn channel_template(input: &str) -> bool {
 
 /// An edit of the token, and its claims. Accepted if they open `room-7` at the time 1000.
 pub fn json_web_token(input: &str) -> bool {
-    static DEMANDS: LazyLock<Demands> = LazyLock::new(|| {
+    static REQUIREMENTS: LazyLock<JwtRequirements> = LazyLock::new(|| {
         let rule = json!({
             "issuers": ["us"], "keys": [{"algorithm": "HS256", "secret": "ours"}],
             "claims": {"room": ["{{.channel.id}}"]}, "leeway": 10,
         });
-        Demands::new(&serde_json::from_value(rule).unwrap(), &CHANNEL).unwrap()
+        JwtRequirements::new(&serde_json::from_value(rule).unwrap(), &CHANNEL).unwrap()
     });
     let opens = |token: &str| {
         let (channel, now) = (CHANNEL.captures("room-7").unwrap(), Timestamp::from_micros(1_000_000_000));
-        Token::parse(token).is_some_and(|token| DEMANDS.check(&token, &channel, now).is_ok())
+        Token::parse(token).is_some_and(|token| REQUIREMENTS.check(&token, &channel, now).is_ok())
     };
     let [edit, claims] = fields(input);
     let sign = |algorithm: &str, secret: &str| {

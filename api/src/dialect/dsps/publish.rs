@@ -5,20 +5,20 @@ use axum::body::Body;
 use belfry_broker::{Content, MAX_DATA_BYTES, Publish, Repeat};
 use serde_json::{Value, json};
 
-use super::access::Visit;
+use super::access::ChannelRequest;
 use super::error::Result;
 use super::webhooks;
 use crate::http::{json_text, raw_json};
 
 /// The content type is ignored: DSPS's own client sends JSON as a form.
-pub(super) async fn publish(visit: Visit, body: Body) -> Result<Json<Value>> {
-    let (broker, policy) = (&visit.app.broker, visit.policy());
-    let body = visit.app.read_body(body, MAX_DATA_BYTES).await?;
+pub(super) async fn publish(request: ChannelRequest, body: Body) -> Result<Json<Value>> {
+    let (broker, policy) = (&request.app.broker, request.policy());
+    let body = request.app.read_body(body, MAX_DATA_BYTES).await?;
     let mut content = Content::json(raw_json(&json_text(&body)?)?);
-    content.publisher_id = Some(visit.id.clone());
-    webhooks::provide(broker, &visit.channel, &policy).await?;
+    content.publisher_id = Some(request.id.clone());
+    webhooks::ensure_exist(broker, &request.channel, &policy).await?;
     let (messages, missing) = (vec![content], policy.create_topic());
     let publish = Publish { messages, missing, repeat: Repeat::KeepFirst, ..Publish::default() };
-    broker.publish(&visit.caller, &visit.channel, publish).await?;
-    Ok(Json(json!({"channelID": &*visit.channel, "messageID": visit.id})))
+    broker.publish(&request.caller, &request.channel, publish).await?;
+    Ok(Json(json!({"channelID": &*request.channel, "messageID": request.id})))
 }

@@ -7,19 +7,19 @@ use belfry_config::{ChannelRule, Settings};
 use belfry_delivery::Outbound;
 use regex::{Captures, Regex};
 
-use super::jwt::{Demands, Token};
+use super::jwt::{JwtRequirements, Token};
 use super::webhooks::{Hook, Target};
 
 pub(super) struct Rules {
     rules: Vec<Rule>,
-    usual_expiry: Duration,
+    default_expiry: Duration,
 }
 
 struct Rule {
     pattern: Regex,
     open: bool,
     expiry: Option<Duration>,
-    jwt: Option<Demands>,
+    jwt: Option<JwtRequirements>,
     hooks: Vec<Hook>,
 }
 
@@ -38,7 +38,7 @@ impl Rule {
         Ok(Self {
             open: rule.open,
             expiry: rule.expire.map(|expiry| expiry.0),
-            jwt: rule.jwt.as_ref().map(|jwt| Demands::new(jwt, &pattern)).transpose()?,
+            jwt: rule.jwt.as_ref().map(|jwt| JwtRequirements::new(jwt, &pattern)).transpose()?,
             hooks: rule.webhooks.iter().map(|hook| Hook::new(hook, &pattern)).collect::<Result<_, _>>()?,
             pattern,
         })
@@ -49,7 +49,7 @@ impl Rules {
     pub fn new(settings: &Settings) -> Result<Self, String> {
         let rules = (settings.dsps_channels.0.iter().zip(1..))
             .map(|(rule, number)| Rule::new(rule).map_err(|problem| format!("in rule {number}, {problem}")));
-        Ok(Self { rules: rules.collect::<Result<_, _>>()?, usual_expiry: settings.dsps_expire })
+        Ok(Self { rules: rules.collect::<Result<_, _>>()?, default_expiry: settings.dsps_expire })
     }
 
     /// Finds the webhooks that the address guard would refuse, before a message is meant for them.
@@ -66,13 +66,13 @@ impl Rules {
     /// None if there are rules, and none of them is for this channel.
     pub fn for_channel<'a>(&'a self, channel: &'a str) -> Option<Policy<'a>> {
         let matched = self.rules.iter().filter_map(|rule| Some((rule, rule.pattern.captures(channel)?)));
-        let policy = Policy { matched: matched.collect(), ..self.usual() };
+        let policy = Policy { matched: matched.collect(), ..self.default_policy() };
         (self.rules.is_empty() || !policy.matched.is_empty()).then_some(policy)
     }
 
     /// For a channel to which no rule applies.
-    pub fn usual(&self) -> Policy<'_> {
-        Policy { matched: Vec::new(), usual_expiry: self.usual_expiry }
+    pub fn default_policy(&self) -> Policy<'_> {
+        Policy { matched: Vec::new(), default_expiry: self.default_expiry }
     }
 
     /// How long after its expiry some rule still takes a token.
@@ -84,34 +84,34 @@ impl Rules {
 /// What holds for one channel.
 pub(super) struct Policy<'a> {
     matched: Vec<(&'a Rule, Captures<'a>)>,
-    usual_expiry: Duration,
+    default_expiry: Duration,
 }
 
 impl Policy<'_> {
     /// A rule that asks for a token outweighs one that opens the channel.
     pub fn is_open(&self) -> bool {
-        self.matched.iter().any(|(rule, _)| rule.open) && self.demands().next().is_none()
+        self.matched.iter().any(|(rule, _)| rule.open) && self.requirements().next().is_none()
     }
 
     /// The error names what is at fault.
     pub fn admit(&self, token: &Token, now: Timestamp) -> Result<(), &str> {
-        self.demands().next().ok_or("no rule for this channel takes tokens")?;
-        self.demands().try_for_each(|(demands, groups)| demands.check(token, groups, now))
+        self.requirements().next().ok_or("no rule for this channel takes tokens")?;
+        self.requirements().try_for_each(|(requirements, groups)| requirements.check(token, groups, now))
     }
 
-    fn demands(&self) -> impl Iterator<Item = (&Demands, &Captures<'_>)> {
+    fn requirements(&self) -> impl Iterator<Item = (&JwtRequirements, &Captures<'_>)> {
         self.matched.iter().filter_map(|(rule, groups)| Some((rule.jwt.as_ref()?, groups)))
     }
 
     /// How long an unused subscriber lives.
     pub fn expiry(&self) -> Duration {
-        self.matched.iter().filter_map(|(rule, _)| rule.expiry).max().unwrap_or(self.usual_expiry)
+        self.matched.iter().filter_map(|(rule, _)| rule.expiry).max().unwrap_or(self.default_expiry)
     }
 
     /// The topic has the usual retention, since other APIs share it, unless that is too short.
     pub fn create_topic(&self) -> Missing {
         let mut settings = TopicSettings::default();
-        settings.retention = settings.retention.map(|usual| usual.max(self.expiry()));
+        settings.retention = settings.retention.map(|default| default.max(self.expiry()));
         Missing::Create(Box::new(settings))
     }
 

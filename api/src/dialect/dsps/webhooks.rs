@@ -93,7 +93,7 @@ impl Hook {
 }
 
 /// Makes sure that the channel has its webhooks.
-pub(super) async fn provide(broker: &Broker, channel: &TopicName, policy: &Policy<'_>) -> Result<()> {
+pub(super) async fn ensure_exist(broker: &Broker, channel: &TopicName, policy: &Policy<'_>) -> Result<()> {
     for target in policy.webhooks() {
         match broker.subscription_named(&operator(), WEBHOOK.name, Some(channel), &target.name).await {
             Err(error) if error.code == Code::SubscriptionNotFound => {

@@ -7,7 +7,7 @@ use belfry_delivery::format::kakao::Options;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::value::{LONGEST_RETENTION, Loose, Mask, SHORTEST_RETENTION, required};
+use super::value::{LONGEST_RETENTION, Mask, NumberOrString, SHORTEST_RETENTION, required};
 
 const ACK_DEADLINE: &str = "ackDeadlineSeconds";
 const RETENTION: &str = "messageRetentionDuration";
@@ -49,9 +49,9 @@ const LONGEST_RETRY_SECONDS: u64 = 60;
 #[serde(rename_all = "camelCase")]
 pub(super) struct Fields {
     pub topic: Option<String>,
-    ack_deadline_seconds: Option<Loose>,
-    message_retention_duration: Option<Loose>,
-    max_delivery_attempt: Option<Loose>,
+    ack_deadline_seconds: Option<NumberOrString>,
+    message_retention_duration: Option<NumberOrString>,
+    max_delivery_attempt: Option<NumberOrString>,
     push_config: Option<PushConfig>,
     object_storage_config: Option<StorageConfig>,
     filter: Option<String>,
@@ -61,7 +61,7 @@ pub(super) struct Fields {
 #[serde(rename_all = "camelCase")]
 struct PushConfig {
     push_endpoint: Option<String>,
-    push_batch_size: Option<Loose>,
+    push_batch_size: Option<NumberOrString>,
     unwrap_payload: Option<bool>,
     write_metadata: Option<bool>,
 }
@@ -70,10 +70,10 @@ struct PushConfig {
 #[serde(rename_all = "camelCase")]
 struct StorageConfig {
     bucket: Option<String>,
-    export_interval_minutes: Option<Loose>,
+    export_interval_minutes: Option<NumberOrString>,
     file_prefix: Option<String>,
     file_suffix: Option<String>,
-    channel_count: Option<Loose>,
+    channel_count: Option<NumberOrString>,
 }
 
 impl Fields {
@@ -100,7 +100,7 @@ impl Fields {
         mask: Option<&'a Mask>,
     ) -> Result<Update<'a>> {
         for (object, own) in [(PUSH, Transport::Webhook), (STORAGE, Transport::Storage)] {
-            if transport != own && mask.is_some_and(|mask| mask.reaches_into(object)) {
+            if transport != own && mask.is_some_and(|mask| mask.has_field_of(object)) {
                 let detail = format!("This subscription has no `{object}`, and its type cannot change.");
                 return Err(Code::WrongState.because(detail));
             }
@@ -109,10 +109,10 @@ impl Fields {
         let mut update = Update::new(move |settings| {
             self.set_common(settings, transport, topic_retention, &sets)?;
             match transport {
-                Transport::Webhook if mask.is_none_or(|mask| mask.reaches_into(PUSH)) => {
+                Transport::Webhook if mask.is_none_or(|mask| mask.has_field_of(PUSH)) => {
                     required(PUSH, self.push_config.as_ref())?.set(settings, &sets)
                 }
-                Transport::Storage if mask.is_none_or(|mask| mask.reaches_into(STORAGE)) => {
+                Transport::Storage if mask.is_none_or(|mask| mask.has_field_of(STORAGE)) => {
                     required(STORAGE, self.object_storage_config.as_ref())?.set(settings, &sets)
                 }
                 _ => Ok(()),
@@ -155,13 +155,14 @@ impl Fields {
         }
         if sets(RETENTION) {
             let range = SHORTEST_RETENTION.min(topic_retention)..=LONGEST_RETENTION.min(topic_retention);
-            let stated = self.message_retention_duration.as_ref();
-            settings.retention = stated.map(|stated| stated.duration(RETENTION, range)).transpose()?;
+            let given = self.message_retention_duration.as_ref();
+            settings.retention = given.map(|given| given.duration(RETENTION, range)).transpose()?;
         }
         if sets(MAX_ATTEMPT) {
-            let most = match self.max_delivery_attempt.as_ref().map_or(Some(UNLIMITED), Loose::whole) {
+            let max = match self.max_delivery_attempt.as_ref().map_or(Some(UNLIMITED), NumberOrString::whole)
+            {
                 Some(UNLIMITED) => None,
-                Some(most @ 1..=100) => Some(most as u32),
+                Some(max @ 1..=100) => Some(max as u32),
                 _ => {
                     return Err(Error::invalid(format!(
                         "`{MAX_ATTEMPT}` must be 1 to 100, or -1 for no limit."
@@ -170,10 +171,10 @@ impl Fields {
             };
             if transport.is_push() {
                 let wait = |retry: u32| Duration::from_secs((1 << retry.min(6)).min(LONGEST_RETRY_SECONDS));
-                settings.retry_delays = Some((0..most.map_or(7, |most| most - 1)).map(wait).collect());
-                settings.retry_forever = most.is_none();
+                settings.retry_delays = Some((0..max.map_or(7, |max| max - 1)).map(wait).collect());
+                settings.retry_forever = max.is_none();
             } else {
-                settings.max_attempts = most;
+                settings.max_attempts = max;
             }
         }
         Ok(())
@@ -181,12 +182,12 @@ impl Fields {
 }
 
 fn number(
-    stated: &Option<Loose>,
+    given: &Option<NumberOrString>,
     name: &str,
     range: std::ops::RangeInclusive<usize>,
     default: usize,
 ) -> Result<usize> {
-    stated.as_ref().map_or(Ok(default), |stated| stated.within(name, range))
+    given.as_ref().map_or(Ok(default), |given| given.within(name, range))
 }
 
 impl PushConfig {
@@ -255,12 +256,12 @@ fn check_affixes(prefix: &str, suffix: &str) -> Result<()> {
 pub(super) fn view(subscription: &Subscription) -> Value {
     let Subscription { settings, transport, endpoint, .. } = subscription;
     let (options, endpoint) = (Options::of(settings), endpoint.as_ref().map(|endpoint| endpoint.as_str()));
-    let (deadline, most) = match transport.is_push() {
+    let (deadline, max) = match transport.is_push() {
         true if settings.retry_forever => (settings.timeout(), UNLIMITED),
         true => (settings.timeout(), settings.retry_delays().len() as i64 + 1),
         false => (settings.ack_deadline(), settings.max_attempts.map_or(UNLIMITED, i64::from)),
     };
-    let mut view = json!({ACK_DEADLINE: deadline.as_secs(), MAX_ATTEMPT: most, "subscriptionType": "PULL"});
+    let mut view = json!({ACK_DEADLINE: deadline.as_secs(), MAX_ATTEMPT: max, "subscriptionType": "PULL"});
     match transport {
         Transport::Webhook => {
             view["subscriptionType"] = "PUSH".into();

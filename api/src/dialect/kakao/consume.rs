@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::error::{INVALID_ARGUMENT, Reply};
 use super::request::Scope;
-use super::value::{Loose, required};
+use super::value::{NumberOrString, required};
 
 const DEFAULT_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
@@ -22,8 +22,8 @@ const MAX_ACK_IDS: usize = 10_000;
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Pull {
-    max_messages: Loose,
-    wait_time: Option<Loose>,
+    max_messages: NumberOrString,
+    wait_time: Option<NumberOrString>,
 }
 
 #[derive(Deserialize)]
@@ -37,10 +37,10 @@ struct Settle {
 pub(super) async fn pull(scope: Scope, body: Body) -> Reply<Response> {
     let id = scope.subscription().await?.id;
     let Pull { max_messages, wait_time } = scope.json(body).await?;
-    let most = max_messages.within("maxMessages", 1..=100)?;
+    let max = max_messages.within("maxMessages", 1..=100)?;
     let wait = wait_time
         .map_or(Ok(DEFAULT_WAIT), |wait| wait.duration("waitTime", Duration::ZERO..=LONGEST_WAIT))?;
-    let (subscription, leased) = scope.broker().pull(&scope.caller, id, most, wait).await?;
+    let (subscription, leased) = scope.broker().pull(&scope.caller, id, max, wait).await?;
     let mut reply = br#"{"receivedMessages":["#.to_vec();
     for (index, one) in leased.iter().enumerate() {
         // A receipt is URL-safe Base64, and needs no escaping.

@@ -11,7 +11,7 @@ use super::error::{Refusal, Reply};
 
 const DEFAULT_SIZE: usize = 100;
 const MAX_SIZE: usize = 1000;
-const TOKEN_MARK: &str = "after:";
+const TOKEN_PREFIX: &str = "after:";
 
 /// `pageSize` and `pageToken`. An extractor.
 pub(super) struct Page {
@@ -47,18 +47,18 @@ impl<S: Sync> FromRequestParts<S> for Page {
 
 fn name_in(token: &str) -> Option<String> {
     let text = String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok()?;
-    text.strip_prefix(TOKEN_MARK).map(Into::into)
+    text.strip_prefix(TOKEN_PREFIX).map(Into::into)
 }
 
 impl Page {
     /// This page's items, and the next one's token, which is empty after the last.
-    pub fn cut<T>(&self, mut items: Vec<T>, name: impl Fn(&T) -> &str) -> (Vec<T>, String) {
+    pub fn paginate<T>(&self, mut items: Vec<T>, name: impl Fn(&T) -> &str) -> (Vec<T>, String) {
         items.retain(|item| name(item) > self.after.as_str());
         items.sort_unstable_by(|a, b| name(a).cmp(name(b)));
         let more = items.len() > self.size;
         items.truncate(self.size);
         let last = items.last().filter(|_| more);
-        let token = last.map(|last| BASE64_URL_SAFE_NO_PAD.encode([TOKEN_MARK, name(last)].concat()));
+        let token = last.map(|last| BASE64_URL_SAFE_NO_PAD.encode([TOKEN_PREFIX, name(last)].concat()));
         (items, token.unwrap_or_default())
     }
 }

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use regex::Regex;
 
-use super::value::{LONGEST_RETENTION, Loose, spell_duration};
+use super::value::{LONGEST_RETENTION, NumberOrString, format_duration};
 use crate::properties::exact_nanos;
 
 pub fn kakao_duration(input: &str) -> bool {
     static GRAMMAR: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"^(\+?[0-9]+|-0+|([0-9]+\.?[0-9]*|\.[0-9]+)(ms|s|m|h))$").unwrap());
     let read = |text: &str| {
-        let loose: Loose = serde_json::from_value(text.into()).unwrap();
-        loose.duration("it", Duration::ZERO..=LONGEST_RETENTION).ok()
+        let value: NumberOrString = serde_json::from_value(text.into()).unwrap();
+        value.duration("it", Duration::ZERO..=LONGEST_RETENTION).ok()
     };
     let exact = GRAMMAR.is_match(input).then(|| {
         let unsigned = input.trim_start_matches(['+', '-']);
@@ -25,6 +25,6 @@ pub fn kakao_duration(input: &str) -> bool {
         return false;
     };
     assert!(exact.is_some_and(|exact| duration.as_nanos().abs_diff(exact) <= 1), "{duration:?}");
-    assert_eq!(read(&spell_duration(duration)), Some(duration));
+    assert_eq!(read(&format_duration(duration)), Some(duration));
     true
 }

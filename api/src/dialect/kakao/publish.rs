@@ -60,7 +60,7 @@ impl Incoming {
             return Err("`data` may have at most 1 MiB once decoded");
         }
         check_attributes(&attributes)?;
-        let mut content = recognise(data.into());
+        let mut content = detect_content(data.into());
         content.attributes =
             attributes.into_iter().map(|(key, value)| (key, Attribute::One(value))).collect();
         Ok(content)
@@ -83,7 +83,7 @@ fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<(), &'stati
 
 /// This API has no content types, and the others want one. Only objects and arrays count as JSON,
 /// so that text which happens to be in quotes keeps them.
-fn recognise(data: Bytes) -> Content {
+fn detect_content(data: Bytes) -> Content {
     if matches!(data.trim_ascii_start().first(), Some(b'{' | b'[')) && json_text(&data).is_ok() {
         let content = Content::bytes("application/json", data.clone());
         if matches!(content.data(), Data::Json(_)) {

@@ -18,7 +18,7 @@ use super::error::Reply;
 use super::page::Page;
 use super::request::Scope;
 use super::topics::retention_of;
-use super::value::{Mask, required, spell_duration};
+use super::value::{Mask, format_duration, required};
 use super::{DOMAIN, topics};
 
 #[derive(Deserialize)]
@@ -75,7 +75,7 @@ pub(super) async fn delete(scope: Scope) -> Reply {
 }
 
 pub(super) async fn list(scope: Scope, page: Page) -> Reply {
-    let (subscriptions, next) = page.cut(scope.subscriptions(None).await?, |one| name_of(one));
+    let (subscriptions, next) = page.paginate(scope.subscriptions(None).await?, |one| name_of(one));
     let mut views = Vec::new();
     for subscription in &subscriptions {
         match view(&scope, subscription).await {
@@ -90,7 +90,7 @@ pub(super) async fn list(scope: Scope, page: Page) -> Reply {
 
 pub(super) async fn list_of_topic(scope: Scope, page: Page) -> Reply {
     let all = scope.subscriptions(Some(&scope.topic_name()?)).await?;
-    let (names, next) = page.cut(all.iter().map(|one| name_of(one)).collect(), |name| name);
+    let (names, next) = page.paginate(all.iter().map(|one| name_of(one)).collect(), |name| name);
     Ok(Json(json!({"subscriptions": names, "nextPageToken": next})))
 }
 
@@ -154,7 +154,7 @@ async fn view(scope: &Scope, subscription: &Subscription) -> Result<Value> {
         ("project", json!(subscription.project)),
         ("topicId", json!(topics::id_of(&topic))),
         ("topic", json!(subscription.topic)),
-        ("messageRetentionDuration", json!(spell_duration(retention))),
+        ("messageRetentionDuration", json!(format_duration(retention))),
         ("status", json!(status.as_str().to_ascii_uppercase())),
         ("unprocessedMessageCount", json!(backlog)),
         ("creator", json!(subscription.owner)),

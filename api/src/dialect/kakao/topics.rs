@@ -14,7 +14,9 @@ use super::DOMAIN;
 use super::error::Reply;
 use super::page::Page;
 use super::request::Scope;
-use super::value::{FOREVER, LONGEST_RETENTION, Loose, Mask, SHORTEST_RETENTION, required, spell_duration};
+use super::value::{
+    FOREVER, LONGEST_RETENTION, Mask, NumberOrString, SHORTEST_RETENTION, format_duration, required,
+};
 
 const RETENTION: &str = "messageRetentionDuration";
 const CREATOR: &str = "kakao_creator";
@@ -32,14 +34,14 @@ struct Request {
 #[serde(rename_all = "camelCase")]
 struct Fields {
     description: Option<String>,
-    message_retention_duration: Option<Loose>,
+    message_retention_duration: Option<NumberOrString>,
 }
 
 impl Fields {
     fn retention(&self, topic: &str) -> Result<Option<Duration>> {
         let longest = if topic == DEFAULT_TOPIC.0 { DEFAULT_TOPIC.1 } else { LONGEST_RETENTION };
-        let stated = self.message_retention_duration.as_ref();
-        stated.map(|stated| stated.duration(RETENTION, SHORTEST_RETENTION..=longest)).transpose()
+        let given = self.message_retention_duration.as_ref();
+        given.map(|given| given.duration(RETENTION, SHORTEST_RETENTION..=longest)).transpose()
     }
 }
 
@@ -74,7 +76,7 @@ pub(super) async fn update(scope: Scope, body: Body) -> Reply {
         if mask.has(RETENTION) {
             let (before, after) = (retention_of(settings), required(RETENTION, fields.retention(&name)?)?);
             if after < before {
-                let before = spell_duration(before);
+                let before = format_duration(before);
                 return Err(
                     Code::WrongState.because(format!("`{RETENTION}` can only grow, and is {before}."))
                 );
@@ -97,7 +99,7 @@ pub(super) async fn show(scope: Scope) -> Reply {
 }
 
 pub(super) async fn list(scope: Scope, page: Page) -> Reply {
-    let (topics, next) = page.cut(scope.broker().topics(&scope.caller).await?, |topic| &topic.name);
+    let (topics, next) = page.paginate(scope.broker().topics(&scope.caller).await?, |topic| &topic.name);
     let mut counts = HashMap::new();
     for subscription in scope.subscriptions(None).await? {
         *counts.entry(subscription.topic_id).or_insert(0) += 1;
@@ -129,7 +131,7 @@ fn view(topic: &Topic, subscription_count: usize) -> Value {
         "domain": DOMAIN,
         "project": topic.project,
         "name": topic.name,
-        RETENTION: spell_duration(retention_of(&topic.settings)),
+        RETENTION: format_duration(retention_of(&topic.settings)),
         "subscriptionCount": subscription_count,
         "description": topic.settings.description,
         "creator": topic.settings.metadata.get(CREATOR).and_then(Value::as_str).unwrap_or_default(),

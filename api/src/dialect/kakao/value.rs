@@ -15,9 +15,9 @@ pub(super) const FOREVER: Duration = Duration::from_hours(36_500 * 24);
 /// A number or a string: clients send either for whole numbers and for durations.
 #[derive(Deserialize)]
 #[serde(transparent)]
-pub(super) struct Loose(Value);
+pub(super) struct NumberOrString(Value);
 
-impl Loose {
+impl NumberOrString {
     pub fn whole(&self) -> Option<i64> {
         self.0.as_i64().or_else(|| self.0.as_str()?.parse().ok())
     }
@@ -40,8 +40,8 @@ impl Loose {
             None => self.0.as_str().and_then(parse_duration),
         };
         duration.filter(|duration| range.contains(duration)).ok_or_else(|| {
-            let (least, most) = (spell_duration(*range.start()), spell_duration(*range.end()));
-            Error::invalid(format!("`{name}` must be a duration from \"{least}\" to \"{most}\"."))
+            let (min, max) = (format_duration(*range.start()), format_duration(*range.end()));
+            Error::invalid(format!("`{name}` must be a duration from \"{min}\" to \"{max}\"."))
         })
     }
 }
@@ -59,7 +59,7 @@ fn parse_duration(text: &str) -> Option<Duration> {
     Duration::try_from_secs_f64(seconds).ok()
 }
 
-pub(super) fn spell_duration(duration: Duration) -> String {
+pub(super) fn format_duration(duration: Duration) -> String {
     format!("{}s", duration.as_secs_f64())
 }
 
@@ -92,7 +92,7 @@ impl Mask {
         self.0.contains(&field)
     }
 
-    pub fn reaches_into(&self, object: &str) -> bool {
+    pub fn has_field_of(&self, object: &str) -> bool {
         self.0.iter().any(|field| field.split('.').next() == Some(object))
     }
 }

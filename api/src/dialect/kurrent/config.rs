@@ -12,7 +12,7 @@ use crate::http::parse_json;
 const METADATA_KEY: &str = "kurrent";
 const STRATEGIES: [&str; 4] = ["RoundRobin", "DispatchToSingle", "Pinned", "PinnedByCorrelation"];
 /// Kurrent looks for timeouts once a second, so one of 0 leaves a consumer up to that long.
-const SWEEP: Duration = Duration::from_secs(1);
+const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_LEASE: Duration = Duration::from_hours(7 * 24);
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -106,7 +106,7 @@ impl Config {
         }
         if settings.max_attempts != Some(config.attempts()) {
             config.max_retry_count =
-                settings.max_attempts.map_or(i32::MAX as u32, |most| most.saturating_sub(1));
+                settings.max_attempts.map_or(i32::MAX as u32, |max| max.saturating_sub(1));
         }
         config
     }
@@ -130,7 +130,7 @@ impl Config {
 
     fn lease(&self) -> Duration {
         match self.message_timeout_milliseconds {
-            0 => SWEEP,
+            0 => TIMEOUT_CHECK_INTERVAL,
             millis => Duration::from_millis(millis.into()).min(LONGEST_LEASE),
         }
     }

@@ -22,13 +22,13 @@ impl Media {
         if ranges.is_empty() {
             ranges.push(("*/*".into(), 1000));
         }
-        let liking = |media: &str| {
+        let preference = |media: &str| {
             let fitting =
-                ranges.iter().filter_map(|(range, weight)| Some((closeness(range, media)?, *weight)));
-            fitting.max().map(|(closeness, weight)| (weight, closeness)).filter(|(weight, _)| *weight > 0)
+                ranges.iter().filter_map(|(range, weight)| Some((specificity(range, media)?, *weight)));
+            fitting.max().map(|(specificity, weight)| (weight, specificity)).filter(|(weight, _)| *weight > 0)
         };
-        let liked = offered.iter().rev().filter_map(|media| Some((liking(media)?, *media)));
-        liked.max_by_key(|(liking, _)| *liking).map(|(_, media)| Self(media)).ok_or_else(|| {
+        let acceptable = offered.iter().rev().filter_map(|media| Some((preference(media)?, *media)));
+        acceptable.max_by_key(|(preference, _)| *preference).map(|(_, media)| Self(media)).ok_or_else(|| {
             let text = format!("`Accept` must allow one of: {}.", offered.join(", "));
             Refusal::Http(StatusCode::NOT_ACCEPTABLE, text)
         })
@@ -64,7 +64,7 @@ fn parse_range(text: &str) -> Option<(String, u16)> {
     Some((essence(text), (weight.unwrap_or(1.0) * 1000.0) as u16)).filter(|(range, _)| !range.is_empty())
 }
 
-fn closeness(range: &str, media: &str) -> Option<u8> {
+fn specificity(range: &str, media: &str) -> Option<u8> {
     match range.strip_suffix('*') {
         Some("*/") => Some(0),
         Some(kind) => media.starts_with(kind).then_some(1),

@@ -100,10 +100,10 @@ pub(super) fn stream_name(text: &str) -> Result<TopicName, Error> {
     text.parse()
 }
 
-/// A count from 1 to `most`.
-pub(super) fn parse_count(text: &str, most: u64) -> Result<u64> {
-    let count = text.parse().ok().filter(|count| (1..=most).contains(count));
-    count.ok_or_else(|| Refusal::invalid(format!("The count must be a whole number from 1 to {most}.")))
+/// A count from 1 to `max`.
+pub(super) fn parse_count(text: &str, max: u64) -> Result<u64> {
+    let count = text.parse().ok().filter(|count| (1..=max).contains(count));
+    count.ok_or_else(|| Refusal::invalid(format!("The count must be a whole number from 1 to {max}.")))
 }
 
 /// Clients follow links as they are, so the base must be one that they can reach.

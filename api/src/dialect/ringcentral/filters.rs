@@ -12,7 +12,7 @@ use super::error::{Failure, Result};
 
 const REMINDER_PATH: &str = "/restapi/v1.0/subscription/~";
 /// The parameters that choose events. Others only ask for a richer body, which is the publisher's affair.
-const NARROWING: [&str; 8] =
+const FILTERING_PARAMETERS: [&str; 8] =
     ["type", "direction", "from", "to", "phoneNumber", "statusCode", "missedCall", "withRecordings"];
 /// At the level of an account, these cover the same path of every extension.
 const ACCOUNT_WIDE: [&str; 2] = ["presence", "telephony/sessions"];
@@ -71,8 +71,8 @@ impl EventFilters {
         }
         let mut fields = parameters(query)?;
         if path != REMINDER_PATH {
-            check_reach(path, rights)?;
-            fields.retain(|name, _| NARROWING.contains(&&**name));
+            check_extension(path, rights)?;
+            fields.retain(|name, _| FILTERING_PARAMETERS.contains(&&**name));
             self.events.push((shown.clone(), Filter { fields, ..matching(path) }));
         } else if self.reminder.replace((shown.clone(), reminders(&fields)?)).is_some() {
             return Err(invalid_reminder("there may be only one"));
@@ -98,8 +98,8 @@ impl EventFilters {
     }
 }
 
-pub(super) fn check_reminders(reminders: Option<Reminders>, life: Duration) -> Result<()> {
-    if reminders.is_some_and(|reminders| reminders.threshold > life / 2) {
+pub(super) fn check_reminders(reminders: Option<Reminders>, lifetime: Duration) -> Result<()> {
+    if reminders.is_some_and(|reminders| reminders.threshold > lifetime / 2) {
         return Err(invalid_reminder("`threshold` may be at most half of the subscription's life"));
     }
     Ok(())
@@ -125,7 +125,7 @@ fn resolve(path: &str, own: Extension) -> Result<String> {
 }
 
 /// The broker would withhold these events anyway. This tells the caller so.
-fn check_reach(path: &str, rights: &Rights) -> Result<()> {
+fn check_extension(path: &str, rights: &Rights) -> Result<()> {
     let mut event = Content::default();
     event.kind = path.into();
     if rights.role != Role::Admin && Extension::of(rights).foreign_events().matches(&event) {

@@ -45,7 +45,7 @@ pub(super) async fn validate(app: &App, address: &str) -> Result<()> {
     ]);
     let request =
         HttpRequest { method: Method::POST, url, headers, body: Default::default(), timeout: TIMEOUT };
-    let verdict = judge(&sender.send(request).await, &token);
+    let verdict = check_reply(&sender.send(request).await, &token);
     if verdict.is_err() {
         let count = |stored: Option<(u32, Timestamp)>| {
             let (refusals, until) = stored.unwrap_or((0, Timestamp::now() + REFUSAL_WINDOW));
@@ -56,7 +56,7 @@ pub(super) async fn validate(app: &App, address: &str) -> Result<()> {
     verdict
 }
 
-fn judge(HttpOutcome { report, headers }: &HttpOutcome, token: &HeaderValue) -> Result<()> {
+fn check_reply(HttpOutcome { report, headers }: &HttpOutcome, token: &HeaderValue) -> Result<()> {
     let head: usize =
         headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum();
     // The sender keeps the first KiB of a body, which is enough to tell.

@@ -18,7 +18,7 @@ const REPEAT_AT_MOST: Duration = Duration::from_hours(1);
 /// or until this long after that pair's first use.
 const REPEAT_AFTER_USE: Duration = Duration::from_secs(10);
 /// How long an expired token is still told from an unknown one.
-const REMEMBERED: Duration = Duration::from_hours(1);
+const EXPIRED_TOKEN_RETENTION: Duration = Duration::from_hours(1);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Token {
@@ -68,15 +68,15 @@ pub(super) struct Login {
 }
 
 impl Login {
-    pub fn new(key: &Key, client: &Key, endpoint_id: String, lives: Lifetimes, now: Timestamp) -> Self {
+    pub fn new(key: &Key, client: &Key, endpoint_id: String, lifetimes: Lifetimes, now: Timestamp) -> Self {
         let id = random_token(ID_LENGTH);
         Self {
             key_id: key.id.clone(),
             key_secret: key.secret().into(),
             client: client.owner.clone(),
             endpoint_id,
-            access: Token::new(&id, now + lives.access),
-            refresh: Token::new(&id, now + lives.refresh),
+            access: Token::new(&id, now + lifetimes.access),
+            refresh: Token::new(&id, now + lifetimes.refresh),
             traded: None,
             pair_used: true,
             id,
@@ -84,17 +84,17 @@ impl Login {
     }
 
     pub fn kept_until(&self) -> Timestamp {
-        self.access.until.max(self.refresh.until) + REMEMBERED
+        self.access.until.max(self.refresh.until) + EXPIRED_TOKEN_RETENTION
     }
 
     /// The login with the pair that `token` is worth, if it is worth one.
-    pub fn refreshed(self, token: &str, lives: Lifetimes, now: Timestamp) -> Option<Self> {
+    pub fn refreshed(self, token: &str, lifetimes: Lifetimes, now: Timestamp) -> Option<Self> {
         if self.traded.as_ref().is_some_and(|traded| traded.admits(token, now)) {
             return Some(self);
         }
         self.refresh.admits(token, now).then(|| Self {
-            access: Token::new(&self.id, now + lives.access),
-            refresh: Token::new(&self.id, now + lives.refresh),
+            access: Token::new(&self.id, now + lifetimes.access),
+            refresh: Token::new(&self.id, now + lifetimes.refresh),
             traded: Some(Token { text: token.into(), until: now + REPEAT_AT_MOST }),
             pair_used: false,
             ..self
@@ -172,17 +172,17 @@ mod tests {
     #[test]
     fn a_used_refresh_token_repeats_its_pair_until_soon_after_that_pair_is_used() {
         let after = |seconds| Timestamp::EPOCH + Duration::from_secs(seconds);
-        let lives = Lifetimes { access: Duration::from_secs(600), refresh: Duration::from_secs(9000) };
+        let lifetimes = Lifetimes { access: Duration::from_secs(600), refresh: Duration::from_secs(9000) };
         let caller = Caller::preauthenticated("project", "owner", Rights::of(Role::Subscribe));
         let key = caller.key().unwrap();
-        let first = Login::new(key, key, String::new(), lives, after(0));
+        let first = Login::new(key, key, String::new(), lifetimes, after(0));
         let used = first.refresh.text.clone();
-        assert!(first.clone().refreshed(&used, lives, after(9000)).is_none());
-        assert!(first.clone().refreshed(&first.access.text, lives, after(1)).is_none());
+        assert!(first.clone().refreshed(&used, lifetimes, after(9000)).is_none());
+        assert!(first.clone().refreshed(&first.access.text, lifetimes, after(1)).is_none());
 
-        let mut second = first.refreshed(&used, lives, after(100)).unwrap();
+        let mut second = first.refreshed(&used, lifetimes, after(100)).unwrap();
         let repeat =
-            |login: &Login, at| login.clone().refreshed(&used, lives, after(at)).map(|l| l.access.text);
+            |login: &Login, at| login.clone().refreshed(&used, lifetimes, after(at)).map(|l| l.access.text);
         assert_eq!(repeat(&second, 3699), Some(second.access.text.clone()));
         assert_eq!(repeat(&second, 3700), None);
         second.note_use(after(200));

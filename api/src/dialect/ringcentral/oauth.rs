@@ -44,14 +44,14 @@ impl<'a> Request<'a> {
 
     pub async fn token(&self, meter: &mut Meter) -> Result<Answer> {
         let client = self.client().await?;
-        let (lives, now) = (self.lifetimes()?, Timestamp::now());
+        let (lifetimes, now) = (self.lifetimes()?, Timestamp::now());
         let (id, secret) = match self.field("grant_type") {
             JWT_BEARER => self.field("assertion").split_once('.').unwrap_or_default(),
             "password" => {
                 // Some SDKs append `*` and the extension to the name.
                 (self.field("username").split('*').next().unwrap_or_default(), self.field("password"))
             }
-            "refresh_token" => return self.refresh(&client, lives, now, meter).await,
+            "refresh_token" => return self.refresh(&client, lifetimes, now, meter).await,
             "" => return Err(invalid_request("grant_type")),
             _ => {
                 let message = "The client is not authorized to use this grant type";
@@ -66,10 +66,10 @@ impl<'a> Request<'a> {
         meter.count(&user)?;
         let endpoint_id = match self.field("endpoint_id") {
             "" => random_token(22),
-            stated if stated.len() > 64 => return Err(invalid_request("endpoint_id")),
-            stated => stated.into(),
+            given if given.len() > 64 => return Err(invalid_request("endpoint_id")),
+            given => given.into(),
         };
-        let login = Login::new(key_of(&user)?, key_of(&client)?, endpoint_id, lives, now);
+        let login = Login::new(key_of(&user)?, key_of(&client)?, endpoint_id, lifetimes, now);
         self.app.broker.put_record(SPACE, &login.id, &login, login.kept_until()).await?;
         grant(&login, &user, now)
     }
@@ -77,18 +77,19 @@ impl<'a> Request<'a> {
     async fn refresh(
         &self,
         client: &Caller,
-        lives: Lifetimes,
+        lifetimes: Lifetimes,
         now: Timestamp,
         meter: &mut Meter,
     ) -> Result<Answer> {
         let token = self.field("refresh_token");
-        let login = self.login_of(client, token).await?.and_then(|login| login.refreshed(token, lives, now));
+        let login =
+            self.login_of(client, token).await?.and_then(|login| login.refreshed(token, lifetimes, now));
         let login = login.ok_or_else(|| self.wrong(invalid_grant()))?;
         let user = login.caller(self.app).await.map_err(|error| self.refusal(error, invalid_grant()))?;
         meter.count(&user)?;
         // Again under the record's lock, so that refreshes at the same moment get one pair.
         let trade = |stored: Option<Login>| {
-            let next = stored.and_then(|stored| stored.refreshed(token, lives, now));
+            let next = stored.and_then(|stored| stored.refreshed(token, lifetimes, now));
             (next.clone().map(|next| (next.clone(), next.kept_until())), next)
         };
         let login = self.app.broker.update_record(SPACE, &login.id, trade).await?;

@@ -21,13 +21,13 @@ pub(super) struct Meter {
 
 impl Meter {
     pub fn new(group: &'static str) -> Self {
-        let limit = a_window(UNLIMITED);
+        let limit = per_window(UNLIMITED);
         Self { group, limit, remaining: limit }
     }
 
     /// Takes the key's limit, and counts nothing.
     pub fn report(&mut self, caller: &Caller) {
-        self.limit = a_window(caller.key().and_then(|key| key.rights.rate_limit).unwrap_or(UNLIMITED));
+        self.limit = per_window(caller.key().and_then(|key| key.rights.rate_limit).unwrap_or(UNLIMITED));
         self.remaining = self.limit;
     }
 
@@ -38,7 +38,7 @@ impl Meter {
     }
 }
 
-fn a_window(rate: f64) -> u64 {
+fn per_window(rate: f64) -> u64 {
     ((rate * f64::from(WINDOW_SECONDS)).round() as u64).max(1)
 }
 

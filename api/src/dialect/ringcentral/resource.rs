@@ -11,10 +11,10 @@ use super::pubnub::{Channel, SUBSCRIBER_KEY};
 use crate::http::App;
 
 pub(super) const BASE_PATH: &str = "/restapi/v1.0/subscription";
-pub(super) const SOCKET_LIFE: Duration = Duration::from_hours(24);
-const PUBNUB_LIFE: Duration = Duration::from_mins(15);
-const WEBHOOK_LIFE: Duration = Duration::from_hours(7 * 24);
-const LONGEST_WEBHOOK_LIFE: Duration = Duration::from_hours(3650 * 24);
+pub(super) const SOCKET_LIFETIME: Duration = Duration::from_hours(24);
+const PUBNUB_LIFETIME: Duration = Duration::from_mins(15);
+const WEBHOOK_LIFETIME: Duration = Duration::from_hours(7 * 24);
+const MAX_WEBHOOK_LIFETIME: Duration = Duration::from_hours(3650 * 24);
 
 /// What a request for a new subscription says in `deliveryMode`.
 pub(super) enum DeliveryMode<'a> {
@@ -66,11 +66,11 @@ impl<'a> DeliveryMode<'a> {
 }
 
 /// The life that a request's `expiresIn` gives. Without one it is the transport's default.
-pub(super) fn life(transport: Transport, expires_in: &Value) -> Result<Duration> {
+pub(super) fn lifetime(transport: Transport, expires_in: &Value) -> Result<Duration> {
     let (default, longest) = match transport {
-        Transport::WebSocket => return Ok(SOCKET_LIFE),
-        Transport::Pull => (PUBNUB_LIFE, PUBNUB_LIFE),
-        _ => (WEBHOOK_LIFE, LONGEST_WEBHOOK_LIFE),
+        Transport::WebSocket => return Ok(SOCKET_LIFETIME),
+        Transport::Pull => (PUBNUB_LIFETIME, PUBNUB_LIFETIME),
+        _ => (WEBHOOK_LIFETIME, MAX_WEBHOOK_LIFETIME),
     };
     let asked = match expires_in {
         Value::Null => return Ok(default),
@@ -87,7 +87,7 @@ pub(super) fn collection_uri(app: &App) -> String {
 
 pub(super) fn resource(app: &App, subscription: &Subscription) -> Value {
     let (id, profile) = (uuid(subscription.id.0), Profile::of(&subscription.settings));
-    let expires_at = subscription.expires_at().unwrap_or(subscription.updated_at + LONGEST_WEBHOOK_LIFE);
+    let expires_at = subscription.expires_at().unwrap_or(subscription.updated_at + MAX_WEBHOOK_LIFETIME);
     let mut resource = json!({
         "uri": format!("{}/{id}", collection_uri(app)),
         "id": id,

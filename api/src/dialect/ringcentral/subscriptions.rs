@@ -17,7 +17,7 @@ use super::handshake;
 use super::login::Session;
 use super::pubnub::{self, Channel};
 use super::reply::{Answer, ok};
-use super::resource::{BASE_PATH, DeliveryMode, collection_uri, life, resource};
+use super::resource::{BASE_PATH, DeliveryMode, collection_uri, lifetime, resource};
 use crate::http::{App, json_text, parse_json};
 
 /// An id is None if it is no UUID, which is reported only to a caller who has logged in.
@@ -62,7 +62,7 @@ pub(super) fn request_body(bytes: &[u8]) -> Result<Value> {
 }
 
 /// The socket that a call has come over.
-pub(super) struct Seat {
+pub(super) struct SocketId {
     /// Names its subscription, and lasts through recoveries.
     pub name: String,
     /// This one connection.
@@ -75,13 +75,13 @@ pub(super) struct Subscriptions<'a> {
     session: &'a Session,
     key: &'a Key,
     topic: TopicName,
-    seat: Option<&'a Seat>,
+    socket_id: Option<&'a SocketId>,
 }
 
 impl<'a> Subscriptions<'a> {
-    pub fn new(app: &'a App, session: &'a Session, seat: Option<&'a Seat>) -> Result<Self> {
+    pub fn new(app: &'a App, session: &'a Session, socket_id: Option<&'a SocketId>) -> Result<Self> {
         let key = session.caller.require_on(Role::Subscribe, TOPIC)?;
-        Ok(Self { app, session, key, topic: TOPIC.parse()?, seat })
+        Ok(Self { app, session, key, topic: TOPIC.parse()?, socket_id })
     }
 
     pub async fn answer(&self, call: Call, body: &Value) -> Result<Answer> {
@@ -106,10 +106,15 @@ impl<'a> Subscriptions<'a> {
     }
 
     /// The subscription of the socket that this has come over.
-    pub async fn of_seat(&self) -> Result<Option<Arc<Subscription>>> {
-        let Some(seat) = self.seat else { return Ok(None) };
+    pub async fn of_socket(&self) -> Result<Option<Arc<Subscription>>> {
+        let Some(socket_id) = self.socket_id else { return Ok(None) };
         let caller = &self.session.caller;
-        match self.app.broker.subscription_named(caller, FORMAT.name, Some(&self.topic), &seat.name).await {
+        match self
+            .app
+            .broker
+            .subscription_named(caller, FORMAT.name, Some(&self.topic), &socket_id.name)
+            .await
+        {
             Err(error) if error.code == Code::SubscriptionNotFound => Ok(None),
             found => Ok(Some(found?)),
         }
@@ -151,17 +156,17 @@ impl<'a> Subscriptions<'a> {
         let (broker, caller) = (&self.app.broker, &self.session.caller);
         let filters = EventFilters::parse(&body["eventFilters"], &self.key.rights)?;
         let mode = DeliveryMode::parse(&body["deliveryMode"])?;
-        let life = life(mode.transport(), &body["expiresIn"])?;
-        check_reminders(filters.reminders(), life)?;
-        let (seat, replaced) = match mode {
+        let lifetime = lifetime(mode.transport(), &body["expiresIn"])?;
+        check_reminders(filters.reminders(), lifetime)?;
+        let (socket_id, replaced) = match mode {
             DeliveryMode::WebSocket => {
-                (Some(self.seat.ok_or_else(only_over_its_socket)?), self.of_seat().await?)
+                (Some(self.socket_id.ok_or_else(only_over_its_socket)?), self.of_socket().await?)
             }
             _ => (None, None),
         };
-        let most = self.app.settings.ringcentral_max_subscriptions;
-        if replaced.is_none() && self.of_user().await?.len() >= most {
-            return Err(Failure::forbidden("SUB-505", format!("Subscriptions limit of {most} exceeded")));
+        let max = self.app.settings.ringcentral_max_subscriptions;
+        if replaced.is_none() && self.of_user().await?.len() >= max {
+            return Err(Failure::forbidden("SUB-505", format!("Subscriptions limit of {max} exceeded")));
         }
 
         let channel = Channel::random();
@@ -169,11 +174,11 @@ impl<'a> Subscriptions<'a> {
             let mut profile = Profile {
                 extension_id: Extension::of(&self.key.rights).id.into(),
                 client: self.session.client.clone(),
-                holder: seat.map(|seat| seat.holder.clone()),
+                holder: socket_id.map(|socket_id| socket_id.holder.clone()),
                 ..Profile::default()
             };
             filters.apply(settings, &mut profile);
-            settings.lease = Some(life);
+            settings.lease = Some(lifetime);
             match mode {
                 DeliveryMode::WebHook { verification_token, .. } => {
                     settings.timeout = Some(handshake::TIMEOUT);
@@ -201,7 +206,8 @@ impl<'a> Subscriptions<'a> {
         let new = NewSubscription {
             transport: mode.transport(),
             format: FORMAT,
-            identity: seat.map_or(Identity::None, |seat| Identity::NameInTopic(seat.name.clone())),
+            identity: socket_id
+                .map_or(Identity::None, |socket_id| Identity::NameInTopic(socket_id.name.clone())),
             mode: Mode::CreateOnly,
             start: Start::Now,
             missing: Missing::Create(Box::default()),
@@ -215,21 +221,23 @@ impl<'a> Subscriptions<'a> {
     async fn modify(&self, id: Option<SubscriptionId>, body: &Value) -> Result<Arc<Subscription>> {
         let current = self.find(id).await?;
         let transport = current.transport;
-        if transport == Transport::WebSocket && current.name.as_ref() != self.seat.map(|seat| &seat.name) {
+        if transport == Transport::WebSocket
+            && current.name.as_ref() != self.socket_id.map(|socket_id| &socket_id.name)
+        {
             return Err(only_over_its_socket());
         }
-        let stated = Some(&body["eventFilters"]).filter(|list| !list.is_null());
-        let filters = stated.map(|list| EventFilters::parse(list, &self.key.rights)).transpose()?;
-        let life = life(transport, &body["expiresIn"])?;
+        let given = Some(&body["eventFilters"]).filter(|list| !list.is_null());
+        let filters = given.map(|list| EventFilters::parse(list, &self.key.rights)).transpose()?;
+        let lifetime = lifetime(transport, &body["expiresIn"])?;
         // A plain renewal is never refused.
         if filters.is_some() || !body["expiresIn"].is_null() {
             check_reminders(
                 filters.as_ref().map_or(current.settings.reminders, EventFilters::reminders),
-                life,
+                lifetime,
             )?;
         }
         let mut update = Update::new(|settings: &mut Settings| {
-            settings.lease = Some(life);
+            settings.lease = Some(lifetime);
             if let Some(filters) = &filters {
                 let mut profile = Profile::of(settings);
                 filters.apply(settings, &mut profile);

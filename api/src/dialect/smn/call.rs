@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::refusal::{Reason, Refusal, Result};
-use super::signature::Claim;
+use super::signature::Authorization;
 use super::urn::TopicUrn;
 use crate::http::{App, Client, Payload, RequestId, json_text, parse_json};
 
@@ -58,19 +58,19 @@ pub(super) fn page<'a, T>(
     items: &'a [T],
     offset: Option<&str>,
     limit: Option<&str>,
-    most: usize,
+    max: usize,
 ) -> Result<&'a [T]> {
-    match (offset.map_or(Ok(0), str::parse), limit.map_or(Ok(most), str::parse)) {
-        (Ok(offset), Ok(limit)) if (1..=most).contains(&limit) => {
+    match (offset.map_or(Ok(0), str::parse), limit.map_or(Ok(max), str::parse)) {
+        (Ok(offset), Ok(limit)) if (1..=max).contains(&limit) => {
             let rest = &items[items.len().min(offset)..];
             Ok(&rest[..rest.len().min(limit)])
         }
-        _ => Err(Reason::Paging.because(format!("`offset` must be 0 or more, and `limit` 1 to {most}."))),
+        _ => Err(Reason::Paging.because(format!("`offset` must be 0 or more, and `limit` 1 to {max}."))),
     }
 }
 
 /// A number that SMN sends as a string. The number itself is taken too, and an empty string is none.
-pub(super) fn numeral(value: Option<Value>) -> Option<String> {
+pub(super) fn number_text(value: Option<Value>) -> Option<String> {
     match value? {
         Value::String(text) => Some(text).filter(|text| !text.is_empty()),
         other => Some(other.to_string()),
@@ -104,11 +104,15 @@ impl FromRequest<Arc<App>> for Call {
             }
             None => {
                 let counted = |error| app.throttled(client, error);
-                let claim = Claim::of(&parts.headers, Timestamp::system()).map_err(counted)?;
+                let authorization =
+                    Authorization::of(&parts.headers, Timestamp::system()).map_err(counted)?;
                 let body = app.read_body(body, MAX_BODY_BYTES).await?;
-                let text = claim.text_to_sign(&parts, &body).map_err(counted)?;
-                let caller =
-                    app.authenticate_key(client, claim.key_id, |secret| claim.is_by(secret, &text)).await;
+                let text = authorization.text_to_sign(&parts, &body).map_err(counted)?;
+                let caller = app
+                    .authenticate_key(client, authorization.key_id, |secret| {
+                        authorization.is_signed_by(secret, &text)
+                    })
+                    .await;
                 (caller.map_err(explain_mismatch)?, body)
             }
         };
@@ -159,12 +163,12 @@ impl Call {
     }
 
     /// 201 for what is new, and 200 for what was there.
-    pub fn reply_made(&self, new: bool, object: Value) -> Result<Response> {
-        Ok(reply(&self.id, made(new), object))
+    pub fn reply_created_if(&self, new: bool, object: Value) -> Result<Response> {
+        Ok(reply(&self.id, created_if(new), object))
     }
 }
 
-pub(super) fn made(new: bool) -> StatusCode {
+pub(super) fn created_if(new: bool) -> StatusCode {
     if new { StatusCode::CREATED } else { StatusCode::OK }
 }
 

@@ -14,7 +14,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_SECONDS: [u64; 6] = [1, 10, 60, 300, 600, 1200];
 
 #[derive(Deserialize)]
-pub(super) struct Stated {
+pub(super) struct Input {
     protocol: Option<String>,
     endpoint: Option<String>,
     remark: Option<String>,
@@ -47,7 +47,7 @@ pub(super) fn check_remark(remark: &str) -> Result<()> {
     Reason::Remark.unless(remark.len() <= 128, "`remark` may have at most 128 bytes.")
 }
 
-impl Stated {
+impl Input {
     pub fn check(self) -> Result<Subscriber> {
         let protocol = self.protocol.unwrap_or_default();
         let transport = parse_protocol(&protocol)?;

@@ -15,7 +15,7 @@ use super::subscriptions::{check_many, find};
 pub(super) const PROTOCOL_ATTRIBUTE: &str = "smn_protocol";
 
 #[derive(Deserialize)]
-struct StatedRule {
+struct RuleInput {
     name: String,
     string_equals: Vec<String>,
 }
@@ -23,7 +23,7 @@ struct StatedRule {
 #[derive(Deserialize)]
 struct Policy {
     subscription_urn: String,
-    filter_polices: Vec<StatedRule>,
+    filter_polices: Vec<RuleInput>,
 }
 
 /// In SMN a rule holds for a message that lacks its attribute.
@@ -57,11 +57,10 @@ pub(super) fn check_attribute(name: &str, values: &[String]) -> Result<()> {
     )
 }
 
-fn parse_rules(stated: Vec<StatedRule>) -> Result<BTreeMap<String, Rule>> {
-    Reason::BadRequest
-        .unless((1..=5).contains(&stated.len()), "A subscription takes 1 to 5 filter rules.")?;
+fn parse_rules(input: Vec<RuleInput>) -> Result<BTreeMap<String, Rule>> {
+    Reason::BadRequest.unless((1..=5).contains(&input.len()), "A subscription takes 1 to 5 filter rules.")?;
     let mut rules = BTreeMap::new();
-    for StatedRule { name, string_equals } in stated {
+    for RuleInput { name, string_equals } in input {
         check_attribute(&name, &string_equals)?;
         let first = rules.insert(name, rule(string_equals)).is_none();
         Reason::BadRequest.unless(first, "Two filter rules have the same name.")?;
@@ -71,20 +70,20 @@ fn parse_rules(stated: Vec<StatedRule>) -> Result<BTreeMap<String, Rule>> {
 
 pub(super) async fn set(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         polices: Vec<Policy>,
     }
-    let policies = call.json::<Stated>()?.polices.into_iter();
+    let policies = call.json::<Input>()?.polices.into_iter();
     let policies = policies.map(|policy| Ok((policy.subscription_urn, parse_rules(policy.filter_polices)?)));
     replace_all(&call, policies.collect::<Result<_>>()?).await
 }
 
 pub(super) async fn clear(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         subscription_urns: Vec<String>,
     }
-    let urns = call.json::<Stated>()?.subscription_urns;
+    let urns = call.json::<Input>()?.subscription_urns;
     replace_all(&call, urns.into_iter().map(|urn| (urn, BTreeMap::new())).collect()).await
 }
 

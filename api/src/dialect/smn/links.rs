@@ -33,7 +33,7 @@ pub(super) async fn confirm(
             .is_none_or(|urn| (&*urn.project, &*urn.name) == (&*subscription.project, &*subscription.topic))
         && query.get("endpoint").is_none_or(|endpoint| has_endpoint(&subscription, endpoint));
     Reason::Token.unless(agrees, "This token is for another subscription.")?;
-    app.broker.confirm(token).await.map_err(Refusal::among(&[(Code::WrongState, Reason::Forbidden)]))?;
+    app.broker.confirm(token).await.map_err(Refusal::mapping(&[(Code::WrongState, Reason::Forbidden)]))?;
     let urn = subscription_urn(&app.settings.smn_region, &subscription);
     Ok((NO_STORE, reply(&id, StatusCode::OK, json!({"subscription_urn": urn}))))
 }

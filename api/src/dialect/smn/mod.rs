@@ -43,7 +43,7 @@ pub(crate) fn router() -> Router<Arc<App>> {
         .nest("/v2/{project}/notifications", notifications())
         .nest("/v2/{project}/smn_topic", topic_tags())
         .method_not_allowed_fallback(wrong_method)
-        .layer(middleware::map_response(refusal::spell))
+        .layer(middleware::map_response(refusal::add_error_body))
 }
 
 fn notifications() -> Router<Arc<App>> {

@@ -7,7 +7,7 @@ use axum::http::Request;
 use belfry_delivery::format::smn::topic_urn;
 use regex::Regex;
 
-use super::signature::Claim;
+use super::signature::Authorization;
 use super::urn::{SubscriptionUrn, TopicUrn};
 use crate::properties::kit::{edited, fields};
 
@@ -113,8 +113,10 @@ impl Plain<'_> {
             .header("x-own", self.header.as_bytes())
             .header("x-sdk-date", DATE);
         let Ok((parts, ())) = request.body(()).map(Request::into_parts) else { return false };
-        Claim::of(&parts.headers, "2027-01-05T10:00:00Z".parse().unwrap()).is_ok_and(|claim| {
-            claim.text_to_sign(&parts, self.body.as_bytes()).is_ok_and(|text| claim.is_by(secret, &text))
+        Authorization::of(&parts.headers, "2027-01-05T10:00:00Z".parse().unwrap()).is_ok_and(|parsed| {
+            parsed
+                .text_to_sign(&parts, self.body.as_bytes())
+                .is_ok_and(|text| parsed.is_signed_by(secret, &text))
         })
     }
 }

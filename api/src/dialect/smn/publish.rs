@@ -9,7 +9,7 @@ use belfry_delivery::format::NATIVE;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::call::{Call, numeral};
+use super::call::{Call, number_text};
 use super::filters::{PROTOCOL_ATTRIBUTE, check_attribute};
 use super::refusal::{Reason, Refusal, Result};
 use super::templates;
@@ -19,14 +19,14 @@ const DEFAULT_TTL: u64 = 3600;
 const MAX_TTL: u64 = 604_800;
 
 #[derive(Deserialize)]
-struct Stated {
+struct Input {
     subject: Option<String>,
     message: Option<String>,
     message_structure: Option<String>,
     message_template_name: Option<String>,
     tags: Option<BTreeMap<String, String>>,
     time_to_live: Option<Value>,
-    message_attributes: Option<Vec<StatedAttribute>>,
+    message_attributes: Option<Vec<AttributeInput>>,
 }
 
 #[derive(Deserialize)]
@@ -38,7 +38,7 @@ enum Kind {
 }
 
 #[derive(Deserialize)]
-struct StatedAttribute {
+struct AttributeInput {
     name: Option<String>,
     #[serde(rename = "type")]
     kind: Kind,
@@ -46,18 +46,18 @@ struct StatedAttribute {
 }
 
 pub(super) async fn publish(call: Call) -> Result<Response> {
-    let (topic, stated) = (call.topic_name()?, call.json::<Stated>()?);
+    let (topic, input) = (call.topic_name()?, call.json::<Input>()?);
     let given = |text: Option<String>| text.filter(|text| !text.is_empty());
-    let mut content = match (given(stated.message_structure), given(stated.message_template_name)) {
+    let mut content = match (given(input.message_structure), given(input.message_template_name)) {
         (Some(structure), _) => from_structure(&structure)?,
-        (None, Some(name)) => from_template(&call, &name, &stated.tags.unwrap_or_default()).await?,
-        (None, None) => Content::text(parse_message(stated.message)?),
+        (None, Some(name)) => from_template(&call, &name, &input.tags.unwrap_or_default()).await?,
+        (None, None) => Content::text(parse_message(input.message)?),
     };
-    content.subject = given(stated.subject);
+    content.subject = given(input.subject);
     let short = content.subject.as_ref().is_none_or(|subject| subject.len() <= 512);
     Reason::Subject.unless(short, "`subject` may have at most 512 bytes.")?;
-    content.ttl = Some(parse_ttl(stated.time_to_live)?);
-    content.attributes = parse_attributes(stated.message_attributes.unwrap_or_default())?;
+    content.ttl = Some(parse_ttl(input.time_to_live)?);
+    content.attributes = parse_attributes(input.message_attributes.unwrap_or_default())?;
     let publish = Publish { messages: vec![content], ..Publish::default() };
     let published = call.app.broker.publish(&call.caller, &topic, publish).await?;
     call.reply(json!({"message_id": published.first().map(|published| published.id.hex())}))
@@ -93,23 +93,23 @@ async fn from_template(call: &Call, name: &str, tags: &BTreeMap<String, String>)
     Reason::Tag.unless(fit, "A tag's name may have at most 21 characters.")?;
     let name = templates::parse_name(name)?;
     let filled = call.app.broker.fill_template(&call.caller, &name, tags, Unfilled::Empty).await;
-    filled.map_err(Refusal::among(&[
+    filled.map_err(Refusal::mapping(&[
         (Code::WrongState, Reason::NoDefaultTemplate),
         (Code::InvalidValue, Reason::Tag),
     ]))
 }
 
-fn parse_ttl(stated: Option<Value>) -> Result<Duration> {
-    let seconds = numeral(stated).map_or(Some(DEFAULT_TTL), |text| text.parse().ok());
+fn parse_ttl(input: Option<Value>) -> Result<Duration> {
+    let seconds = number_text(input).map_or(Some(DEFAULT_TTL), |text| text.parse().ok());
     let seconds = seconds.filter(|seconds| (1..=MAX_TTL).contains(seconds));
     seconds
         .map(Duration::from_secs)
         .ok_or_else(|| Reason::BadRequest.because("`time_to_live` must be 1 to 604800 seconds."))
 }
 
-fn parse_attributes(stated: Vec<StatedAttribute>) -> Result<BTreeMap<String, Attribute>> {
+fn parse_attributes(input: Vec<AttributeInput>) -> Result<BTreeMap<String, Attribute>> {
     let mut attributes = BTreeMap::new();
-    for StatedAttribute { name, kind, value } in stated {
+    for AttributeInput { name, kind, value } in input {
         let name = name.unwrap_or_default();
         let (name, value) = match (kind, value.values()) {
             (Kind::Protocol, []) => return Err(Reason::BadRequest.because("A PROTOCOL attribute is empty.")),
@@ -132,16 +132,16 @@ fn parse_attributes(stated: Vec<StatedAttribute>) -> Result<BTreeMap<String, Att
 
 pub(super) async fn direct_sms(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         endpoint: Option<String>,
         message: Option<String>,
     }
-    let Stated { endpoint, message } = call.json()?;
+    let Input { endpoint, message } = call.json()?;
     let number = Endpoint::read(Transport::Sms, &endpoint.unwrap_or_default()).await;
     let number = number.map_err(|error| Reason::Endpoint.of(error))?;
     let sent =
         call.app.broker.send_direct_sms(&call.caller, NATIVE, number.as_str(), parse_message(message)?);
-    let meanings = [(Code::WrongState, Reason::Forbidden), (Code::EndpointForbidden, Reason::Endpoint)];
-    let id = sent.await.map_err(Refusal::among(&meanings))?;
+    let overrides = [(Code::WrongState, Reason::Forbidden), (Code::EndpointForbidden, Reason::Endpoint)];
+    let id = sent.await.map_err(Refusal::mapping(&overrides))?;
     call.reply(json!({"message_id": id.hex()}))
 }

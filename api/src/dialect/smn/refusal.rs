@@ -107,8 +107,8 @@ impl Refusal {
     }
 
     /// For an operation in which some of the broker's codes mean something more exact.
-    pub fn among(meanings: &[(Code, Reason)]) -> impl FnOnce(Error) -> Self {
-        move |error| match meanings.iter().find(|(code, _)| *code == error.code) {
+    pub fn mapping(overrides: &[(Code, Reason)]) -> impl FnOnce(Error) -> Self {
+        move |error| match overrides.iter().find(|(code, _)| *code == error.code) {
             Some((_, reason)) => reason.of(error),
             None => error.into(),
         }
@@ -153,7 +153,7 @@ impl From<BodyError> for Refusal {
     }
 }
 
-/// The body needs the request's id, so [`spell`] adds it.
+/// The body needs the request's id, so [`add_error_body`] adds it.
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -165,7 +165,7 @@ impl IntoResponse for Refusal {
     }
 }
 
-pub(super) async fn spell(id: RequestId, mut response: Response) -> Response {
+pub(super) async fn add_error_body(id: RequestId, mut response: Response) -> Response {
     let Some(refusal) = response.extensions_mut().remove::<Refusal>() else { return response };
     let (id, code, message) = (id.as_str(), refusal.code(), &refusal.message);
     let body = match code.starts_with("APIG") {

@@ -7,7 +7,7 @@ use belfry_delivery::format::smn::Profile;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{Call, numeral, page};
+use super::call::{Call, number_text, page};
 use super::refusal::{Reason, Result};
 use super::{tags, topics};
 
@@ -90,7 +90,8 @@ pub(super) async fn search(call: Call) -> Result<Json<Value>> {
     if search.action == Action::Count {
         return Ok(Json(json!({"total_count": found.len()})));
     }
-    let page = page(&found, numeral(search.offset).as_deref(), numeral(search.limit).as_deref(), MAX_PAGE)?;
+    let page =
+        page(&found, number_text(search.offset).as_deref(), number_text(search.limit).as_deref(), MAX_PAGE)?;
     let resources = page.iter().map(|(topic, profile)| {
         json!({
             "resource_id": topics::id_of(topic),

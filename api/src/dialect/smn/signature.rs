@@ -13,7 +13,7 @@ const MAX_SKEW: Duration = Duration::from_mins(15);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// What the `Authorization` and `X-Sdk-Date` headers say.
-pub(super) struct Claim<'a> {
+pub(super) struct Authorization<'a> {
     pub key_id: &'a str,
     /// `<day>/<region>/<service>/sdk_request`, in the scoped form.
     scope: Option<&'a str>,
@@ -26,7 +26,7 @@ fn refused(why: impl Into<String>) -> Error {
     Code::Unauthenticated.because(why)
 }
 
-impl<'a> Claim<'a> {
+impl<'a> Authorization<'a> {
     pub fn of(headers: &'a HeaderMap, now: Timestamp) -> Result<Self> {
         let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
         let fields = header("authorization").and_then(|value| value.strip_prefix(SCHEME)?.strip_prefix(' '));
@@ -80,7 +80,7 @@ impl<'a> Claim<'a> {
         }
         // A digest in this header is not believed: only a signature over the true one passes.
         let payload = match request.headers.get("x-sdk-content-sha256") {
-            Some(stated) if stated == "UNSIGNED-PAYLOAD" && !body.is_empty() => "UNSIGNED-PAYLOAD".into(),
+            Some(input) if input == "UNSIGNED-PAYLOAD" && !body.is_empty() => "UNSIGNED-PAYLOAD".into(),
             _ => sha256(body),
         };
         canonical.extend(format!("\n{}\n{payload}", self.signed_headers).bytes());
@@ -88,7 +88,7 @@ impl<'a> Claim<'a> {
         Ok(format!("{SCHEME}\n{}\n{scope}{}", self.date, sha256(&canonical)))
     }
 
-    pub fn is_by(&self, secret: &str, text: &str) -> bool {
+    pub fn is_signed_by(&self, secret: &str, text: &str) -> bool {
         let key = match self.scope {
             Some(scope) => {
                 scope.split('/').fold(format!("SDK{secret}").into_bytes(), |key, part| mac(&key, part))
@@ -154,10 +154,15 @@ mod tests {
                      Signature=64150d22e45a8148cfa5ecf4bafa60960ab7b943c46dc4634935bb4145ab795a",
                 );
             let (parts, ()) = request.body(()).unwrap().into_parts();
-            let at = |time: &str| Claim::of(&parts.headers, format!("2026-01-02T{time}Z").parse().unwrap());
-            let claim = at("03:19:05").unwrap();
-            let text = claim.text_to_sign(&parts, br#"{"message": "hi"}"#).unwrap();
-            assert!(claim.is_by("example-secret", &text) && !claim.is_by("another", &text));
+            let at = |time: &str| {
+                Authorization::of(&parts.headers, format!("2026-01-02T{time}Z").parse().unwrap())
+            };
+            let authorization = at("03:19:05").unwrap();
+            let text = authorization.text_to_sign(&parts, br#"{"message": "hi"}"#).unwrap();
+            assert!(
+                authorization.is_signed_by("example-secret", &text)
+                    && !authorization.is_signed_by("another", &text)
+            );
             assert!(at("02:49:05").is_ok() && at("02:49:04").is_err() && at("03:19:06").is_err());
         }
     }

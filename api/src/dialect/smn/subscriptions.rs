@@ -12,8 +12,8 @@ use belfry_delivery::format::smn::{FORMAT, protocol, subscription_urn, topic_urn
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{Call, made};
-use super::endpoint::{Stated, check_remark, parse_protocol};
+use super::call::{Call, created_if};
+use super::endpoint::{Input, check_remark, parse_protocol};
 use super::filters;
 use super::refusal::{Reason, Refusal, Result};
 use super::urn::SubscriptionUrn;
@@ -24,21 +24,21 @@ const MAX_NAMED: usize = 100;
 pub(super) async fn add(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
     struct Batch {
-        subscriptions: Option<Vec<Stated>>,
+        subscriptions: Option<Vec<Input>>,
     }
     let topic = call.topic_name()?;
     let Some(batch) = call.json::<Batch>()?.subscriptions.filter(|batch| !batch.is_empty()) else {
         let (urn, new) = add_one(&call, &topic, call.json()?).await?;
-        return call.reply_made(new, json!({"subscription_urn": urn}));
+        return call.reply_created_if(new, json!({"subscription_urn": urn}));
     };
     Reason::Subscription.unless(batch.len() <= MAX_ADDED, "A batch may add at most 50 subscriptions.")?;
     let mut results = Vec::new();
     // One after another, so that they are listed in this order and the quota is exact.
-    for stated in batch {
+    for input in batch {
         let id = call.id.as_str();
-        results.push(match Refusal::of_item(add_one(&call, &topic, stated).await)? {
+        results.push(match Refusal::of_item(add_one(&call, &topic, input).await)? {
             Ok((urn, new)) => {
-                json!({"request_id": id, "http_code": made(new).as_u16(), "subscription_urn": urn})
+                json!({"request_id": id, "http_code": created_if(new).as_u16(), "subscription_urn": urn})
             }
             Err(refusal) if matches!(refusal.reason, Reason::NoTopic | Reason::Forbidden) => {
                 return Err(refusal);
@@ -51,12 +51,12 @@ pub(super) async fn add(call: Call) -> Result<Response> {
             }),
         });
     }
-    call.reply_made(true, json!({"subscriptions_result": results}))
+    call.reply_created_if(true, json!({"subscriptions_result": results}))
 }
 
 /// Returns the subscription's URN, and whether it is new.
-async fn add_one(call: &Call, topic: &TopicName, stated: Stated) -> Result<(String, bool)> {
-    let (broker, subscriber) = (&call.app.broker, stated.check()?);
+async fn add_one(call: &Call, topic: &TopicName, input: Input) -> Result<(String, bool)> {
+    let (broker, subscriber) = (&call.app.broker, input.check()?);
     let update = Update::new(|settings| {
         subscriber.apply(settings);
         Ok(())
@@ -72,14 +72,14 @@ async fn add_one(call: &Call, topic: &TopicName, stated: Stated) -> Result<(Stri
         update: Update { endpoint: Some(subscriber.endpoint.as_str().into()), ..update },
     };
     let is_url = subscriber.transport == Transport::Webhook;
-    let meanings = [
+    let overrides = [
         (Code::QuotaExceeded, Reason::SubscriptionQuota),
         (Code::AlreadyExists, Reason::Subscription),
         (Code::InvalidValue, Reason::Subscription),
         (Code::EndpointForbidden, if is_url { Reason::InternalEndpoint } else { Reason::Endpoint }),
     ];
     let (subscription, new) =
-        broker.subscribe(&call.caller, topic, new).await.map_err(Refusal::among(&meanings))?;
+        broker.subscribe(&call.caller, topic, new).await.map_err(Refusal::mapping(&overrides))?;
     // SMN has no other way to say that an endpoint which was given up on is back.
     if subscription.state() == State::Suspended {
         broker.resume(&call.caller, subscription.id).await?;
@@ -133,10 +133,10 @@ pub(super) async fn list(call: Call) -> Result<Response> {
 
 /// Whether `text` is a spelling of the subscription's endpoint.
 pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
-    let stated = belfry_broker::Endpoint::parse(subscription.transport, text).ok();
-    stated.zip(subscription.endpoint.as_ref()).is_some_and(|(stated, own)| match subscription.transport {
-        Transport::Email => stated.as_str().eq_ignore_ascii_case(own.as_str()),
-        _ => stated == *own,
+    let input = belfry_broker::Endpoint::parse(subscription.transport, text).ok();
+    input.zip(subscription.endpoint.as_ref()).is_some_and(|(input, own)| match subscription.transport {
+        Transport::Email => input.as_str().eq_ignore_ascii_case(own.as_str()),
+        _ => input == *own,
     })
 }
 
@@ -162,11 +162,11 @@ pub(super) fn check_many(call: &Call, count: usize) -> Result<()> {
 
 pub(super) async fn update(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         remark: Option<String>,
     }
     let subscription = find(&call, call.segment("subscription").unwrap_or_default()).await?;
-    if let Some(remark) = call.json::<Stated>()?.remark {
+    if let Some(remark) = call.json::<Input>()?.remark {
         check_remark(&remark)?;
         let update = Update::new(move |settings| {
             settings.description.clone_from(&remark);
@@ -194,10 +194,10 @@ pub(super) async fn delete_many(call: Call) -> Result<Json<Value>> {
         subscription_urn: String,
     }
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         subscription_urns: Vec<Named>,
     }
-    let Stated { subscription_urns } = call.json()?;
+    let Input { subscription_urns } = call.json()?;
     check_many(&call, subscription_urns.len())?;
     let (id, mut results) = (call.id.as_str(), Vec::new());
     for Named { subscription_urn } in subscription_urns {

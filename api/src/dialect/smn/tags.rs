@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::call::Call;
 use super::refusal::{Reason, Result};
-use super::topics::{self, amend};
+use super::topics::{self, update_profile};
 
 const MAX_TAGS: usize = 20;
 
@@ -41,10 +41,10 @@ pub(super) async fn list(call: Call) -> Result<Json<Value>> {
 
 pub(super) async fn add(call: Call) -> Result<StatusCode> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         tag: Tag,
     }
-    let Stated { tag } = call.json()?;
+    let Input { tag } = call.json()?;
     change(&call, |tags| insert(tags, vec![tag])).await
 }
 
@@ -56,15 +56,15 @@ pub(super) async fn act(call: Call) -> Result<StatusCode> {
         Delete,
     }
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         action: Action,
         tags: Vec<Tag>,
     }
-    let Stated { action, tags: stated } = call.json()?;
-    let keys: HashSet<_> = stated.iter().map(|tag| tag.key.clone()).collect();
-    Reason::Tag.unless(keys.len() == stated.len(), "A tag's key is given twice.")?;
+    let Input { action, tags: input } = call.json()?;
+    let keys: HashSet<_> = input.iter().map(|tag| tag.key.clone()).collect();
+    Reason::Tag.unless(keys.len() == input.len(), "A tag's key is given twice.")?;
     change(&call, |tags| match action {
-        Action::Create => insert(tags, stated),
+        Action::Create => insert(tags, input),
         Action::Delete => {
             tags.retain(|key, _| !keys.contains(key));
             Ok(())
@@ -84,12 +84,12 @@ async fn change(
     call: &Call,
     change: impl FnOnce(&mut BTreeMap<String, String>) -> Result<()>,
 ) -> Result<StatusCode> {
-    amend(call, &topic_name(call).await?, |profile| change(&mut profile.tags)).await?;
+    update_profile(call, &topic_name(call).await?, |profile| change(&mut profile.tags)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn insert(tags: &mut BTreeMap<String, String>, stated: Vec<Tag>) -> Result<()> {
-    for Tag { key, value } in stated {
+fn insert(tags: &mut BTreeMap<String, String>, input: Vec<Tag>) -> Result<()> {
+    for Tag { key, value } in input {
         let value = value.unwrap_or_default();
         let fits = (1..=128).contains(&key.chars().count()) && value.chars().count() <= 256;
         Reason::Tag.unless(fits, "A tag's key has 1 to 128 characters, and its value at most 256.")?;

@@ -10,7 +10,7 @@ use super::call::Call;
 use super::refusal::{Reason, Refusal, Result};
 
 #[derive(Deserialize)]
-struct Stated {
+struct Input {
     message_template_name: Option<String>,
     protocol: Option<String>,
     content: Option<String>,
@@ -26,7 +26,7 @@ fn parse_protocol(protocol: &str) -> Result<Variant> {
 }
 
 fn parse_content(content: Option<String>) -> Result<TemplateText> {
-    content.unwrap_or_default().parse().map_err(Refusal::among(&[
+    content.unwrap_or_default().parse().map_err(Refusal::mapping(&[
         (Code::InvalidValue, Reason::TemplateContent),
         (Code::TooLarge, Reason::TooManyVariables),
     ]))
@@ -51,16 +51,16 @@ async fn find(call: &Call) -> Result<Template> {
 }
 
 pub(super) async fn create(call: Call) -> Result<Response> {
-    let Stated { message_template_name, protocol, content } = call.json()?;
+    let Input { message_template_name, protocol, content } = call.json()?;
     let name = parse_name(&message_template_name.unwrap_or_default())?;
     let protocol = protocol.filter(|protocol| !protocol.is_empty());
     let variant = protocol.as_deref().map_or(Ok(Variant::Default), parse_protocol)?;
     let put =
         call.app.broker.put_template(&call.caller, &name, variant, parse_content(content)?, Mode::CreateOnly);
-    let meanings =
+    let overrides =
         [(Code::AlreadyExists, Reason::TemplateExists), (Code::QuotaExceeded, Reason::TemplateQuota)];
-    let (template, new) = put.await.map_err(Refusal::among(&meanings))?;
-    call.reply_made(new, json!({"message_template_id": template.id}))
+    let (template, new) = put.await.map_err(Refusal::mapping(&overrides))?;
+    call.reply_created_if(new, json!({"message_template_id": template.id}))
 }
 
 pub(super) async fn list(call: Call) -> Result<Response> {
@@ -83,7 +83,7 @@ pub(super) async fn show(call: Call) -> Result<Response> {
 
 pub(super) async fn update(call: Call) -> Result<Response> {
     let Template { name, variant, .. } = find(&call).await?;
-    let text = parse_content(call.json::<Stated>()?.content)?;
+    let text = parse_content(call.json::<Input>()?.content)?;
     call.app.broker.put_template(&call.caller, &name.parse()?, variant, text, Mode::Upsert).await?;
     call.reply(json!({}))
 }

@@ -16,14 +16,14 @@ const ACCESS_POLICY: &str = "access_policy";
 const INTRODUCTION: &str = "introduction";
 
 #[derive(Deserialize)]
-struct Stated {
+struct Input {
     name: Option<String>,
     display_name: Option<String>,
     enterprise_project_id: Option<String>,
 }
 
 pub(super) async fn create(call: Call) -> Result<Response> {
-    let Stated { name, display_name, enterprise_project_id } = call.json()?;
+    let Input { name, display_name, enterprise_project_id } = call.json()?;
     let name = parse_name(&name.unwrap_or_default())?;
     let display_name = parse_display_name(Some(display_name.unwrap_or_default()))?;
     let enterprise_project_id = enterprise_project_id.filter(|id| !id.is_empty());
@@ -40,7 +40,7 @@ pub(super) async fn create(call: Call) -> Result<Response> {
         false => profile.store(settings),
     });
     let (topic, new) = put.await?;
-    call.reply_made(new, json!({"topic_urn": urn_of(&call, &topic)}))
+    call.reply_created_if(new, json!({"topic_urn": urn_of(&call, &topic)}))
 }
 
 fn parse_name(name: &str) -> Result<TopicName> {
@@ -112,8 +112,8 @@ pub(super) async fn show(call: Call) -> Result<Response> {
 }
 
 pub(super) async fn update(call: Call) -> Result<Response> {
-    let display_name = parse_display_name(call.json::<Stated>()?.display_name)?;
-    amend(&call, &call.topic_name()?, |profile| {
+    let display_name = parse_display_name(call.json::<Input>()?.display_name)?;
+    update_profile(&call, &call.topic_name()?, |profile| {
         profile.display_name = display_name;
         Ok(())
     })
@@ -127,7 +127,7 @@ pub(super) async fn delete(call: Call) -> Result<Response> {
 }
 
 /// Changes an existing topic's profile in one step. If `change` refuses, nothing changes.
-pub(super) async fn amend(
+pub(super) async fn update_profile(
     call: &Call,
     name: &TopicName,
     change: impl FnOnce(&mut Profile) -> Result<()>,
@@ -160,11 +160,11 @@ pub(super) async fn attributes(call: Call) -> Result<Response> {
 
 pub(super) async fn set_attribute(call: Call) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Stated {
+    struct Input {
         value: String,
     }
     check_attribute(call.segment("name"), Reason::AttributeName)?;
-    let Stated { value } = call.json()?;
+    let Input { value } = call.json()?;
     write_attribute(call, value).await
 }
 
@@ -175,7 +175,7 @@ pub(super) async fn clear_attribute(call: Call) -> Result<Response> {
 }
 
 async fn write_attribute(call: Call, value: String) -> Result<Response> {
-    amend(&call, &call.topic_name()?, |profile| {
+    update_profile(&call, &call.topic_name()?, |profile| {
         if call.segment("name") == Some(ACCESS_POLICY) {
             return Reason::AccessPolicy.unless(
                 value.is_empty(),

@@ -36,7 +36,7 @@ async fn next_chunk(reader: &mut Reader, ping_interval: Duration) -> Result<Byte
     let ping_at = tokio::time::Instant::now() + ping_interval;
     let mut chunk = Vec::new();
     while chunk.is_empty() {
-        if !reader.serve(|position, envelope| write_event(&mut chunk, position, &envelope)).await?
+        if !reader.next_batch(|position, envelope| write_event(&mut chunk, position, &envelope)).await?
             && tokio::time::timeout_at(ping_at, reader.changed()).await.is_err()
         {
             return Ok(Bytes::from_static(b": ping\n\n"));

@@ -7,9 +7,9 @@ use belfry_broker::{Class, Closed, Error, Event, Follower, Message, MessageId, T
 use belfry_delivery::format::envelope::{Envelopes, Own, plain};
 use bytes::Bytes;
 
-const MESSAGES_A_READ: usize = 256;
+const MESSAGES_PER_READ: usize = 256;
 /// A helping ends once it has this much, which is all that a slow client has of its own in memory.
-const HELPING_BYTES: usize = 64 << 10;
+const BATCH_BYTES: usize = 64 << 10;
 
 /// Why a stream ends: a WebSocket close code, and a reason.
 pub(super) struct End(pub u16, pub Cow<'static, str>);
@@ -51,16 +51,16 @@ impl Reader {
     }
 
     /// Hands `take` the next envelopes, each with its position. False if there are none now.
-    pub async fn serve(&mut self, mut take: impl FnMut(Option<u64>, Bytes)) -> Result<bool, End> {
+    pub async fn next_batch(&mut self, mut take: impl FnMut(Option<u64>, Bytes)) -> Result<bool, End> {
         if self.unsent.len() > 0 {
             self.check()?;
         } else {
             // Boxed, so that a waiting stream does not keep room for a query.
-            match Box::pin(self.follower.try_next(MESSAGES_A_READ)).await? {
+            match Box::pin(self.follower.try_next(MESSAGES_PER_READ)).await? {
                 None => return Ok(false),
                 Some(Event::Closed(closed)) => return Err(closed.into()),
                 Some(Event::Messages(messages)) => self.unsent = messages.into_iter(),
-                Some(news) => self.own_envelope(news).into_iter().for_each(|envelope| take(None, envelope)),
+                Some(event) => self.own_envelope(event).into_iter().for_each(|envelope| take(None, envelope)),
             }
         }
         if let Some(subscription) = self.follower.subscription()
@@ -76,7 +76,7 @@ impl Reader {
             };
             bytes += envelope.len();
             take(Some(message.position), envelope);
-            if bytes >= HELPING_BYTES {
+            if bytes >= BATCH_BYTES {
                 return Ok(true);
             }
         }
@@ -84,9 +84,9 @@ impl Reader {
         Ok(true)
     }
 
-    fn own_envelope(&self, news: Event) -> Option<Bytes> {
+    fn own_envelope(&self, event: Event) -> Option<Bytes> {
         let subscription = self.follower.subscription().map(|subscription| subscription.id);
-        let own = match news {
+        let own = match event {
             Event::Gap { from, to } => Own::Gap { from, to },
             Event::Expiring(expires_at) => Own::Expiring { subscription: subscription?, expires_at },
             Event::Test(_) => Own::Test { subscription: subscription? },

@@ -29,9 +29,10 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REASON_BYTES: usize = 123;
 
 pub(super) fn accept(app: &App, mut request: Request, reader: Box<Reader>) -> Result<Response> {
-    let (ping_interval, patience) = (app.settings.ping_interval, app.patience());
+    let (ping_interval, peer_timeout) = (app.settings.ping_interval, app.peer_timeout());
     Ok(Upgrade::of(&mut request)?.accept(app, MAX_CLIENT_FRAME_BYTES, move |socket| {
-        Box::new(Session { socket, reader, ping_interval, patience, heard_at: Instant::now() }).run()
+        Box::new(Session { socket, reader, ping_interval, peer_timeout, last_received_at: Instant::now() })
+            .run()
     }))
 }
 
@@ -47,8 +48,8 @@ struct Session {
     socket: Socket,
     reader: Box<Reader>,
     ping_interval: Duration,
-    patience: Duration,
-    heard_at: Instant,
+    peer_timeout: Duration,
+    last_received_at: Instant,
 }
 
 enum Stop {
@@ -92,7 +93,7 @@ impl Session {
         loop {
             let outbox = self.socket.get_mut();
             if may_have_more && outbox.is_empty() {
-                may_have_more = self.reader.serve(|_, envelope| outbox.push_text(envelope)).await?;
+                may_have_more = self.reader.next_batch(|_, envelope| outbox.push_text(envelope)).await?;
                 if may_have_more && outbox.is_empty() {
                     continue;
                 }
@@ -106,7 +107,7 @@ impl Session {
                 }
                 frame = poll_fn(|cx| poll_both_ways(&mut self.socket, writing, cx)) => {
                     if let Some(frame) = frame? {
-                        self.hear(&frame)?;
+                        self.receive(&frame)?;
                     }
                 }
                 () = self.reader.changed() => {
@@ -121,17 +122,17 @@ impl Session {
 
     fn ping(&mut self) -> Result<(), Stop> {
         if self.socket.get_mut().take_unblocked() {
-            self.heard_at = Instant::now();
+            self.last_received_at = Instant::now();
         }
-        if self.heard_at.elapsed() > self.patience {
+        if self.last_received_at.elapsed() > self.peer_timeout {
             return Err(End(4408, "no answer to pings".into()).into());
         }
         self.socket.get_mut().push_ping();
         Ok(())
     }
 
-    fn hear(&mut self, frame: &Message) -> Result<(), Stop> {
-        self.heard_at = Instant::now();
+    fn receive(&mut self, frame: &Message) -> Result<(), Stop> {
+        self.last_received_at = Instant::now();
         let json: &Bytes = match frame {
             Message::Text(text) => text.as_ref(),
             Message::Binary(bytes) => bytes,
@@ -151,7 +152,7 @@ impl Session {
         loop {
             let writing = !self.socket.get_ref().is_empty();
             match poll_fn(|cx| poll_both_ways(&mut self.socket, writing, cx)).await {
-                Ok(Some(frame)) => _ = self.hear(&frame),
+                Ok(Some(frame)) => _ = self.receive(&frame),
                 Ok(None) => {}
                 Err(_) => break,
             }

@@ -18,7 +18,7 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    pub fn over(self, before: Option<Batching>) -> Batching {
+    pub fn applied_to(self, before: Option<Batching>) -> Batching {
         let Batching { size, wait } = before.unwrap_or(Batching::STORAGE);
         Batching { size: self.size.unwrap_or(size), wait: self.wait.map_or(wait, |seconds| seconds.0) }
     }

@@ -34,7 +34,7 @@ pub(super) fn routes() -> Routes {
 }
 
 /// Sorts as the broker lists subscriptions.
-pub(super) fn place_in_list(subscription: &Arc<Subscription>) -> String {
+pub(super) fn list_sort_key(subscription: &Arc<Subscription>) -> String {
     format!("{:016x}{}", subscription.created_at.micros(), subscription.id.hex())
 }
 
@@ -111,7 +111,7 @@ async fn list(
         query.transport.is_none_or(|transport| transport == subscription.transport)
             && query.state.is_none_or(|state| state == subscription.state())
     });
-    let page = query.page().of_all(all, place_in_list)?;
+    let page = query.page().of_all(all, list_sort_key)?;
     let mut items = Vec::with_capacity(page.items.len());
     for subscription in &page.items {
         items.push(SubscriptionView::of(app, subscription).await?);

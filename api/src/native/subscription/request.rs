@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 use super::batch::Batch;
 use super::browser::{BrowserKeys, EndpointField};
 use crate::native::filter::NewFilter;
-use crate::native::value::{Object, Rate, Seconds, Stated, Time, TransportWord, stated};
+use crate::native::value::{FieldUpdate, Object, Rate, Seconds, Time, TransportWord, field_update};
 
 /// The fields that only a create takes.
 pub(in crate::native) const FIXED_FIELDS: [&str; 3] = ["transport", "name", "start"];
@@ -39,52 +39,52 @@ pub(super) struct SubscriptionRequest {
     skip_confirmation: Option<bool>,
     /// A webhook's own secret: `whsec_` and the base64 of 24 to 64 bytes.
     signing_secret: Option<String>,
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<NewFilter>)]
-    filter: Stated<Object<NewFilter>>,
+    filter: FieldUpdate<Object<NewFilter>>,
     /// Sends each envelope as a JWE.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<bool>)]
-    encrypted: Stated<bool>,
+    encrypted: FieldUpdate<bool>,
     /// One message at a time, each after the one before is settled.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<bool>)]
-    ordered: Stated<bool>,
+    ordered: FieldUpdate<bool>,
     /// The lease, which starts now. By default there is none.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
-    expires_in: Stated<Seconds>,
+    expires_in: FieldUpdate<Seconds>,
     /// Push: the waits between attempts. After the last attempt, a message is a dead letter.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Vec<Seconds>>)]
-    retry_delays: Stated<Vec<Seconds>>,
+    retry_delays: FieldUpdate<Vec<Seconds>>,
     /// Push: the time limit of one send. 15 by default.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
-    timeout: Stated<Seconds>,
+    timeout: FieldUpdate<Seconds>,
     /// Push: sends a second.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Rate>)]
-    rate_limit: Stated<Rate>,
+    rate_limit: FieldUpdate<Rate>,
     /// Webhook: extra headers.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
-    headers: Stated<BTreeMap<String, String>>,
+    headers: FieldUpdate<BTreeMap<String, String>>,
     /// Storage: when a file is written.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Batch>)]
-    batch: Stated<Object<Batch>>,
+    batch: FieldUpdate<Object<Batch>>,
     /// Pull: how long a consumer holds a message. 30 by default.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
-    ack_deadline: Stated<Seconds>,
+    ack_deadline: FieldUpdate<Seconds>,
     /// Pull: deliveries before a message is a dead letter. By default there is no limit.
-    #[serde(default, deserialize_with = "stated")]
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<u32>)]
-    max_attempts: Stated<u32>,
-    #[serde(default, deserialize_with = "stated")]
+    max_attempts: FieldUpdate<u32>,
+    #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<String>)]
-    description: Stated<String>,
+    description: FieldUpdate<String>,
 }
 
 /// `now`, `earliest`, a position or a time. The message there is included.
@@ -171,14 +171,14 @@ impl SubscriptionRequest {
         set(&mut settings.rate_limit, &self.rate_limit, |rate| Some(rate.0));
         set(&mut settings.headers, &self.headers, |headers| headers);
         let batching = settings.batching;
-        set(&mut settings.batching, &self.batch, |batch| Some(batch.0.over(batching)));
+        set(&mut settings.batching, &self.batch, |batch| Some(batch.0.applied_to(batching)));
         set(&mut settings.ack_deadline, &self.ack_deadline, |seconds| Some(seconds.0));
         set(&mut settings.max_attempts, &self.max_attempts, Some);
         set(&mut settings.description, &self.description, |text| text);
     }
 }
 
-fn set<T: Clone, S: Default>(setting: &mut S, field: &Stated<T>, convert: impl FnOnce(T) -> S) {
+fn set<T: Clone, S: Default>(setting: &mut S, field: &FieldUpdate<T>, convert: impl FnOnce(T) -> S) {
     if let Some(value) = field {
         *setting = value.clone().map(convert).unwrap_or_default();
     }

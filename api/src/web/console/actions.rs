@@ -121,8 +121,8 @@ pub(super) async fn perform(api: &Api<'_>, me: &Value, name: &str, form: &Form) 
     if action.reveals {
         return Ok(Page::Secrets.render(me, &json!({"title": action.notice, "reply": reply, "next": next})));
     }
-    let joint = if next.contains('?') { '&' } else { '?' };
-    Ok(Redirect::to(&format!("{next}{joint}done={name}")).into_response())
+    let separator = if next.contains('?') { '&' } else { '?' };
+    Ok(Redirect::to(&format!("{next}{separator}done={name}")).into_response())
 }
 
 fn fill(pattern: &str, form: &Form, reply: &Value) -> Result<String> {

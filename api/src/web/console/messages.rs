@@ -22,12 +22,12 @@ struct Envelopes {
     items: Vec<Envelope>,
 }
 
-/// The envelope with its data as text, of at most `most` characters.
-fn readable(envelope: &Envelope, most: usize) -> Value {
+/// The envelope with its data as text, of at most `max` characters.
+fn readable(envelope: &Envelope, max: usize) -> Value {
     let field = |(name, raw): (&String, &RawValue)| {
         let value = if name == "data" {
             let text = serde_json::from_str::<String>(raw.get()).unwrap_or_else(|_| raw.get().into());
-            text.chars().take(most).collect::<String>().into()
+            text.chars().take(max).collect::<String>().into()
         } else {
             serde_json::from_str::<Value>(raw.get()).unwrap_or_default()
         };

@@ -31,7 +31,7 @@ use self::api::{Api, Refusal, Result};
 use self::form::Form;
 use self::render::Page;
 use self::show::encode;
-use crate::http::session::{self, Door, Session, Visitor};
+use crate::http::session::{self, Session, SessionKind, Visitor};
 use crate::http::{App, Client};
 
 /// A message of the greatest size, with every byte percent-encoded.
@@ -58,12 +58,13 @@ pub(crate) fn router(app: &Arc<App>, native: Router<Arc<App>>) -> Router<Arc<App
 
 async fn serve(State(console): State<Console>, request: Request) -> Response {
     let (parts, body) = request.into_parts();
-    let door = if parts.uri.path().starts_with("/portal/") { Door::Portal } else { Door::Console };
+    let kind =
+        if parts.uri.path().starts_with("/portal/") { SessionKind::Portal } else { SessionKind::Console };
     let name = parts.uri.path().rsplit('/').next().unwrap_or_default();
-    let mut me = json!({"portal": door == Door::Portal});
+    let mut me = json!({"portal": kind == SessionKind::Portal});
     let mut response = match assets::reply(name) {
         Some(asset) => asset,
-        None => match Box::pin(console.answer(door, name, &parts, body, &mut me)).await {
+        None => match Box::pin(console.answer(kind, name, &parts, body, &mut me)).await {
             Ok(response) => response,
             Err(refusal) => render::refusal(&me, refusal),
         },
@@ -79,7 +80,7 @@ impl Console {
     /// Fills in `me` once the visitor is known, so that a refusal has the navigation too.
     async fn answer(
         &self,
-        door: Door,
+        kind: SessionKind,
         name: &str,
         parts: &Parts,
         body: axum::body::Body,
@@ -91,28 +92,28 @@ impl Console {
         if posted && !session::is_same_origin(&parts.headers, app.outbound.links.base()) {
             return Err(Code::Forbidden.because("This form was sent from another site.").into());
         }
-        match (door, name, posted) {
-            (Door::Console, "sign-in", false) => {
+        match (kind, name, posted) {
+            (SessionKind::Console, "sign-in", false) => {
                 return Ok(Page::SignIn.render(me, &json!({"next": query.get("next")})));
             }
-            (Door::Console, "sign-in", true) => {
+            (SessionKind::Console, "sign-in", true) => {
                 let form = Form::parse(&app.read_body(body, MAX_SIGN_IN_BYTES).await?);
                 return self.sign_in(Client::of(parts, app), &form).await;
             }
-            (Door::Portal, "enter", false) => {
+            (SessionKind::Portal, "enter", false) => {
                 let token = query.get("token");
-                Visitor::of(app, door, token).await?.ok_or_else(link_ended)?;
-                return Ok(self.enter(door, token, "subscriptions"));
+                Visitor::of(app, kind, token).await?.ok_or_else(link_ended)?;
+                return Ok(self.enter(kind, token, "subscriptions"));
             }
             _ => {}
         }
-        let Some(visitor) = Visitor::of(app, door, door.token(&parts.headers)).await? else {
-            return match (door, posted) {
-                (Door::Portal, _) => Err(link_ended()),
-                (Door::Console, true) => {
+        let Some(visitor) = Visitor::of(app, kind, kind.token(&parts.headers)).await? else {
+            return match (kind, posted) {
+                (SessionKind::Portal, _) => Err(link_ended()),
+                (SessionKind::Console, true) => {
                     Err(Code::Forbidden.because("You are signed out. Sign in again.").into())
                 }
-                (Door::Console, false) => {
+                (SessionKind::Console, false) => {
                     let here = parts.uri.query().map_or(name.into(), |query| format!("{name}?{query}"));
                     Ok(Redirect::to(&format!("sign-in?next={}", encode(&here))).into_response())
                 }
@@ -131,7 +132,7 @@ impl Console {
         match name {
             "sign-out" => {
                 visitor.sign_out(app).await?;
-                Ok(self.enter(door, "", "./"))
+                Ok(self.enter(kind, "", "./"))
             }
             "switch-project" => {
                 visitor.switch_project(app, form.get("project")).await?;
@@ -150,12 +151,12 @@ impl Console {
             Code::Forbidden.because("The console takes a key with the role `admin` or `subscribe`.")
         })?;
         let (token, _) = Session::open(&self.app, &caller, None, session::LIFETIME).await?;
-        Ok(self.enter(Door::Console, &token, own_page(form.get("next"))))
+        Ok(self.enter(SessionKind::Console, &token, safe_next_page(form.get("next"))))
     }
 
     /// An empty token removes the cookie.
-    fn enter(&self, door: Door, token: &str, next: &str) -> Response {
-        let cookie = door.cookie(token, self.app.outbound.links.base().starts_with("https:"));
+    fn enter(&self, kind: SessionKind, token: &str, next: &str) -> Response {
+        let cookie = kind.cookie(token, self.app.outbound.links.base().starts_with("https:"));
         ([(SET_COOKIE, cookie)], Redirect::to(next)).into_response()
     }
 }
@@ -167,7 +168,7 @@ fn link_ended() -> Refusal {
 }
 
 /// `next` if it can only lead to a page of the console, and else the first page.
-fn own_page(next: &str) -> &str {
+fn safe_next_page(next: &str) -> &str {
     let name = next.split('?').next().unwrap_or_default();
     let own = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_lowercase());
     if own && next.bytes().all(|byte| byte.is_ascii_graphic()) { next } else { "./" }
@@ -179,9 +180,9 @@ mod tests {
 
     #[test]
     fn signing_in_leads_nowhere_else() {
-        assert_eq!(own_page("topic?name=a%2Fb"), "topic?name=a%2Fb");
+        assert_eq!(safe_next_page("topic?name=a%2Fb"), "topic?name=a%2Fb");
         for next in ["", "//example.org", "https://example.org", "\\\\x", "../l/x", "topic?\r\nx: y", "?a"] {
-            assert_eq!(own_page(next), "./");
+            assert_eq!(safe_next_page(next), "./");
         }
     }
 }

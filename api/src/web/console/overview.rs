@@ -9,16 +9,16 @@ use super::api::{Api, Result};
 use super::subscriptions::rows;
 
 /// Progress may cost a query for each subscription, so only so many are asked for theirs.
-const EXAMINED: usize = 500;
-const SHOWN: usize = 20;
+const MAX_EXAMINED: usize = 500;
+const MAX_SHOWN: usize = 20;
 
 /// Lets the charts tell one node's counters from another's, and from its own before a restart.
 static PROCESS: LazyLock<String> = LazyLock::new(|| random_token(12));
 
 /// What a node counts covers every project, so only the root key gets that.
-pub(super) async fn pulse(api: &Api<'_>) -> Result<Value> {
+pub(super) async fn counters(api: &Api<'_>) -> Result<Value> {
     let topics = api.app.broker.topics(api.caller).await?;
-    let mut pulse = json!({
+    let mut counters = json!({
         "process": *PROCESS,
         "time": Timestamp::now().micros() / 1000,
         "topics": topics.len(),
@@ -26,22 +26,22 @@ pub(super) async fn pulse(api: &Api<'_>) -> Result<Value> {
     });
     if api.caller.is_root() {
         let metrics = &api.app.outbound.metrics;
-        pulse["delivered"] = metrics.delivered.get().into();
-        pulse["failed"] = metrics.failed.get().into();
-        pulse["latency"] = (metrics.latency_micros.get() / 1000).into();
-        pulse["backlog"] = api.app.broker.total_backlog().into();
+        counters["delivered"] = metrics.delivered.get().into();
+        counters["failed"] = metrics.failed.get().into();
+        counters["latency"] = (metrics.latency_micros.get() / 1000).into();
+        counters["backlog"] = api.app.broker.total_backlog().into();
     }
-    Ok(pulse)
+    Ok(counters)
 }
 
-pub(super) async fn facts(api: &Api<'_>) -> Result<Value> {
-    let (broker, pulse) = (&api.app.broker, pulse(api).await?);
+pub(super) async fn page_data(api: &Api<'_>) -> Result<Value> {
+    let (broker, counters) = (&api.app.broker, counters(api).await?);
     let all = broker.subscriptions(api.caller, None).await?;
-    let (mut troubled, mut examined) = (Vec::new(), 0);
+    let (mut unhealthy, mut examined) = (Vec::new(), 0);
     for subscription in all.iter().rev() {
-        let in_trouble = match subscription.state() {
+        let is_unhealthy = match subscription.state() {
             State::Suspended => true,
-            State::Active | State::Paused if examined < EXAMINED => {
+            State::Active | State::Paused if examined < MAX_EXAMINED => {
                 examined += 1;
                 let (status, any) = (broker.status(subscription).await?, DeadLetters::default());
                 status.failing_since.is_some()
@@ -51,19 +51,19 @@ pub(super) async fn facts(api: &Api<'_>) -> Result<Value> {
             }
             _ => false,
         };
-        if in_trouble {
-            troubled.push(subscription.clone());
+        if is_unhealthy {
+            unhealthy.push(subscription.clone());
         }
     }
     let count = |state| all.iter().filter(|subscription| subscription.state() == state).count();
     let states = [State::Active, State::Pending, State::Paused, State::Suspended];
-    let shown = rows(api, &troubled[..troubled.len().min(SHOWN)]).await?;
+    let shown = rows(api, &unhealthy[..unhealthy.len().min(MAX_SHOWN)]).await?;
     Ok(json!({
-        "pulse": pulse,
+        "counters": counters,
         "total": all.len(),
         "states": states.map(|state| json!({"state": state, "count": count(state)})),
         "subscriptions": shown,
-        "more": troubled.len().saturating_sub(SHOWN),
-        "examined": (count(State::Active) + count(State::Paused) > EXAMINED).then_some(EXAMINED),
+        "more": unhealthy.len().saturating_sub(MAX_SHOWN),
+        "examined": (count(State::Active) + count(State::Paused) > MAX_EXAMINED).then_some(MAX_EXAMINED),
     }))
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::show::Show;
 
-pub(super) fn facts(document: &Value) -> Value {
+pub(super) fn page_data(document: &Value) -> Value {
     let mut groups = BTreeMap::<String, Vec<Value>>::new();
     for (path, item) in entries(&document["paths"]) {
         for (method, operation) in entries(item) {

@@ -12,7 +12,7 @@ use super::api::Refusal;
 use super::assets::VERSION;
 use super::show::Show;
 use crate::http::App;
-use crate::http::session::{Door, Visitor};
+use crate::http::session::{SessionKind, Visitor};
 use crate::native::Problem;
 
 macro_rules! pages {
@@ -89,7 +89,7 @@ pub(super) fn describe(visitor: &Visitor, app: &App) -> Value {
         "project": visitor.caller.project(),
         "name": key.map(|key| key.rights.name.as_ref().unwrap_or(&key.owner)),
         "topics": key.map(|key| &key.rights.topics),
-        "portal": visitor.door == Door::Portal,
+        "portal": visitor.kind == SessionKind::Portal,
         "admin": visitor.caller.is_admin(),
         "root": visitor.caller.is_root(),
         "may_subscribe": visitor.may_subscribe(),

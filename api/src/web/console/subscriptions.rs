@@ -65,7 +65,7 @@ pub(super) async fn search(api: &Api<'_>, query: &Form) -> Result<Value> {
     }))
 }
 
-pub(super) async fn one(api: &Api<'_>, query: &Form) -> Result<Value> {
+pub(super) async fn detail(api: &Api<'_>, query: &Form) -> Result<Value> {
     let id: SubscriptionId = query.get("id").parse()?;
     let subscription = api.app.broker.subscription(api.caller, id).await?;
     let row = rows(api, &[subscription]).await?.pop();
@@ -76,7 +76,7 @@ pub(super) async fn one(api: &Api<'_>, query: &Form) -> Result<Value> {
 }
 
 /// The form for a new one, with topics to suggest.
-pub(super) async fn blank(api: &Api<'_>, query: &Form) -> Result<Value> {
+pub(super) async fn new_form(api: &Api<'_>, query: &Form) -> Result<Value> {
     let topics: Vec<String> = if api.caller.is_admin() {
         api.app
             .broker

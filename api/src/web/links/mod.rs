@@ -19,7 +19,7 @@ use axum::routing::get;
 use axum::{Json, Router, middleware};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use belfry_broker::{Code, Confirmed, Link, Result, State as Standing, Subscription};
+use belfry_broker::{Code, Confirmed, Link, Result, State as SubscriptionState, Subscription};
 use belfry_delivery::crypto::jwe::JweKey;
 use belfry_delivery::format::envelope::Envelopes;
 use belfry_delivery::templates::Facts;
@@ -37,13 +37,13 @@ const MAX_FORM_BYTES: usize = 16 << 10;
 type Token = Result<Path<String>, PathRejection>;
 
 pub(crate) fn router() -> Router<Arc<App>> {
-    let handlers = get(look).post(act).layer(middleware::map_response(keep_private));
+    let handlers = get(on_get).post(on_post).layer(middleware::map_response(keep_private));
     Router::new().route("/l/", handlers.clone()).route("/l/{*token}", handlers)
 }
 
-async fn look(State(app): State<Arc<App>>, token: Token, headers: HeaderMap) -> Response {
+async fn on_get(State(app): State<Arc<App>>, token: Token, headers: HeaderMap) -> Response {
     let wants_jose = accepts(&headers, JOSE);
-    match show(&app, bare(&token), wants_jose).await {
+    match show(&app, trim_token(&token), wants_jose).await {
         Ok(response) => response,
         Err(error) if wants_jose => Problem::from(error).into_response(),
         Err(error) => page::problem(&app, &error),
@@ -53,10 +53,10 @@ async fn look(State(app): State<Arc<App>>, token: Token, headers: HeaderMap) -> 
 async fn show(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     let (subscription, link) = app.broker.open_link(token).await?;
     let page = match (link, subscription.state()) {
-        (Link::Confirm { .. }, Standing::Active) => Page::Confirmed,
+        (Link::Confirm { .. }, SubscriptionState::Active) => Page::Confirmed,
         (Link::Confirm { .. }, _) => Page::Confirm,
         (Link::Renew, _) => Page::Renew,
-        (Link::Unsubscribe, Standing::Cancelled) => Page::Unsubscribed,
+        (Link::Unsubscribe, SubscriptionState::Cancelled) => Page::Unsubscribed,
         (Link::Unsubscribe, _) => Page::Unsubscribe,
         (Link::Read { .. }, _) => return read(app, token, wants_jose).await,
     };
@@ -76,14 +76,14 @@ async fn read(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     Ok(Page::Read.render(app, Facts { jwe, kid: kid_of(&subscription), ..Facts::default() }))
 }
 
-async fn act(State(app): State<Arc<App>>, token: Token, headers: HeaderMap, body: Body) -> Response {
+async fn on_post(State(app): State<Arc<App>>, token: Token, headers: HeaderMap, body: Body) -> Response {
     // The POST itself is the answer, whatever form a mailbox provider gives its one click. The body
     // is read only so that the connection stays in step.
     if let Err(error) = app.read_body(body, MAX_FORM_BYTES).await {
         return Problem::from(error).into_response();
     }
     let wants_html = accepts(&headers, HTML);
-    match perform(&app, bare(&token), wants_html).await {
+    match perform(&app, trim_token(&token), wants_html).await {
         Ok(response) => response,
         Err(error) if wants_html => page::problem(&app, &error),
         Err(error) => Problem::from(error).into_response(),
@@ -127,7 +127,7 @@ fn kid_of(subscription: &Subscription) -> String {
 }
 
 /// The token, without the punctuation that a mail or SMS program took for a part of the link.
-fn bare(token: &Token) -> &str {
+fn trim_token(token: &Token) -> &str {
     token.as_ref().map_or("", |token| token.trim_end_matches(['.', ',', ')', '>', '/', ' ']))
 }
 

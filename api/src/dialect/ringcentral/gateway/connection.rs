@@ -14,26 +14,26 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_tungstenite::tungstenite::Message;
 
-use super::ending::Ending;
+use super::close::CloseReason;
 use super::frame::{Incoming, error_frame, frame, id_or_new, new_id};
-use super::recovery::Bookmark;
+use super::recovery::RecoveryToken;
 use crate::dialect::ringcentral::error::Failure;
 use crate::dialect::ringcentral::login::Session;
 use crate::dialect::ringcentral::reply::{Meter, Reply};
-use crate::dialect::ringcentral::resource::SOCKET_LIFE;
-use crate::dialect::ringcentral::subscriptions::{Call, Seat, Subscriptions};
+use crate::dialect::ringcentral::resource::SOCKET_LIFETIME;
+use crate::dialect::ringcentral::subscriptions::{Call, SocketId, Subscriptions};
 use crate::http::{App, Socket};
 
 const RECOVERY_BUFFER: usize = 100;
-const MESSAGES_A_FLUSH: usize = 64;
-const LEAST_PONG_WAIT: Duration = Duration::from_secs(10);
+const MESSAGES_PER_FLUSH: usize = 64;
+const MIN_PONG_WAIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Connection {
     app: Arc<App>,
     socket: Socket,
     session: Session,
-    seat: Seat,
-    bookmark: Bookmark,
+    socket_id: SocketId,
+    recovery: RecoveryToken,
     /// Of the latest `wsc`. Clients read it as a signed 32-bit number.
     sequence: i32,
     following: Option<(SubscriptionId, Follower)>,
@@ -47,13 +47,13 @@ pub(super) struct Connection {
 
 impl Connection {
     pub async fn serve(app: Arc<App>, socket: Socket, session: Session, wsc: Option<String>) {
-        let bookmark = Bookmark::fresh(&session.login);
+        let recovery = RecoveryToken::fresh(&session.login);
         let mut this = Self {
-            seat: Seat { name: bookmark.name(), holder: random_token(16) },
+            socket_id: SocketId { name: recovery.name(), holder: random_token(16) },
             app,
             socket,
             session,
-            bookmark,
+            recovery,
             sequence: 0,
             following: None,
             pings: 0,
@@ -61,35 +61,35 @@ impl Connection {
             holding: false,
             last_traffic: Instant::now(),
         };
-        let Err(ending) = this.run(wsc).await;
-        if let Err(error) = Box::pin(this.set_life(this.app.settings.ringcentral_recovery_timeout)).await {
+        let Err(reason) = this.run(wsc).await;
+        if let Err(error) = Box::pin(this.renew_for(this.app.settings.ringcentral_recovery_timeout)).await {
             tracing::debug!(%error, "a closed socket's subscription keeps its lease");
         }
-        ending.tell(&mut this.socket).await;
+        reason.send(&mut this.socket).await;
     }
 
-    async fn run(&mut self, wsc: Option<String>) -> Result<std::convert::Infallible, Ending> {
-        Box::pin(self.greet(wsc)).await?;
+    async fn run(&mut self, wsc: Option<String>) -> Result<std::convert::Infallible, CloseReason> {
+        Box::pin(self.send_connection_details(wsc)).await?;
         let app = self.app.clone();
         let settings = &app.settings;
         let mut too_old = pin!(sleep(settings.ringcentral_absolute_timeout));
         let mut next_ping = Instant::now() + settings.ping_interval;
         let timed_out = |code, message| Failure::new(StatusCode::REQUEST_TIMEOUT, code, message).into();
         loop {
-            let pong_due = self.unanswered.map(|sent| sent + settings.ping_interval.max(LEAST_PONG_WAIT));
+            let pong_due = self.unanswered.map(|sent| sent + settings.ping_interval.max(MIN_PONG_WAIT));
             let follower = self.following.as_mut().filter(|_| !self.holding);
             let event = async {
                 match follower {
-                    Some((_, follower)) => follower.next(MESSAGES_A_FLUSH).await,
+                    Some((_, follower)) => follower.next(MESSAGES_PER_FLUSH).await,
                     None => std::future::pending().await,
                 }
             };
             tokio::select! {
-                incoming = self.socket.next() => Box::pin(self.receive(incoming.ok_or(Ending::Gone)??)).await?,
-                event = event => self.pass_on(event?).await?,
+                incoming = self.socket.next() => Box::pin(self.receive(incoming.ok_or(CloseReason::Gone)??)).await?,
+                event = event => self.handle_event(event?).await?,
                 () = sleep_until(pong_due.unwrap_or(next_ping)) => {
                     if pong_due.is_some() {
-                        return Err(Ending::Gone);
+                        return Err(CloseReason::Gone);
                     }
                     // Finds a revoked login, also on another node.
                     Box::pin(Session::of_login(&app, &self.session.login)).await?;
@@ -100,12 +100,12 @@ impl Connection {
                     return Err(timed_out("WSG-902", "Idle timeout expired"));
                 }
                 () = &mut too_old => return Err(timed_out("WSG-903", "Absolute timeout expired")),
-                () = app.broker.draining() => return Err(Ending::Draining),
+                () = app.broker.draining() => return Err(CloseReason::Draining),
             }
         }
     }
 
-    async fn greet(&mut self, wsc: Option<String>) -> Result<(), Ending> {
+    async fn send_connection_details(&mut self, wsc: Option<String>) -> Result<(), CloseReason> {
         let settings = &self.app.settings;
         let mut details = json!({
             "creationTime": Timestamp::now().to_string(),
@@ -118,7 +118,7 @@ impl Connection {
         });
         if let Some(wsc) = wsc {
             let earlier =
-                Bookmark::parse(&wsc).ok_or_else(|| Failure::bad("WSG-400", "Malformed wsc token"))?;
+                RecoveryToken::parse(&wsc).ok_or_else(|| Failure::bad("WSG-400", "Malformed wsc token"))?;
             let refusal = self.recover(earlier).await?;
             details["recoveryState"] = if refusal.is_some() { "Failed" } else { "Successful" }.into();
             if let Some(code) = refusal {
@@ -131,17 +131,18 @@ impl Connection {
     }
 
     /// Takes over an earlier connection's subscription, or gives the code of why not.
-    async fn recover(&mut self, earlier: Bookmark) -> Result<Option<&'static str>, Ending> {
+    async fn recover(&mut self, earlier: RecoveryToken) -> Result<Option<&'static str>, CloseReason> {
         if earlier.login != self.session.login {
             return Ok(Some("WSG-1003"));
         }
-        let seat = Seat { name: earlier.name(), holder: self.seat.holder.clone() };
-        let Some(found) = Subscriptions::new(&self.app, &self.session, Some(&seat))?.of_seat().await? else {
+        let socket_id = SocketId { name: earlier.name(), holder: self.socket_id.holder.clone() };
+        let Some(found) = Subscriptions::new(&self.app, &self.session, Some(&socket_id))?.of_socket().await?
+        else {
             return Ok(Some("WSG-1005"));
         };
         let mut claim = Update::new(|settings: &mut Settings| {
-            Profile { holder: Some(seat.holder.clone()), ..Profile::of(settings) }.store(settings);
-            settings.lease = Some(SOCKET_LIFE);
+            Profile { holder: Some(socket_id.holder.clone()), ..Profile::of(settings) }.store(settings);
+            settings.lease = Some(SOCKET_LIFETIME);
             Ok(())
         });
         claim.renew = true;
@@ -155,25 +156,25 @@ impl Connection {
         let from = earlier.position.max(found.start_position().unwrap_or_default());
         let mut follower = broker.follow(caller, found.id, Some(from)).await?;
         follower.keep_newest(RECOVERY_BUFFER).await?;
-        (self.following, self.seat, self.bookmark) = (Some((found.id, follower)), seat, earlier);
+        (self.following, self.socket_id, self.recovery) = (Some((found.id, follower)), socket_id, earlier);
         Ok(None)
     }
 
     /// Starts the subscription's lease afresh, unless another connection has taken it over.
-    async fn set_life(&mut self, life: Duration) -> Result<(), Error> {
+    async fn renew_for(&mut self, lifetime: Duration) -> Result<(), Error> {
         let Some((id, _)) = self.following else { return Ok(()) };
         let mut update = Update::new(|settings: &mut Settings| {
-            if Profile::of(settings).holder.as_ref() != Some(&self.seat.holder) {
+            if Profile::of(settings).holder.as_ref() != Some(&self.socket_id.holder) {
                 return Err(taken_over());
             }
-            settings.lease = Some(life);
+            settings.lease = Some(lifetime);
             Ok(())
         });
         update.renew = true;
         self.app.broker.update_subscription(&self.session.caller, id, update).await.map(drop)
     }
 
-    async fn receive(&mut self, message: Message) -> Result<(), Ending> {
+    async fn receive(&mut self, message: Message) -> Result<(), CloseReason> {
         let (id, incoming) = match message {
             Message::Text(text) => Incoming::parse(&text),
             Message::Binary(_) => Incoming::parse(""),
@@ -183,7 +184,7 @@ impl Connection {
                 }
                 return Ok(());
             }
-            Message::Close(_) => return Err(Ending::Gone),
+            Message::Close(_) => return Err(CloseReason::Gone),
             Message::Ping(_) | Message::Frame(_) => return Ok(()),
         };
         self.last_traffic = Instant::now();
@@ -197,14 +198,19 @@ impl Connection {
         Ok(self.socket.send(reply).await?)
     }
 
-    async fn request(&mut self, id: Value, call: Result<Call, Failure>, body: &Value) -> Result<(), Ending> {
+    async fn request(
+        &mut self,
+        id: Value,
+        call: Result<Call, Failure>,
+        body: &Value,
+    ) -> Result<(), CloseReason> {
         let session = Session::of_login(&self.app, &self.session.login).await?;
         let mut meter = Meter::new(call.as_ref().map_or("light", |call| call.rate_group()));
         let creates = matches!(call, Ok(Call::Create));
-        let (app, seat) = (&*self.app, &self.seat);
+        let (app, socket_id) = (&*self.app, &self.socket_id);
         let outcome = async {
             meter.count(&session.caller)?;
-            Subscriptions::new(app, &session, Some(seat))?.answer(call?, body).await
+            Subscriptions::new(app, &session, Some(socket_id))?.answer(call?, body).await
         };
         let outcome = outcome.await;
         if let Err(Failure { status, cause: Some(error), .. }) = &outcome
@@ -216,7 +222,7 @@ impl Connection {
         let mut subscribed = false;
         if creates
             && reply.status.is_success()
-            && let Some(own) = Subscriptions::new(app, &session, Some(seat))?.of_seat().await?
+            && let Some(own) = Subscriptions::new(app, &session, Some(socket_id))?.of_socket().await?
             && self.following.as_ref().is_none_or(|(id, _)| *id != own.id)
         {
             let follower = app.broker.follow(&session.caller, own.id, own.start_position()).await?;
@@ -230,29 +236,29 @@ impl Connection {
         if subscribed { self.hold().await } else { Ok(self.socket.flush().await?) }
     }
 
-    async fn pass_on(&mut self, event: Event) -> Result<(), Ending> {
+    async fn handle_event(&mut self, event: Event) -> Result<(), CloseReason> {
         match event {
             Event::Messages(messages) => self.notify(&messages).await?,
-            Event::Expiring(_) => Box::pin(self.set_life(SOCKET_LIFE)).await?,
+            Event::Expiring(_) => Box::pin(self.renew_for(SOCKET_LIFETIME)).await?,
             Event::Closed(Closed::Deleted | Closed::Expired) => self.following = None,
-            Event::Closed(Closed::Draining) => return Err(Ending::Draining),
+            Event::Closed(Closed::Draining) => return Err(CloseReason::Draining),
             Event::Closed(closed) => return Err(Error::from(closed).into()),
             Event::Gap { .. } | Event::Test(_) => {}
         }
         Ok(())
     }
 
-    async fn notify(&mut self, messages: &[Arc<belfry_broker::Message>]) -> Result<(), Ending> {
+    async fn notify(&mut self, messages: &[Arc<belfry_broker::Message>]) -> Result<(), CloseReason> {
         let Some(subscription) = self.following.as_ref().and_then(|(_, follower)| follower.subscription())
         else {
             return Ok(());
         };
         let notifications = Notifications::of(&subscription);
-        if notifications.profile.holder.as_ref() != Some(&self.seat.holder) {
+        if notifications.profile.holder.as_ref() != Some(&self.socket_id.holder) {
             return Err(taken_over().into());
         }
         for message in messages {
-            self.bookmark.position = message.position + 1;
+            self.recovery.position = message.position + 1;
             let meta = self.meta_with_wsc("ServerNotification", uuid(message.id.0));
             // Queued past the library, whose own writes would not wait for a slow client.
             self.socket.get_mut().push_text(frame(&meta, Some(&notifications.message(message))).into_data());
@@ -270,18 +276,18 @@ impl Connection {
 
     fn meta_with_wsc(&mut self, kind: &str, id: String) -> Value {
         self.sequence = self.sequence.saturating_add(1);
-        let wsc = json!({"token": self.bookmark.token(), "sequence": self.sequence});
+        let wsc = json!({"token": self.recovery.encode(), "sequence": self.sequence});
         json!({"type": kind, "messageId": id, "status": 200, "headers": {}, "wsc": wsc})
     }
 
     /// The JavaScript SDK listens for notifications only once it has handled the frame before. One
     /// that arrives in the same read is lost, or crashes it. A pong shows that that read is over.
-    async fn hold(&mut self) -> Result<(), Ending> {
+    async fn hold(&mut self) -> Result<(), CloseReason> {
         self.holding = true;
         self.ping().await
     }
 
-    async fn ping(&mut self) -> Result<(), Ending> {
+    async fn ping(&mut self) -> Result<(), CloseReason> {
         self.pings += 1;
         self.unanswered.get_or_insert_with(Instant::now);
         Ok(self.socket.send(Message::Ping(self.pings.to_be_bytes().to_vec().into())).await?)

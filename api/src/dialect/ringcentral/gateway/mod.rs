@@ -1,7 +1,7 @@
 //! The WebSocket gateway: its tokens, and letting a connection in.
 
+mod close;
 mod connection;
-mod ending;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub(super) mod properties;
@@ -16,8 +16,8 @@ use axum::response::Response;
 use belfry_broker::{Code, Error, Timestamp, random_token};
 use serde_json::json;
 
+use self::close::CloseReason;
 use self::connection::Connection;
-use self::ending::Ending;
 use super::error::Result;
 use super::login::Session;
 use super::reply::{Answer, Meter, Reply, ok};
@@ -25,14 +25,14 @@ use super::rest::{MAX_BODY_BYTES, respond};
 use crate::http::{App, Client, RequestId, Upgrade};
 
 const TOKENS: &str = "ringcentral socket tokens";
-const TOKEN_LIFE: Duration = Duration::from_mins(10);
+const TOKEN_LIFETIME: Duration = Duration::from_mins(10);
 
 /// The token is good until it expires, since the JavaScript SDK uses one more than once.
 pub(super) async fn issue_token(app: &App, session: &Session) -> Result<Answer> {
     let token = random_token(48);
-    app.broker.put_record(TOKENS, &token, &session.login, Timestamp::now() + TOKEN_LIFE).await?;
+    app.broker.put_record(TOKENS, &token, &session.login, Timestamp::now() + TOKEN_LIFETIME).await?;
     let uri = format!("{}/ws", app.outbound.links.base().replacen("http", "ws", 1));
-    Ok(ok(json!({"uri": uri, "ws_access_token": token, "expires_in": TOKEN_LIFE.as_secs()})))
+    Ok(ok(json!({"uri": uri, "ws_access_token": token, "expires_in": TOKEN_LIFETIME.as_secs()})))
 }
 
 /// A bad token is refused after the upgrade, since clients wait for a first frame.
@@ -52,7 +52,7 @@ pub(super) async fn open(
     let (admitted, wsc) = (admitted.map_err(|error| app.throttled(client, error)), query.remove("wsc"));
     upgrade.accept(&app.clone(), MAX_BODY_BYTES, async move |mut socket| match admitted {
         Ok(session) => Connection::serve(app, socket, session, wsc).await,
-        Err(error) => Ending::from(error).tell(&mut socket).await,
+        Err(error) => CloseReason::from(error).send(&mut socket).await,
     })
 }
 

@@ -6,7 +6,7 @@ use regex::Regex;
 use serde_json::{Value, json};
 
 use super::frame::{Incoming, error_frame, frame};
-use super::recovery::Bookmark;
+use super::recovery::RecoveryToken;
 
 /// The text of a frame from a client.
 pub fn gateway_frame(input: &str) -> bool {
@@ -51,13 +51,13 @@ fn read(json: &str) -> Value {
 pub fn bookmark(input: &str) -> bool {
     static GRAMMAR: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"^(([[:alnum:]]{1,64})-[[:alnum:]]{1,64})-\+?([0-9]+)$").unwrap());
-    let parts = |bookmark: &Bookmark| (bookmark.name(), bookmark.login.clone(), bookmark.position);
+    let parts = |token: &RecoveryToken| (token.name(), token.login.clone(), token.position);
     let expected = GRAMMAR
         .captures(input)
         .and_then(|found| Some((found[1].into(), found[2].into(), found[3].parse().ok()?)));
-    let parsed = Bookmark::parse(input);
+    let parsed = RecoveryToken::parse(input);
     assert_eq!(parsed.as_ref().map(parts), expected);
-    let again = parsed.and_then(|bookmark| Bookmark::parse(&bookmark.token()));
+    let again = parsed.and_then(|token| RecoveryToken::parse(&token.encode()));
     assert_eq!(again.as_ref().map(parts), expected);
     expected.is_some()
 }

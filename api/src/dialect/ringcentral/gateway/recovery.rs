@@ -4,14 +4,14 @@ use belfry_broker::random_token;
 
 /// Only the token comes back, so it holds the position. It needs no signature: it works only for
 /// its own login, and only from the subscription's start.
-pub(super) struct Bookmark {
+pub(super) struct RecoveryToken {
     pub login: String,
     session: String,
     /// The next position to read.
     pub position: u64,
 }
 
-impl Bookmark {
+impl RecoveryToken {
     pub fn fresh(login: &str) -> Self {
         Self { login: login.into(), session: random_token(24), position: 0 }
     }
@@ -29,7 +29,7 @@ impl Bookmark {
         format!("{}-{}", self.login, self.session)
     }
 
-    pub fn token(&self) -> String {
+    pub fn encode(&self) -> String {
         format!("{}-{}", self.name(), self.position)
     }
 }

@@ -33,7 +33,7 @@ impl Channel {
     }
 
     /// The subscription that a name claims to be of.
-    pub fn subject(name: &str) -> Option<SubscriptionId> {
+    pub fn subscription_id(name: &str) -> Option<SubscriptionId> {
         SubscriptionId::from_hex(name.split_once('_')?.0)
     }
 
@@ -47,7 +47,7 @@ impl Channel {
     }
 
     /// The envelope, encrypted, as a JSON string.
-    pub fn seal(&self, envelope: &str) -> String {
+    pub fn encrypt(&self, envelope: &str) -> String {
         format!("\"{}\"", ecb::seal(&self.key, envelope.as_bytes()))
     }
 }

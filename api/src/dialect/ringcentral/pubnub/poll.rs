@@ -77,7 +77,7 @@ struct Listener<'a> {
 impl<'a> Listener<'a> {
     /// None for a channel that is unknown, expired or suspended: it is just silent.
     async fn open(app: &App, channel: &'a str, after: Timetoken) -> Result<Option<Self>> {
-        let Some(id) = Channel::subject(channel) else { return Ok(None) };
+        let Some(id) = Channel::subscription_id(channel) else { return Ok(None) };
         let follow = async {
             let caller =
                 app.broker.authenticate_subscription(id, |own| Channel::is_named(own, channel)).await?;
@@ -110,7 +110,7 @@ impl<'a> Listener<'a> {
         let notifications = Notifications::of(&subscription);
         let mut payload = render(&notifications)?;
         if notifications.profile.encrypted {
-            payload = Channel::of(&subscription)?.seal(&payload);
+            payload = Channel::of(&subscription)?.encrypt(&payload);
         }
         Some(Item { channel: self.channel.into(), timetoken, payload })
     }

@@ -15,9 +15,9 @@ use super::frame::error_frame;
 use crate::dialect::ringcentral::error::Failure;
 use crate::http::{Socket, discard_input};
 
-const FAREWELL_WAIT: Duration = Duration::from_secs(2);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) enum Ending {
+pub(super) enum CloseReason {
     /// The client has left, or stopped answering.
     Gone,
     Draining,
@@ -25,7 +25,7 @@ pub(super) enum Ending {
     Failed(Failure),
 }
 
-impl From<tungstenite::Error> for Ending {
+impl From<tungstenite::Error> for CloseReason {
     fn from(error: tungstenite::Error) -> Self {
         match error {
             tungstenite::Error::Capacity(_) => Self::FrameTooLarge,
@@ -34,7 +34,7 @@ impl From<tungstenite::Error> for Ending {
     }
 }
 
-impl From<Error> for Ending {
+impl From<Error> for CloseReason {
     fn from(error: Error) -> Self {
         let (status, code) = match error.code.class() {
             Class::Unauthenticated => (StatusCode::UNAUTHORIZED, "WSG-401"),
@@ -49,7 +49,7 @@ impl From<Error> for Ending {
     }
 }
 
-impl From<Failure> for Ending {
+impl From<Failure> for CloseReason {
     fn from(failure: Failure) -> Self {
         match failure.cause {
             Some(cause) => (*cause).into(),
@@ -58,9 +58,9 @@ impl From<Failure> for Ending {
     }
 }
 
-impl Ending {
-    pub async fn tell(self, socket: &mut Socket) {
-        let farewell = async {
+impl CloseReason {
+    pub async fn send(self, socket: &mut Socket) {
+        let closing = async {
             let code = match self {
                 Self::Gone => {
                     // It fails if the client has closed first. The flush then sends the answer to that.
@@ -84,6 +84,6 @@ impl Ending {
             Ok(())
         };
         // Nobody is left to tell if this fails.
-        _ = timeout(FAREWELL_WAIT, farewell).await;
+        _ = timeout(CLOSE_TIMEOUT, closing).await;
     }
 }

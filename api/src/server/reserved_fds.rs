@@ -3,27 +3,27 @@
 
 use std::io::{PipeReader, pipe};
 
-const SPARES: usize = 8;
+const RESERVED_FDS: usize = 8;
 
 #[derive(Default)]
-pub(super) struct Spares(Vec<PipeReader>);
+pub(super) struct ReservedFds(Vec<PipeReader>);
 
-impl Spares {
-    pub fn are_complete(&self) -> bool {
-        self.0.len() == SPARES
+impl ReservedFds {
+    pub fn is_full(&self) -> bool {
+        self.0.len() == RESERVED_FDS
     }
 
     /// Takes back those that were given up. False while descriptors are short.
     pub fn refill(&mut self) -> bool {
-        while !self.are_complete() {
-            let Ok((spare, _)) = pipe() else { return false };
-            self.0.push(spare);
+        while !self.is_full() {
+            let Ok((fd, _)) = pipe() else { return false };
+            self.0.push(fd);
         }
         true
     }
 
     /// False if none is left.
-    pub fn give_up_one(&mut self) -> bool {
+    pub fn release_one(&mut self) -> bool {
         self.0.pop().is_some()
     }
 }

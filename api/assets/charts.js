@@ -19,7 +19,7 @@ function format(name, value) {
 }
 
 /**
- * Behind a load balancer samples come from many nodes, so each is compared with its own node's last.
+ * Behind a load balancer, samples come from many nodes. Each is compared with the previous one from its node.
  * @param {Sample[]} samples
  * @param {Name} name
  * @returns {Point[]}
@@ -61,7 +61,7 @@ function draw(figure, samples) {
   const [last, value] = [points.at(-1), figure.querySelector("strong")];
   if (last && value) {
     value.textContent = format(name, last[1]);
-    // A value stands for the time before it too, which also makes a lone one visible.
+    // A value also covers the interval before it, which makes a single point visible.
     coordinates.unshift([Math.max(0, coordinates[0][0] - (INTERVAL / span) * 100), coordinates[0][1]]);
     const line = coordinates.join(" ");
     chart.append(

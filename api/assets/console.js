@@ -1,4 +1,4 @@
-// What makes the pages pleasant. They work without it: each form posts, and each page is whole.
+// Optional enhancements. The pages work without this script: each form posts, and each page is complete.
 
 const relative = new Intl.RelativeTimeFormat("en");
 /** @type {[Intl.RelativeTimeFormatUnit, number][]} */
@@ -41,10 +41,10 @@ function decorate(root) {
 }
 
 /**
- * Posts a form in the background, so that a refusal leaves what was typed in place.
+ * Posts a form in the background, so that an error does not lose what was typed.
  * @param {HTMLFormElement} form
  * @param {HTMLElement | null} button
- * @returns {Promise<string | undefined>} Why it was refused.
+ * @returns {Promise<string | undefined>} The error, if the form was refused.
  */
 async function post(form, button) {
   const body = new URLSearchParams([...new FormData(form, button)].map(([name, value]) => [name, String(value)]));
@@ -145,7 +145,7 @@ document.addEventListener("keydown", (event) => {
 document.addEventListener("change", showTransportFields);
 addEventListener("hashchange", openTarget);
 
-// The notice of an action is not to come back with a reload or a shared link.
+// An action's notice must not appear again after a reload or in a shared link.
 const here = new URL(location.href);
 if (here.searchParams.has("done")) {
   here.searchParams.delete("done");

@@ -1,7 +1,7 @@
-//! What must hold of the APIs' parsers, whatever the input. The tests here and the targets in `.fuzz/`
-//! run the same checks. Each API keeps its own beside its parsers.
+//! Properties that the APIs' parsers must have for any input. The tests here and the targets in
+//! `.fuzz/` run the same checks. Each API keeps its own checks beside its parsers.
 //!
-//! A check takes its fields as lines of text, panics if a property is broken, and says whether the
+//! A check reads its fields as lines of text, panics if a property is broken, and returns whether the
 //! input was accepted.
 
 #[path = "../../.fuzz/kit.rs"]
@@ -15,7 +15,8 @@ pub use crate::dialect::kakao::properties::kakao_duration;
 pub use crate::dialect::ringcentral::properties::{bookmark, event_filters, gateway_frame};
 pub use crate::dialect::smn::properties::{request_signature, urns};
 
-/// An id, an edit of the header, and a body. Accepted if the edited header still verifies.
+/// The input's lines are an id, an edit of the header, and a body. Returns true if the edited header
+/// still verifies.
 pub fn webhook_signature(input: &str) -> bool {
     let [id, edit, body] = fields(input);
     let header = standard_webhooks::sign(&[b"old", b"new"], id, 7, body.as_bytes());
@@ -33,7 +34,7 @@ pub fn webhook_signature(input: &str) -> bool {
     intact
 }
 
-/// The nanoseconds in a decimal number of some unit, without floating point. Too many saturate.
+/// Converts a decimal number of some unit to nanoseconds, without floating point. It saturates on overflow.
 pub(crate) fn exact_nanos(number: &str, unit: &str) -> u128 {
     let size: u128 = match unit {
         "h" => 3_600_000_000_000,

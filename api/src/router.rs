@@ -46,7 +46,7 @@ pub(crate) fn build(app: Arc<App>) -> Router {
         true => apis.into_iter().fold(Router::new(), Router::merge),
         false => native::probes_only(),
     };
-    // The test of every route's rights reads them from here.
+    // The test of access rights (`tests/clients/rights`) reads the list of routes from this log line.
     tracing::trace!(target: "belfry_api::routes", router = ?served, "serving");
     served
         .fallback(native::unknown_route)

@@ -1,4 +1,4 @@
-//! What every handler can reach.
+//! The state that every handler shares.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +19,8 @@ pub struct App {
     pub(crate) outbound: Arc<Outbound>,
     pub(crate) settings: Settings,
     pub(crate) metrics: Metrics,
-    /// Connections, and the sockets that they turn into. A shutdown waits for these tasks, so each
-    /// must end once the broker is draining.
+    /// The tasks of connections and WebSockets. A shutdown waits for them, so each must end once the
+    /// broker is draining.
     pub(crate) tasks: TaskTracker,
     pub(crate) throttle: Throttle,
     pub(crate) bodies: BodyBudget,
@@ -52,7 +52,7 @@ impl App {
         self.dialects.get::<Arc<T>>().expect("`App::new` stores the state of every dialect")
     }
 
-    /// How long a peer may be silent, or take nothing that is written, before it is dropped.
+    /// How long a peer may stay silent, or stop reading, before it is disconnected.
     pub(crate) fn peer_timeout(&self) -> Duration {
         (self.settings.ping_interval * 2).max(Duration::from_secs(10))
     }

@@ -1,4 +1,4 @@
-//! Reading credentials, and authenticating with a throttle on failures.
+//! Reading credentials, and authenticating with a rate limit on failures.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -15,7 +15,7 @@ use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use super::App;
 use super::Client;
 
-/// The failures that an address may save up. It earns one a second.
+/// How many failures one address may have in a burst. The allowance refills at one per second.
 const FAILURE_BURST: NonZeroU32 = NonZeroU32::new(60).unwrap();
 
 /// The token of `Authorization: Bearer`.
@@ -64,12 +64,13 @@ impl Throttle {
 }
 
 impl App {
-    /// Takes a key's `<id>.<secret>` or a subscription's token.
+    /// Accepts a key's `<id>.<secret>` or a subscription's token.
     pub async fn authenticate(&self, client: Client, token: &str) -> Result<Caller> {
         self.broker.authenticate(token).await.map_err(|error| self.throttled(client, error))
     }
 
-    /// For schemes in which the secret is not sent: `proves` is given the key's secret.
+    /// Authenticates a scheme that does not send the secret. `proves` gets the key's secret, and says
+    /// whether the request was made with it.
     pub async fn authenticate_key(
         &self,
         client: Client,
@@ -79,8 +80,9 @@ impl App {
         self.broker.authenticate_key(id, proves).await.map_err(|error| self.throttled(client, error))
     }
 
-    /// Counts an `Unauthenticated` error against the client, and turns it into `RateLimited` once
-    /// there have been too many. Other errors pass. For credentials that an API checks by itself.
+    /// Counts an `Unauthenticated` error against the client, and turns it into `RateLimited` once there
+    /// have been too many. Other errors are returned unchanged. An API that checks credentials by
+    /// itself must call this.
     pub fn throttled(&self, client: Client, error: Error) -> Error {
         match error.code {
             Code::Unauthenticated => self.throttle.count(client.0).err().unwrap_or(error),

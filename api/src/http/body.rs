@@ -1,4 +1,4 @@
-//! Reading a request's body within bounds on size, time and the memory of all bodies together.
+//! Reading a request's body, with limits on its size, its read time, and the memory of all bodies together.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -14,11 +14,11 @@ use super::App;
 
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
-/// Bodies up to this size are bounded by the number of connections alone, so that large ones
-/// cannot crowd them out.
+/// Bodies up to this size do not count against the budget, so large ones cannot crowd them out. Only
+/// the number of connections limits them.
 const SMALL_BYTES: usize = 16 << 10;
 
-/// Why a body cannot be used. Its text is for the caller.
+/// Why a body cannot be used. The error's text is written for the client.
 #[derive(Debug, thiserror::Error)]
 pub enum BodyError {
     #[error("The body may have at most {0} bytes.")]
@@ -31,13 +31,13 @@ pub enum BodyError {
     Busy,
     #[error("The body is not JSON: {0}.")]
     NotJson(String),
-    /// JSON, but not of the shape that was asked for.
+    /// The body is JSON, but does not have the expected shape.
     #[error("{0}")]
     Invalid(String),
 }
 
 impl BodyError {
-    /// A stable word.
+    /// A stable error code.
     pub fn code(&self) -> &'static str {
         self.entry().0
     }
@@ -60,8 +60,8 @@ impl BodyError {
 
 pub(crate) struct BodyBudget(Arc<Semaphore>);
 
-/// A body as it was sent. It counts against the budget until it is dropped, so keep it while the
-/// request is worked on.
+/// A body as it was sent. It counts against the memory budget until it is dropped, so keep it while the
+/// request is being handled.
 pub struct Payload {
     bytes: Bytes,
     _permit: Option<OwnedSemaphorePermit>,
@@ -76,8 +76,8 @@ impl Deref for Payload {
 }
 
 impl App {
-    /// Reads a body of at most `limit` bytes. The bytes may share the connection's buffer: copy
-    /// what is to be kept for long.
+    /// Reads a body of at most `limit` bytes. The bytes may share the connection's buffer, so copy any
+    /// that are kept for long.
     pub async fn read_body(&self, body: Body, limit: usize) -> Result<Payload, BodyError> {
         if body.size_hint().lower() > limit as u64 {
             return Err(BodyError::TooLarge(limit));

@@ -10,11 +10,11 @@ use axum::http::request::Parts;
 
 use super::App;
 
-/// The other end of the connection. The server puts it on every request.
+/// The address at the other end of the connection. The server adds it to every request.
 #[derive(Clone, Copy)]
 pub(crate) struct Peer(pub IpAddr);
 
-/// The peer's address or, behind a trusted proxy, the one that the proxy names. An extractor.
+/// Extracts the client's address: the peer's or, behind a trusted proxy, the one that the proxy reports.
 #[derive(Clone, Copy, Debug)]
 pub struct Client(pub IpAddr);
 
@@ -34,7 +34,7 @@ impl FromRequestParts<Arc<App>> for Client {
     }
 }
 
-/// Each proxy appends the address that it saw, so only the end of the list can be believed.
+/// Each proxy appends the address that it saw, so only the end of the list can be trusted.
 fn behind_proxies(peer: IpAddr, headers: &HeaderMap, trusts: impl Fn(IpAddr) -> bool) -> IpAddr {
     let mut client = peer.to_canonical();
     if !trusts(client) {

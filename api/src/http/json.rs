@@ -1,4 +1,4 @@
-//! JSON as clients really send it: with a byte order mark, or in UTF-16.
+//! Parsing JSON bodies, including those with a byte order mark or in UTF-16.
 
 use std::borrow::Cow;
 
@@ -9,14 +9,14 @@ use serde_json::value::RawValue;
 use super::BodyError;
 
 const MAX_DEPTH: usize = 128;
-/// Parsed, a value of two bytes can take hundreds. This leaves room for a full batch of messages
-/// with 100 attributes each.
+/// A JSON value of two bytes can take hundreds of bytes once parsed, so the number of values is
+/// limited. The limit allows a full batch of messages with 100 attributes each.
 const MAX_VALUES: usize = 120_000;
-/// The members of a message that stay as they were sent, and so cost no more than their bytes.
+/// The members of a message that are kept unparsed, and so use no more memory than their bytes.
 const RAW_MEMBERS: [&[u8]; 2] = [b"data", b"metadata"];
 
-/// The text of a JSON body, no more than 128 levels deep. The parser's own limit does not cover
-/// values that it skips or keeps raw.
+/// Decodes a JSON body to text, and checks that it is at most 128 levels deep. The parser's own depth
+/// limit does not cover values that it skips or keeps raw.
 pub fn json_text(bytes: &[u8]) -> Result<Cow<'_, str>, BodyError> {
     let text = match bytes {
         [0xFF, 0xFE, ..] | [0xFE, 0xFF, ..] | [0, ..] | [_, 0, ..] => {
@@ -31,20 +31,20 @@ pub fn json_text(bytes: &[u8]) -> Result<Cow<'_, str>, BodyError> {
     Ok(text)
 }
 
-/// Parses what [`json_text`] gave. An error names the field at fault.
+/// Parses the result of [`json_text`]. An error names the field at fault.
 pub fn parse_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, BodyError> {
     check_values(text.as_bytes(), None)?;
     parse(text)
 }
 
-/// As [`parse_json`], where the objects at `depth` are messages whose data `T` keeps raw. The
-/// outermost value is at depth 1.
+/// Like [`parse_json`], but the objects at `depth` are messages whose data `T` keeps raw. The outermost
+/// value is at depth 1.
 pub fn parse_messages<'a, T: Deserialize<'a>>(text: &'a str, depth: usize) -> Result<T, BodyError> {
     check_values(text.as_bytes(), Some(depth))?;
     parse(text)
 }
 
-/// For a body that is a message's data.
+/// Validates a body that is a message's data, and keeps it unparsed.
 pub fn raw_json(text: &str) -> Result<&RawValue, BodyError> {
     parse(text)
 }
@@ -69,7 +69,8 @@ fn explain<'a, T: Deserialize<'a>>(text: &'a str, error: &serde_json::Error) -> 
     })
 }
 
-/// Each value but the outermost follows a comma or an opening bracket, so those are counted.
+/// Enforces `MAX_VALUES`. Every value except the outermost follows a comma or an opening bracket, so
+/// this counts those.
 fn check_values(json: &[u8], messages_at: Option<usize>) -> Result<(), BodyError> {
     if json.len() < MAX_VALUES
         || json.iter().filter(|byte| matches!(byte, b',' | b'[' | b'{')).count() < MAX_VALUES
@@ -106,7 +107,7 @@ fn check_values(json: &[u8], messages_at: Option<usize>) -> Result<(), BodyError
     Ok(())
 }
 
-/// What comes before the first quote that is not escaped.
+/// Returns the bytes before the first unescaped quote.
 fn string_at_start(json: &[u8]) -> &[u8] {
     let mut end = 0;
     while let Some(&byte) = json.get(end).filter(|byte| **byte != b'"') {
@@ -116,7 +117,7 @@ fn string_at_start(json: &[u8]) -> &[u8] {
 }
 
 fn is_too_deep(json: &[u8]) -> bool {
-    // This search is vectorised, and settles nearly every body.
+    // This search is vectorised, and gives the answer for nearly every body.
     if memchr::memchr2_iter(b'[', b'{', json).nth(MAX_DEPTH).is_none() {
         return false;
     }

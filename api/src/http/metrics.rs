@@ -1,4 +1,4 @@
-//! The Prometheus registry, and what the HTTP side counts.
+//! The Prometheus registry, and the HTTP metrics.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -54,7 +54,7 @@ impl Metrics {
         self.request_seconds.observe(took.as_secs_f64());
     }
 
-    /// In the OpenMetrics text format.
+    /// Renders all metrics in the OpenMetrics text format.
     pub fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
         self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
         self.queries.inner().fetch_max(database_queries(), Relaxed);

@@ -1,6 +1,6 @@
-//! The one layer round every route: a request id, a count, and a line in the log.
+//! The middleware around every route. It assigns a request id, counts the request and logs it.
 //!
-//! The log gets a route's pattern and never its path or query, which may hold a token.
+//! The log gets the route's pattern and never the path or query, which may hold a token.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use super::App;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-/// Names a request in its reply's `X-Request-Id` and in the log: 32 hex digits, unless the client
-/// or a proxy has sent a plain id of its own. An extractor.
+/// Extracts the id that identifies a request in the reply's `X-Request-Id` and in the log. It is 32 hex
+/// digits, unless the client or a proxy has sent a plain id of its own.
 #[derive(Clone, Debug)]
 pub struct RequestId(HeaderValue);
 
@@ -52,13 +52,13 @@ impl<S: Sync> FromRequestParts<S> for RequestId {
     }
 }
 
-/// An error that is the server's own fault. Make it a part of the reply, as in
+/// An error that is the server's own fault. Add it to the reply, as in
 /// `(status, Fault::of(&error), body)`, and its cause is logged once, with the request's id.
 #[derive(Clone)]
 pub struct Fault(Error);
 
 impl Fault {
-    /// None for an error that is the caller's.
+    /// Returns `None` if the error is the caller's fault.
     pub fn of(error: &Error) -> Option<Extension<Self>> {
         matches!(error.code.class(), Class::Unavailable | Class::Internal)
             .then(|| Extension(Self(error.clone())))

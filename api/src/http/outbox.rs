@@ -1,9 +1,9 @@
 //! The write side of a WebSocket.
 //!
-//! The WebSocket library copies every frame into a buffer that never shrinks, so a socket would
-//! keep the memory of its busiest moment. Frames queued here take none once they are written, and
-//! large ones are shared between sockets. The library's own frames join the same queue, each
-//! whole, so that they never land inside another.
+//! The WebSocket library copies every frame into a buffer that never shrinks, so a socket would keep
+//! its peak memory for good. Frames queued here use no memory once they are written, and large ones are
+//! shared between sockets. The library's own frames join the same queue whole, so they are never
+//! written in the middle of another frame.
 
 use std::collections::VecDeque;
 use std::io;
@@ -17,15 +17,15 @@ use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
 const MAX_COPIED_BYTES: usize = 16 << 10;
-/// What the library may add while the peer takes nothing: answers to its pings, mostly.
+/// How many bytes the library may queue while the peer is not reading. They are mostly pongs.
 const MAX_BYTES_WHILE_BLOCKED: usize = 64 << 10;
 
 pub struct Outbox<S> {
     stream: S,
     chunks: VecDeque<Bytes>,
-    /// Small frames that follow `chunks`, joined for one write.
+    /// Small frames that come after `chunks`, joined so that they need only one write.
     joined: Vec<u8>,
-    /// Set while the peer takes nothing: the bytes that the library has added since.
+    /// Set while the peer is not reading. It counts the bytes that the library has queued since then.
     blocked: Option<usize>,
     unblocked: bool,
 }
@@ -57,8 +57,8 @@ impl<S: AsyncWrite + Unpin> Outbox<S> {
         self.chunks.is_empty() && self.joined.is_empty()
     }
 
-    /// Whether a blocked write has got through since the last call, which shows that the peer is
-    /// alive even if our ping is still behind a backlog.
+    /// Whether a blocked write has succeeded since the last call. That shows that the peer is alive,
+    /// even if our ping is still queued behind a backlog.
     pub fn take_unblocked(&mut self) -> bool {
         take(&mut self.unblocked)
     }

@@ -1,4 +1,4 @@
-//! Single parameters of a query, for APIs that ignore the ones they do not know.
+//! Reading single query parameters, for APIs that ignore unknown ones.
 
 use axum::http::Uri;
 

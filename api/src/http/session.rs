@@ -1,5 +1,5 @@
-//! Who is visiting the console or a portal. A session is a sealed record, so any node serves it. It
-//! holds the key that opened it and shows that key again at each request, so it ends when the key does.
+//! Sessions of the console and the portal. A session is a sealed record, so any node can serve it. It
+//! stores the key that opened it and checks that key on each request, so it ends when the key does.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use super::App;
 pub(crate) const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const TOKEN_LENGTH: usize = 43;
 
-/// Each has its own cookie and records, so that trying a portal link signs no operator out.
+/// Each kind has its own cookie and records, so opening a portal link does not sign an operator out.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SessionKind {
     Console,
@@ -35,7 +35,7 @@ impl SessionKind {
         cookies.find_map(own).unwrap_or_default()
     }
 
-    /// It states no path: the browser then takes the page's folder, with any prefix that it has.
+    /// The cookie has no `Path`, so the browser uses the page's folder, including any proxy prefix.
     pub fn cookie(self, token: &str, secure: bool) -> String {
         let secure = if secure { "; Secure" } else { "" };
         let removal = if token.is_empty() { "; Max-Age=0" } else { "" };
@@ -43,7 +43,7 @@ impl SessionKind {
     }
 }
 
-/// What a portal link may do, in place of all that its maker's key may.
+/// The rights of a portal link. They replace those of the key that created it.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Portal {
     pub owner: String,
@@ -62,7 +62,7 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    /// Gives its token and its end.
+    /// Returns the session's token and its expiry time.
     pub async fn open(
         app: &App,
         caller: &Caller,
@@ -85,7 +85,7 @@ impl Session {
     }
 }
 
-/// Gives the link and its end. `portal` must be no wider than `creator`.
+/// Returns the link and its expiry time. `portal` must have no more rights than `creator`.
 pub(crate) async fn open_portal(
     app: &App,
     creator: &Caller,
@@ -104,7 +104,7 @@ pub(crate) struct Visitor {
 }
 
 impl Visitor {
-    /// None if the session or its key has ended.
+    /// Returns `None` if the session has ended or its key is no longer valid.
     pub async fn of(app: &App, kind: SessionKind, token: &str) -> Result<Option<Self>> {
         if token.len() != TOKEN_LENGTH {
             return Ok(None);

@@ -1,4 +1,4 @@
-//! Turning a request into a WebSocket with small buffers, whose task the server owns.
+//! Upgrading a request to a WebSocket with small buffers. The server owns the socket's task.
 
 use axum::body::Body;
 use axum::extract::Request;
@@ -19,8 +19,9 @@ const READ_BUFFER_BYTES: usize = 1024;
 
 pub type Socket = WebSocketStream<Outbox<TokioIo<Upgraded>>>;
 
-/// Stops writing, and reads on until the client hangs up. Closing on the unread rest of a refused frame
-/// would reset the connection, and the client might never see why. Call it under a time limit.
+/// Stops writing, and discards input until the client disconnects. Closing with the rest of a refused
+/// frame unread would reset the connection, and the client might never see the reason. Call this with a
+/// timeout.
 pub async fn discard_input(socket: &mut Socket) -> std::io::Result<()> {
     socket.get_mut().shutdown().await?;
     copy(socket.get_mut(), &mut sink()).await.map(drop)
@@ -41,8 +42,8 @@ impl Upgrade {
         Ok(Self { reply, connection })
     }
 
-    /// Returns the reply to send, after which `run` gets the socket. It must end once the broker is
-    /// draining. A client's message of more than `max_message` bytes is an error on reading.
+    /// Returns the reply to send. After that, `run` gets the socket, and must return once the broker is
+    /// draining. Reading a message of more than `max_message` bytes gives an error.
     pub fn accept<F: Future<Output = ()> + Send + 'static>(
         self,
         app: &App,
@@ -60,7 +61,7 @@ impl Upgrade {
                     let socket =
                         Socket::from_raw_socket(Outbox::new(TokioIo::new(io)), Role::Server, Some(config))
                             .await;
-                    // A task of its own, so that an idle socket does not keep the handshake's memory.
+                    // This is a separate task, so that an idle socket does not keep the handshake's memory.
                     tasks.spawn(run(socket));
                 }
                 Err(error) => tracing::debug!(%error, "a client left during its WebSocket handshake"),

@@ -1,4 +1,4 @@
-//! The broker's errors in HTTP's terms.
+//! Mapping the broker's errors to HTTP statuses and headers.
 
 use axum::http::{HeaderValue, StatusCode};
 use belfry_broker::{Class, Error};
@@ -18,7 +18,7 @@ pub fn status_of(class: Class) -> StatusCode {
     }
 }
 
-/// The `Retry-After` of an error that is worth another try: whole seconds, rounded up.
+/// The `Retry-After` value for an error that is worth a retry, rounded up to whole seconds.
 pub fn retry_after(error: &Error) -> Option<HeaderValue> {
     matches!(error.code.class(), Class::RateLimited | Class::Unavailable)
         .then(|| (error.retry_after.unwrap_or_default().as_secs_f64().ceil() as u64).max(1).into())

@@ -1,5 +1,5 @@
-//! Lets pages of any origin call the API. That is safe because it takes no cookies: a page can do
-//! only what a token that it holds allows.
+//! Lets pages of any origin call the API. That is safe because the API ignores cookies: a page can do
+//! only what its own token allows.
 
 use axum::extract::Request;
 use axum::http::header::{

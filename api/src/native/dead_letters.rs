@@ -121,7 +121,7 @@ async fn discard_dead_letters(
     Auth(caller): Auth,
     Path(id): Path<SubscriptionId>,
     Query(which): Query<Selection>,
-    // A choice made in the body must not be ignored, since that would discard them all.
+    // A selection in the body is refused, because ignoring it would discard every dead letter.
     _: OptionalInput<NoFields>,
 ) -> Result<StatusCode> {
     app.broker.discard_dead_letters(&caller, id, &which.into()).await?;

@@ -1,5 +1,5 @@
-//! Replies that hold envelopes. Those are rendered once and spliced in, so the types here only
-//! describe them.
+//! Replies that hold envelopes. An envelope is rendered once and spliced in, so the types here exist
+//! only for the OpenAPI document.
 
 use std::collections::BTreeMap;
 
@@ -51,12 +51,12 @@ pub(super) enum AnyEnvelope {
     Encrypted(EncryptedEnvelope),
 }
 
-/// Bytes that are JSON already.
+/// A reply from bytes that are already JSON.
 pub(super) fn json_reply(json: impl Into<Body>) -> Response {
     ([(CONTENT_TYPE, HeaderValue::from_static("application/json"))], json.into()).into_response()
 }
 
-/// `{"items":[…]}`, with `write` adding each item, and the members in `rest` after them.
+/// Builds `{"items":[…]}`. `write` adds each item, and the members in `rest` follow the list.
 pub(super) fn items_reply<T>(items: &[T], rest: &str, write: impl Fn(&mut Vec<u8>, &T)) -> Response {
     let mut json = Vec::from(br#"{"items":["#);
     for (index, item) in items.iter().enumerate() {

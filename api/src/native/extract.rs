@@ -1,4 +1,4 @@
-//! Extractors whose refusals are problem details.
+//! Extractors whose errors are problem details.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -19,9 +19,9 @@ use crate::http::{App, Client, MAX_REQUEST_BYTES, Payload, basic, bearer, json_t
 pub(super) struct Auth(pub Caller);
 
 impl Auth {
-    /// `query_token` is a token from the query, which counts if there is none in a header.
+    /// `query_token` is used only if the request has no bearer token in a header.
     pub async fn of(parts: &Parts, app: &App, query_token: Option<&str>) -> Result<Self> {
-        // The console calls in process, for a visitor whom it has authenticated.
+        // The console calls this API in process, and has already authenticated its visitor.
         if let Some(caller) = parts.extensions.get::<Caller>() {
             return Ok(Self(caller.clone()));
         }
@@ -72,7 +72,7 @@ impl Parameter for MessageId {
     const NAME: &str = "message";
 }
 
-/// Any other name or id: that of a key or a project.
+/// The id of a key, or the name of a project.
 impl Parameter for String {
     const NAME: &str = "name";
 }
@@ -121,7 +121,7 @@ pub(super) async fn read_body(app: &App, headers: &HeaderMap, body: Body, limit:
     Ok(app.read_body(body, limit).await?)
 }
 
-/// A JSON object, whatever the `Content-Type` says. If it is `OPTIONAL`, no body counts as `{}`.
+/// A JSON object, whatever the `Content-Type` says. With `OPTIONAL`, an empty body counts as `{}`.
 pub(super) struct Input<T, const OPTIONAL: bool = false>(pub T);
 
 pub(super) type OptionalInput<T> = Input<T, true>;

@@ -1,4 +1,4 @@
-//! Filters, as keys and subscriptions spell them.
+//! The JSON form of the filters of keys and subscriptions.
 
 use std::collections::BTreeMap;
 
@@ -50,7 +50,7 @@ pub(super) struct FilterView {
 }
 
 impl FilterView {
-    /// None for a filter that lets everything through.
+    /// Returns `None` for a filter that matches everything.
     pub fn of(filter: &Filter) -> Option<Self> {
         let Filter { types, attributes, fields, any_of, none_of } = filter;
         (!filter.is_empty()).then(|| Self {

@@ -1,4 +1,4 @@
-//! What has happened at a subscription: single attempts, and ranges of settled positions.
+//! A subscription's history: single attempts, and ranges of settled positions.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Reading a topic's messages directly, and what became of each.
+//! Reading a topic's messages directly, and the delivery status of each.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_messages)).routes(routes!(get_message)).routes(routes!(list_deliveries))
 }
 
-/// The position that follows `after`. So -1 asks for the very first.
+/// The position that follows `after`, so -1 gives position 0.
 pub(super) fn position_after(after: i64) -> Result<u64> {
     let next = after.checked_add(1).and_then(|next| u64::try_from(next).ok());
     let next = next.filter(|next| *next <= LAST_POSITION);

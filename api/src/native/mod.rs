@@ -1,4 +1,4 @@
-//! Belfry's own API, under `/api/v1`. Its OpenAPI document is made from these routes.
+//! Belfry's own API, under `/api/v1`. Its OpenAPI document is generated from these routes.
 
 mod cors;
 mod dead_letters;
@@ -46,7 +46,7 @@ pub(crate) fn router() -> Router<Arc<App>> {
         .layer(middleware::from_fn(cors::allow))
 }
 
-/// All that a node in the role `worker` serves.
+/// The only routes that a node with the role `worker` serves.
 pub(crate) fn probes_only() -> Router<Arc<App>> {
     Router::from(probes::routes()).method_not_allowed_fallback(problem::wrong_method)
 }

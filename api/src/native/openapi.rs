@@ -1,4 +1,4 @@
-//! The OpenAPI document: what the routes say of themselves, and what they all have in common.
+//! The OpenAPI document: the routes' own annotations, plus the parts that they all share.
 
 use std::sync::{Arc, OnceLock};
 
@@ -31,7 +31,7 @@ const ERRORS: [(u16, &str); 13] = [
     (503, "The server cannot do this now"),
 ];
 
-/// The parameters of paths: a name, what it is, and its pattern.
+/// The path parameters, each with its name, description and pattern.
 const PARAMETERS: [(&str, &str, &str); 5] = [
     ("topic", "The topic's name, of up to 255 bytes", r"^[^\x00-\x1f\x7f-\x9f]{1,255}$"),
     ("subscription", "The subscription's id", "^sub_[0-9a-fA-F]{32}$"),
@@ -40,7 +40,7 @@ const PARAMETERS: [(&str, &str, &str); 5] = [
     ("variant", "Whom the text is for", "^(default|email|email_html|sms|http|https)$"),
 ];
 
-/// Finished when it is first asked for.
+/// The document is completed and rendered on the first request for it.
 #[derive(Clone)]
 pub(super) struct Document(Arc<(OpenApi, OnceLock<Bytes>)>);
 
@@ -65,7 +65,7 @@ fn finish(described: &OpenApi, base: &str) -> Value {
                         Times are RFC 3339, and durations are seconds.",
         "license": {"name": "MIT OR Apache-2.0", "identifier": "MIT OR Apache-2.0"},
     });
-    // A path alone, so that it holds under whichever name the server was reached.
+    // The URL is only a path, so it is right whichever host name the client used.
     let prefix = url::Url::parse(base).map_or_else(|_| "/".into(), |url| url.path().to_owned());
     document["servers"] = json!([{"url": prefix}]);
     document["security"] = json!([{"bearer": []}]);

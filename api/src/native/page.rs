@@ -1,5 +1,5 @@
-//! Lists, and the cursors that page through them. A cursor names a place in the order, not an item,
-//! so it holds when items come and go.
+//! Lists and their page cursors. A cursor holds a sort key rather than naming an item, so it stays
+//! valid when items are added or deleted.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -12,7 +12,7 @@ use utoipa::{IntoParams, ToSchema};
 
 const DEFAULT_LIMIT: usize = 100;
 const MAX_LIMIT: usize = 1000;
-/// Starts every cursor, so that other text is seldom taken for one.
+/// Starts every cursor, so that other text is seldom mistaken for one.
 const CURSOR_PREFIX: &str = "at:";
 
 #[derive(Serialize, ToSchema)]
@@ -40,8 +40,8 @@ pub(super) struct Page {
     pub cursor: Option<String>,
 }
 
-/// The query of a list: its own parameters, and a [`Page`]'s. Serde cannot both flatten a struct
-/// and refuse unknown fields.
+/// Defines the query of a list: its own parameters, plus those of a [`Page`]. This is a macro because
+/// Serde cannot both flatten a struct and refuse unknown fields.
 macro_rules! list_query {
     ($name:ident { $($fields:tt)* }) => {
         #[derive(serde::Deserialize, utoipa::IntoParams)]
@@ -73,7 +73,7 @@ impl Page {
             .ok_or_else(|| Error::invalid("`limit` must be from 1 to 1,000."))
     }
 
-    /// The place that the cursor names.
+    /// The sort key that the cursor holds.
     pub fn sort_key<P: FromStr>(&self) -> Result<Option<P>> {
         let Some(cursor) = self.cursor.as_deref().filter(|cursor| !cursor.is_empty()) else {
             return Ok(None);
@@ -83,7 +83,7 @@ impl Page {
         sort_key.map(Some).ok_or_else(|| Error::invalid("`cursor` must be the `next` of an earlier page."))
     }
 
-    /// This page of all the items, which are in the order of `sort_key`.
+    /// Selects this page from the whole list, which must be ordered by `sort_key`.
     pub fn of_all<T>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> String) -> Result<List<T>> {
         if let Some(after) = self.sort_key::<String>()? {
             items.drain(..items.partition_point(|item| sort_key(item) <= after));
@@ -91,7 +91,8 @@ impl Page {
         self.of_rest(items, sort_key)
     }
 
-    /// This page, from the items that follow the cursor. One more than the limit shows a next page.
+    /// Selects this page from the items that follow the cursor. Pass one more than the limit, if it
+    /// exists, to show that there is a next page.
     pub fn of_rest<T, P: Display>(&self, mut items: Vec<T>, sort_key: impl Fn(&T) -> P) -> Result<List<T>> {
         let (found, limit) = (items.len(), self.limit()?);
         items.truncate(limit);

@@ -1,4 +1,4 @@
-//! What orchestrators and Prometheus ask for.
+//! Health checks and metrics, for orchestrators and Prometheus.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -18,7 +18,7 @@ pub(super) type Result<T, E = Problem> = std::result::Result<T, E>;
 #[derive(Debug)]
 pub(crate) enum Problem {
     Broker(Error),
-    /// One that the broker has no word for: a status, a code and a detail.
+    /// An error that the broker has no code for. It holds a status, a code and a detail.
     Http(StatusCode, &'static str, String),
 }
 
@@ -35,7 +35,7 @@ pub(super) struct ProblemBody<'a> {
 }
 
 impl Problem {
-    /// Says which part of the request is at fault.
+    /// Prefixes the detail with the part of the request that is at fault.
     pub(super) fn within(mut self, part: &str) -> Self {
         let (Self::Broker(Error { detail, .. }) | Self::Http(_, _, detail)) = &mut self;
         *detail = format!("In `{part}`: {}", detail.strip_prefix("In the body: ").unwrap_or(detail));

@@ -1,4 +1,4 @@
-//! Consumers that fetch: leasing messages, and settling them.
+//! Pull consumers: leasing messages, and then acknowledging, refusing or extending them.
 
 use std::sync::Arc;
 use std::time::Duration;

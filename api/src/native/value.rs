@@ -13,8 +13,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use utoipa::openapi::{ObjectBuilder, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
 
-/// A field that may be left out (None), or be null (`Some(None)`).
-/// Needs `#[serde(default, deserialize_with = "field_update")]`.
+/// A field that may be left out (`None`) or be null (`Some(None)`). It needs
+/// `#[serde(default, deserialize_with = "field_update")]`.
 pub(super) type FieldUpdate<T> = Option<Option<T>>;
 
 pub(super) fn field_update<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
@@ -27,7 +27,7 @@ pub(super) fn created_if(new: bool) -> StatusCode {
     if new { StatusCode::CREATED } else { StatusCode::OK }
 }
 
-/// Refuses an array, which a derived struct would take for its fields in order.
+/// Accepts only a JSON object. A derived struct would also accept an array, as its fields in order.
 #[derive(Clone)]
 pub(super) struct Object<T>(pub T);
 
@@ -80,7 +80,7 @@ impl<'de> Deserialize<'de> for Seconds {
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 pub(super) struct Rate(pub f64);
 
-/// A whole number is written as one, as it was most likely sent.
+/// A whole number is written without a fraction, which is most likely how it was sent.
 impl Serialize for Rate {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         if self.0.fract() == 0.0 { to.serialize_u64(self.0 as u64) } else { to.serialize_f64(self.0) }
@@ -128,7 +128,7 @@ pub(super) struct Count {
     pub count: u64,
 }
 
-/// Describes the broker's enums, for `#[schema(value_type)]`.
+/// Defines schemas for the broker's enums, for use in `#[schema(value_type)]`.
 macro_rules! word_schemas {
     ($($schema:ident: $words:ident,)*) => {$(
         pub(super) enum $schema {}

@@ -1,5 +1,5 @@
-//! A client's TCP stream. It keeps its seat when it becomes a WebSocket, and gives up on a peer
-//! that takes nothing for too long.
+//! A client's TCP stream. It keeps its connection permit when it becomes a WebSocket, and times out if
+//! the peer stops reading for too long.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -18,7 +18,7 @@ pub(super) const LINGER_SILENCE: Duration = Duration::from_millis(250);
 pub(super) struct Connection {
     stream: TcpStream,
     peer_timeout: Duration,
-    /// Runs while a write is blocked.
+    /// The timer that runs while a write is blocked.
     stall: Option<Pin<Box<Sleep>>>,
     open: Gauge,
     _permit: OwnedSemaphorePermit,
@@ -53,10 +53,10 @@ impl Drop for Connection {
     }
 }
 
-/// Closing with input unread resets the connection, and a client that is still sending a refused
-/// body would never see why. So this reads on for a while.
+/// Discards input for a while before the close. Closing with unread input resets the connection, and a
+/// client that is still sending a refused body would never see the reason.
 pub(super) async fn linger(stream: &mut TcpStream) {
-    // It fails only if the peer has gone, which the first read finds out too.
+    // This fails only if the peer has gone, which the first read detects too.
     _ = stream.shutdown().await;
     let mut discarded = vec![0; 8192];
     let discard =

@@ -1,4 +1,4 @@
-//! Accepting connections, and letting them go at a shutdown.
+//! Accepting connections, and closing them at shutdown.
 
 mod connection;
 mod refusal;
@@ -28,15 +28,16 @@ use self::reserved_fds::ReservedFds;
 use crate::http::{App, Peer};
 use crate::router;
 
-/// The time for a request's head to arrive, which is also how long an idle connection is kept. It
-/// is above the minute for which load balancers commonly reuse one.
+/// The time allowed for a request's head to arrive, which is also how long an idle connection is kept.
+/// Load balancers commonly reuse a connection for a minute, so this is longer.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(65);
 const MAX_BUFFER_BYTES: usize = 64 << 10;
-/// Connections over the limit that are being told so with care. Any more are told in haste.
+/// How many connections over the limit can wait for their 503 at one time. Any more are refused without
+/// waiting.
 const MAX_GRACEFUL_REFUSALS: usize = 64;
 
-/// Serves until the broker drains, then until open requests and sockets have ended, for at most
-/// the `drain_timeout` setting.
+/// Serves until the broker starts draining. Then waits for open requests and sockets to end, for at
+/// most `drain_timeout`.
 pub async fn serve(listener: TcpListener, app: Arc<App>) {
     let server = Server {
         listener,
@@ -50,7 +51,8 @@ pub async fn serve(listener: TcpListener, app: Arc<App>) {
     };
     server.accept_until(app.broker.draining(), &app.tasks, true).await;
     let finish = async {
-        // While requests finish, newcomers get one answer each: a probe learns that we are stopping.
+        // While requests finish, each new connection gets one reply, so a probe can learn that the
+        // server is stopping.
         let late_connections = TaskTracker::new();
         server.accept_until(app.tasks.wait(), &late_connections, false).await;
         drop(server);
@@ -71,12 +73,12 @@ struct Server {
 }
 
 impl Server {
-    /// Accepts until `end`, then asks those connections to close after their current request.
+    /// Accepts connections until `end` completes, then asks them to close after their current request.
     async fn accept_until(&self, end: impl Future<Output = ()>, tasks: &TaskTracker, keep_alive: bool) {
         let closing = CancellationToken::new();
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-        // The buffer alone is no exact limit: one read can take it past its size.
+        // The buffer size alone is not an exact limit, because one read can exceed it.
         http.max_header_size(MAX_BUFFER_BYTES);
         http.max_buf_size(MAX_BUFFER_BYTES).keep_alive(keep_alive);
         let accept = async {
@@ -88,7 +90,7 @@ impl Server {
                         self.admit(stream, peer, &http, tasks, closing.child_token());
                     }
                     Ok((stream, _)) => self.refuse(stream, tasks),
-                    // Most likely out of descriptors.
+                    // The process has most likely run out of file descriptors.
                     Err(error) => {
                         if reserved_fds.is_full() {
                             tracing::warn!(%error, "cannot accept a connection");

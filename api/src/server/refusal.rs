@@ -1,4 +1,4 @@
-//! The 503s that the server gives whichever API was asked.
+//! The 503 replies for overload, which are the same for every API.
 
 use std::io::{Read, Write};
 
@@ -33,19 +33,19 @@ fn too_many_connections() -> String {
     )
 }
 
-/// Answers a connection that there is no room for.
+/// Answers a connection that is over the limit.
 pub(super) async fn refuse(mut stream: TcpStream, _permit: OwnedSemaphorePermit) {
-    // Clients take a reply that comes before their request for a broken connection.
+    // Clients treat a reply that arrives before they send their request as a broken connection.
     _ = timeout(LINGER_SILENCE, stream.readable()).await;
     if let Ok(Ok(())) = timeout(LINGER, stream.write_all(too_many_connections().as_bytes())).await {
         linger(&mut stream).await;
     }
 }
 
-/// The same without any wait, so the client may see only that the connection has closed.
+/// Like [`refuse`], but without waiting, so the client may see only that the connection has closed.
 pub(super) fn refuse_at_once(stream: TcpStream) {
     if let Ok(mut stream) = stream.into_std() {
-        // Neither blocks, and if either fails there is nothing more to do for this client.
+        // Neither call blocks, and if either fails there is nothing more to do for this client.
         _ = stream.read(&mut [0; 8192]);
         _ = stream.write(too_many_connections().as_bytes());
     }

@@ -1,7 +1,7 @@
-//! One memory budget for the large replies that clients have yet to take.
+//! One memory budget for the large replies that clients have not read yet.
 //!
-//! When it is spent, the clients that have been slowest are cut off, so they cost the others nothing.
-//! If none has been slow, the new reply is refused.
+//! When it is used up, the slowest clients are disconnected, so they cannot harm the others. If no
+//! client has been slow, the new reply is refused.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,9 +16,9 @@ use tokio::sync::Notify;
 
 use super::refusal::too_many_replies;
 
-/// Replies up to this size are bounded by the number of connections alone.
+/// Replies up to this size do not count against the budget. Only the number of connections limits them.
 const SMALL_BYTES: u64 = 128 << 10;
-/// How long a client may take over a reply before it can be cut off for another's sake.
+/// How long a client may spend reading a reply before it can be disconnected to free memory for another.
 const GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct ReplyBudget {
@@ -29,7 +29,7 @@ pub(super) struct ReplyBudget {
 #[derive(Default)]
 struct Held {
     bytes: u64,
-    /// By their numbers, so the oldest is first.
+    /// Keyed by sequence number, so the oldest is first.
     replies: BTreeMap<u64, Unsent>,
     count: u64,
 }
@@ -37,14 +37,15 @@ struct Held {
 struct Unsent {
     bytes: u64,
     since: Instant,
-    /// Ends its connection.
+    /// Notifying this closes the reply's connection.
     disconnect: Arc<Notify>,
 }
 
-/// A reply's part of the budget.
+/// A reply's part of the budget, which is released on drop.
 struct Reservation(Arc<ReplyBudget>, u64);
 
-/// The connection drops these once they are written, which is later than it drops their body.
+/// Bytes that hold a reservation. The connection drops them once they are written, which is after it
+/// drops their body.
 struct Counted {
     bytes: Bytes,
     _reservation: Arc<Reservation>,
@@ -55,7 +56,7 @@ impl ReplyBudget {
         Arc::new(Self { max_bytes: max_bytes as u64, held: Mutex::default() })
     }
 
-    /// The reply, counted until it has been sent, or a 503 in its place.
+    /// Counts the reply against the budget until it has been sent. Returns a 503 instead if it does not fit.
     pub fn admit(self: &Arc<Self>, reply: Response, disconnect: &Arc<Notify>) -> Response {
         let bytes = reply.body().size_hint().lower();
         if bytes <= SMALL_BYTES {

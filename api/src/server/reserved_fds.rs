@@ -1,5 +1,5 @@
-//! Descriptors that are kept for when there are no others. Without one a connection cannot even be
-//! refused, and its client would wait unanswered.
+//! File descriptors held in reserve for when the process runs out. Without a free one the server cannot
+//! even refuse a connection, and the client would wait with no answer.
 
 use std::io::{PipeReader, pipe};
 
@@ -13,7 +13,7 @@ impl ReservedFds {
         self.0.len() == RESERVED_FDS
     }
 
-    /// Takes back those that were given up. False while descriptors are short.
+    /// Reopens the descriptors that were released. Returns false while the process is short of them.
     pub fn refill(&mut self) -> bool {
         while !self.is_full() {
             let Ok((fd, _)) = pipe() else { return false };
@@ -22,7 +22,7 @@ impl ReservedFds {
         true
     }
 
-    /// False if none is left.
+    /// Returns false if none is left.
     pub fn release_one(&mut self) -> bool {
         self.0.pop().is_some()
     }

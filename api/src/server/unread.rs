@@ -1,5 +1,5 @@
-//! A reply that comes before its request's body has been read ends the connection. It must say so,
-//! or the client sends its next request down a connection that is closing.
+//! Adds `Connection: close` to a reply that is sent before the request's body has been read. Such a
+//! reply ends the connection, and without the header the client would send its next request on it.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use axum::http::{HeaderValue, Request, Response};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-/// Set once the body has ended. A request without a body has none.
+/// A flag that is set once the body has ended. A request without a body has no flag.
 #[derive(Clone)]
 pub(super) struct BodyEnd(Option<Arc<AtomicBool>>);
 
@@ -64,7 +64,7 @@ impl Body for Watched {
     }
 }
 
-/// A small body has mostly come with its head. Taking it lets a refused client keep its connection.
+/// A small body has usually arrived with the head. Reading it here lets a refused client keep its connection.
 impl Drop for Watched {
     fn drop(&mut self) {
         if !self.body_end.is_reached() {

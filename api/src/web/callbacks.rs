@@ -1,4 +1,5 @@
-//! Where SMS providers bring receipts and incoming messages. Each proves itself in its own way.
+//! The routes to which SMS providers send receipts and incoming messages. Each provider authenticates
+//! in its own way.
 
 use std::sync::Arc;
 

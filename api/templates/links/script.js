@@ -12,12 +12,12 @@ function show(id, text) {
   element(id).hidden = false;
 }
 
-/** Takes either alphabet. @param {string} text @returns {Uint8Array} */
+/** Accepts base64 and base64url. @param {string} text @returns {Uint8Array} */
 function fromBase64(text) {
   return Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
 }
 
-/** False where the browser forbids storage. @param {string} kid @param {string} key @returns {boolean} */
+/** Returns false if the browser forbids storage. @param {string} kid @param {string} key @returns {boolean} */
 function keep(kid, key) {
   try {
     localStorage.setItem(STORED_KEY + kid, key);
@@ -36,7 +36,7 @@ function recall(kid) {
   }
 }
 
-/** Null if the key is wrong. @param {string} jwe @param {string} key @returns {Promise<string | null>} */
+/** Returns null if the key is wrong. @param {string} jwe @param {string} key @returns {Promise<string | null>} */
 async function decrypt(jwe, key) {
   const [header, , iv, ciphertext, tag] = jwe.split(".");
   try {

@@ -1,4 +1,4 @@
-//! Letting a request into a channel: by a Belfry key, by a token, or because the channel is open.
+//! Authorising a request for a channel: by a Belfry key, by a token, or because the channel is open.
 
 use std::sync::Arc;
 
@@ -15,18 +15,18 @@ use super::jwt::Token;
 use super::rules::Policy;
 use crate::http::{App, Client, bearer, query_value};
 
-/// The space of records in which revoked tokens are kept, by their `jti`.
+/// The record space that holds revoked tokens, keyed by their `jti`.
 pub(super) const REVOKED: &str = "dsps revoked";
-/// Owns the subscribers of all who come without a key.
+/// The owner of every subscriber that is created without a Belfry key.
 const KEYLESS_OWNER: &str = "belfry.dsps";
 
-/// A request that may use a channel, for one message or one subscriber. An extractor, which checks
-/// in DSPS's order: the channel's id, the credentials, the other id.
+/// Extracts an authorised request for one message or one subscriber of a channel. It checks in DSPS's
+/// order: the channel's id, the credentials, and then the other id.
 pub(super) struct ChannelRequest {
     pub app: Arc<App>,
     pub caller: Caller,
     pub channel: TopicName,
-    /// The message's or the subscriber's.
+    /// The id of the message or the subscriber.
     pub id: String,
     uri: Uri,
 }
@@ -35,7 +35,7 @@ impl FromRequestParts<Arc<App>> for ChannelRequest {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
-        // The router's own parameters fail as a whole, and the order of errors matters here.
+        // The router's own path extractor fails as a whole, and the order of errors matters here.
         let segment = |index| {
             let text = percent_decode_str(parts.uri.path().split('/').nth(index)?).decode_utf8().ok()?;
             is_id(&text).then(|| text.into_owned())
@@ -52,7 +52,7 @@ impl FromRequestParts<Arc<App>> for ChannelRequest {
 }
 
 impl ChannelRequest {
-    /// The rules are the operator's, and speak of the default project only.
+    /// The operator's rules apply to the default project only.
     pub fn policy(&self) -> Policy<'_> {
         let rules = &self.app.dialect::<Dsps>().rules;
         let ruled = (self.caller.project() == DEFAULT_PROJECT).then(|| rules.for_channel(&self.channel));

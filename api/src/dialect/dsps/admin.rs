@@ -17,7 +17,7 @@ use super::error::{Refusal, Result};
 use crate::http::{App, Client, bearer, query_value};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
-/// DSPS's categories, and the modules that do that work here.
+/// DSPS's log categories, and the modules that do the same work in Belfry.
 const CATEGORIES: [(&str, &str); 6] = [
     ("*", ""),
     ("auth", "belfry_api::dialect::dsps::access"),
@@ -27,7 +27,7 @@ const CATEGORIES: [(&str, &str); 6] = [
     ("storage", "belfry_broker"),
 ];
 
-/// A request with an admin key for all of the default project. An extractor.
+/// Extracts a request whose key is an admin key for every topic of the default project.
 pub(super) struct Admin {
     app: Arc<App>,
     caller: Caller,
@@ -70,7 +70,7 @@ pub(super) async fn revoke(Admin { app, uri, .. }: Admin) -> Result<Json<Value>>
     Ok(Json(json!({"jti": id, "exp": seconds})))
 }
 
-/// The log is shared by all projects, so this takes the root key.
+/// The log is shared by all projects, so this requires the root key.
 pub(super) async fn set_log_level(Admin { app, caller, uri }: Admin) -> Result<StatusCode> {
     if !caller.is_root() {
         return Err(Refusal::NotAdmin);

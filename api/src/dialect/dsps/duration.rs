@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// None if Go would refuse the text. A negative duration is zero.
+/// Returns `None` if Go would refuse the text. A negative duration becomes zero.
 pub(super) fn parse(text: &str) -> Option<Duration> {
     let mut rest = text.strip_prefix(['+', '-']).unwrap_or(text);
     if rest == "0" {

@@ -18,11 +18,11 @@ pub(super) type Result<T, E = Refusal> = std::result::Result<T, E>;
 
 pub(super) enum Refusal {
     Broker(Error),
-    /// The name of a parameter.
+    /// Holds the name of the parameter.
     Invalid(&'static str),
     Missing(&'static str),
     Body(BodyError),
-    /// No rule is for this channel.
+    /// No rule matches this channel.
     UnknownChannel,
     /// The channel's topic cannot have this kind of subscriber.
     UnsupportedChannel(String),
@@ -79,7 +79,7 @@ fn from_broker(error: Error) -> Response {
         Class::Unauthenticated | Class::Forbidden => {
             (StatusCode::FORBIDDEN, "Unauthorized".into(), Some(AUTH_REJECTED))
         }
-        // The subscriber's id is another owner's.
+        // The subscriber's id belongs to another owner.
         _ if error.code == Code::AlreadyExists => (StatusCode::FORBIDDEN, error.detail, Some(AUTH_REJECTED)),
         Class::NotFound | Class::Gone => (StatusCode::NOT_FOUND, error.detail, Some(NO_SUBSCRIBER)),
         Class::Invalid => (StatusCode::BAD_REQUEST, error.detail, None),

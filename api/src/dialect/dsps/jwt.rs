@@ -1,4 +1,4 @@
-//! Deciding whether a JSON Web Token opens a channel. Revocation is looked up elsewhere.
+//! Deciding whether a JSON Web Token gives access to a channel. Revocation is checked in `access`.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ use super::template::Template;
 
 const DEFAULT_LEEWAY: Duration = Duration::from_mins(5);
 
-/// A token of the right form. Nothing in it can be believed yet.
+/// A well-formed token that has not been verified yet.
 pub(super) struct Token<'a> {
     algorithm: String,
     signed: &'a str,
@@ -28,13 +28,13 @@ impl<'a> Token<'a> {
         let object = |part| serde_json::from_slice::<Map<String, Value>>(&decode(part)?).ok();
         let (signed, signature) = text.rsplit_once('.')?;
         let (header, claims) = signed.split_once('.')?;
-        // `crit` names extensions that a reader must understand, and none is understood here.
+        // `crit` names extensions that a reader must understand, and Belfry supports none.
         let header = object(header).filter(|header| !header.contains_key("crit"))?;
         let algorithm = header.get("alg")?.as_str()?.into();
         Some(Self { algorithm, signed, signature: decode(signature)?, claims: object(claims)? })
     }
 
-    /// The name by which it can be revoked.
+    /// The id by which the token can be revoked.
     pub fn id(&self) -> Option<String> {
         self.text("jti")
     }
@@ -48,7 +48,7 @@ impl<'a> Token<'a> {
         }
     }
 
-    /// Whether a time is absent, or is a number for which `holds`.
+    /// Whether the time claim is absent, or is a number for which `holds` is true.
     fn time(&self, claim: &str, holds: impl Fn(f64) -> bool) -> bool {
         self.claims.get(claim).is_none_or(|time| time.as_f64().is_some_and(holds))
     }
@@ -61,7 +61,7 @@ impl<'a> Token<'a> {
     }
 }
 
-/// What one rule demands of tokens.
+/// What one rule requires of a token.
 pub(super) struct JwtRequirements {
     keys: Vec<Key>,
     issuers: Vec<String>,

@@ -1,7 +1,7 @@
-//! DSPS, the "Durable & Simple PubSub" server's API.
+//! The API of DSPS, the "Durable & Simple PubSub" server.
 //!
-//! A channel is a topic, and a subscriber a pull subscription that is read without leases and
-//! acknowledged cumulatively. An outgoing webhook is a subscription that the settings call for.
+//! A channel is a topic. A subscriber is a pull subscription that is read without leases and
+//! acknowledged cumulatively. An outgoing webhook is a subscription that is defined in the settings.
 
 mod access;
 mod admin;
@@ -31,8 +31,7 @@ use belfry_delivery::Outbound;
 use self::rules::Rules;
 use crate::http::App;
 
-/// Sets the level at which a module logs. The empty name stands for all that have no level of their
-/// own.
+/// Sets the log level of a module. The empty name sets the default, for modules with no level of their own.
 pub type SetLogLevel = Box<dyn Fn(&'static str, tracing::Level) -> Result<(), String> + Send + Sync>;
 
 /// What this API needs besides the broker.
@@ -42,8 +41,7 @@ pub struct Dsps {
 }
 
 impl Dsps {
-    /// Checks the channel rules, and brings the outgoing webhooks of existing channels in line with
-    /// them.
+    /// Checks the channel rules, and updates the outgoing webhooks of existing channels to match them.
     pub async fn start(
         broker: &Broker,
         outbound: &Outbound,
@@ -53,7 +51,7 @@ impl Dsps {
         let unusable = |problem| Error::invalid(format!("`dsps_channels` cannot be used: {problem}"));
         let rules = Rules::new(settings).map_err(unusable)?;
         rules.check_addresses(outbound).await.map_err(unusable)?;
-        // A worker need not be given the rules, and would then suspend every webhook.
+        // A worker node may not have been given the rules, and would then suspend every webhook.
         if settings.role.serves() {
             webhooks::reconcile(broker, &rules).await?;
         }

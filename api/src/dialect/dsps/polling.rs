@@ -82,7 +82,7 @@ fn names(request: &ChannelRequest) -> Json<Value> {
     Json(json!({"channelID": &*request.channel, "subscriberID": request.id}))
 }
 
-/// Spliced together, so that content arrives byte for byte. Ids and handles need no escaping.
+/// The JSON is built by hand, so that content arrives byte for byte. Ids and handles need no escaping.
 fn page(channel: &str, Peeked { subscription, messages, more }: &Peeked) -> Vec<u8> {
     let mut page = format!(r#"{{"channelID":"{channel}","messages":["#).into_bytes();
     for (index, message) in messages.iter().enumerate() {

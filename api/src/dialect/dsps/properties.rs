@@ -48,7 +48,8 @@ pub fn channel_template(input: &str) -> bool {
     well_formed
 }
 
-/// An edit of the token, and its claims. Accepted if they open `room-7` at the time 1000.
+/// The input's lines are an edit of the token, and its claims. Returns true if the claims give access
+/// to `room-7` at time 1000.
 pub fn json_web_token(input: &str) -> bool {
     static REQUIREMENTS: LazyLock<JwtRequirements> = LazyLock::new(|| {
         let rule = json!({

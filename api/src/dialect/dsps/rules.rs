@@ -1,4 +1,4 @@
-//! The channel rules of the settings. All rules whose pattern matches a channel apply to it.
+//! The channel rules in the settings. Every rule whose pattern matches a channel applies to it.
 
 use std::time::Duration;
 
@@ -25,7 +25,7 @@ struct Rule {
 
 impl Rule {
     fn new(rule: &ChannelRule) -> Result<Self, String> {
-        // Parsed alone first, so that a stray bracket cannot break out of the anchors.
+        // The pattern is parsed alone first, so that a stray bracket cannot break out of the anchors.
         let pattern = (Regex::new(&rule.pattern)
             .and_then(|_| Regex::new(&format!("^(?:{})$", rule.pattern))))
         .map_err(|error| format!("`pattern` is no regular expression: {error}"))?;
@@ -52,7 +52,8 @@ impl Rules {
         Ok(Self { rules: rules.collect::<Result<_, _>>()?, default_expiry: settings.dsps_expire })
     }
 
-    /// Finds the webhooks that the address guard would refuse, before a message is meant for them.
+    /// Fails if the address guard would refuse a webhook, so the mistake is found before any message is
+    /// sent to it.
     pub async fn check_addresses(&self, outbound: &Outbound) -> Result<(), String> {
         for (rule, number) in self.rules.iter().zip(1..) {
             for url in rule.hooks.iter().filter_map(Hook::fixed_host) {
@@ -63,32 +64,32 @@ impl Rules {
         Ok(())
     }
 
-    /// None if there are rules, and none of them is for this channel.
+    /// Returns `None` if there are rules but none of them matches this channel.
     pub fn for_channel<'a>(&'a self, channel: &'a str) -> Option<Policy<'a>> {
         let matched = self.rules.iter().filter_map(|rule| Some((rule, rule.pattern.captures(channel)?)));
         let policy = Policy { matched: matched.collect(), ..self.default_policy() };
         (self.rules.is_empty() || !policy.matched.is_empty()).then_some(policy)
     }
 
-    /// For a channel to which no rule applies.
+    /// The policy of a channel to which no rule applies.
     pub fn default_policy(&self) -> Policy<'_> {
         Policy { matched: Vec::new(), default_expiry: self.default_expiry }
     }
 
-    /// How long after its expiry some rule still takes a token.
+    /// The longest time after its expiry for which any rule still accepts a token.
     pub fn longest_leeway(&self) -> Duration {
         self.rules.iter().filter_map(|rule| Some(rule.jwt.as_ref()?.leeway)).max().unwrap_or_default()
     }
 }
 
-/// What holds for one channel.
+/// The combined rules for one channel.
 pub(super) struct Policy<'a> {
     matched: Vec<(&'a Rule, Captures<'a>)>,
     default_expiry: Duration,
 }
 
 impl Policy<'_> {
-    /// A rule that asks for a token outweighs one that opens the channel.
+    /// A rule that requires a token overrides one that opens the channel.
     pub fn is_open(&self) -> bool {
         self.matched.iter().any(|(rule, _)| rule.open) && self.requirements().next().is_none()
     }
@@ -108,7 +109,8 @@ impl Policy<'_> {
         self.matched.iter().filter_map(|(rule, _)| rule.expiry).max().unwrap_or(self.default_expiry)
     }
 
-    /// The topic has the usual retention, since other APIs share it, unless that is too short.
+    /// The topic gets the default retention, since other APIs share it. That is raised to the
+    /// subscribers' expiry if it is shorter.
     pub fn create_topic(&self) -> Missing {
         let mut settings = TopicSettings::default();
         settings.retention = settings.retention.map(|default| default.max(self.expiry()));

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use belfry_config::JwtKey;
 
-/// A key serves one algorithm, so a token cannot choose how it is checked.
+/// A key is bound to one algorithm, so a token cannot choose how it is verified.
 pub(super) struct Key {
     algorithm: String,
     material: Material,

@@ -3,7 +3,7 @@
 use regex::{Captures, Regex};
 
 pub(super) struct Template {
-    /// Text, each followed by the group of this name.
+    /// Each piece is literal text, and the name of the group that follows it.
     pieces: Vec<(String, String)>,
     tail: String,
 }

@@ -1,7 +1,7 @@
-//! Outgoing webhooks: the subscriptions that the channel rules call for.
+//! Outgoing webhooks: the subscriptions that the channel rules define.
 //!
-//! A pattern cannot be listed, so each is made when its channel is first used through this API, or
-//! at start-up if the channel exists by then.
+//! The channels that match a pattern cannot be listed in advance. So each webhook is created when its
+//! channel is first used through this API, or at start-up if the channel exists by then.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -25,7 +25,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_RETRY_MILLIS: [u64; 3] = [3000, 4500, 6750];
 const RULE_REMOVED: &str = "No rule in `dsps_channels` calls for this webhook any more.";
 
-/// A webhook as a rule states it.
+/// A webhook as a rule defines it, with placeholders.
 pub(super) struct Hook {
     url: Template,
     method: Method,
@@ -34,7 +34,7 @@ pub(super) struct Hook {
     retry_delays: Vec<Duration>,
 }
 
-/// A webhook of one channel.
+/// A webhook with its placeholders filled in for one channel.
 pub(super) struct Target {
     name: String,
     url: String,
@@ -86,13 +86,14 @@ impl Hook {
             ..Settings::default()
         };
         set_method(&mut settings, &self.method);
-        // Named by its URL, so that editing or reordering rules never sends a backlog elsewhere.
+        // The name comes from the URL, so that editing or reordering rules never sends a backlog to
+        // another endpoint.
         let name = format!("dsps-{}", hex::encode(&digest(&SHA256, url.as_bytes()).as_ref()[..8]));
         Target { name, url, settings }
     }
 }
 
-/// Makes sure that the channel has its webhooks.
+/// Creates any of the channel's webhooks that do not exist yet.
 pub(super) async fn ensure_exist(broker: &Broker, channel: &TopicName, policy: &Policy<'_>) -> Result<()> {
     for target in policy.webhooks() {
         match broker.subscription_named(&operator(), WEBHOOK.name, Some(channel), &target.name).await {
@@ -105,15 +106,15 @@ pub(super) async fn ensure_exist(broker: &Broker, channel: &TopicName, policy: &
     Ok(())
 }
 
-/// Applies the rules to the channels that exist. A webhook that no rule calls for is suspended, which
-/// keeps its backlog and its dead letters.
+/// Applies the rules to the channels that exist. A webhook that no rule defines any more is suspended,
+/// which keeps its backlog and its dead letters.
 pub(super) async fn reconcile(broker: &Broker, rules: &Rules) -> Result<()> {
     let (caller, mut wanted) = (operator(), HashSet::new());
     for topic in broker.topics(&caller).await?.iter().filter(|topic| is_id(&topic.name)) {
         let (channel, Some(policy)) = (topic.name.parse()?, rules.for_channel(&topic.name)) else { continue };
         for target in policy.webhooks() {
             let found = broker.subscription_named(&caller, WEBHOOK.name, Some(&channel), &target.name).await;
-            // Most are as they should be, and then starting up writes nothing.
+            // Most webhooks already match their rule, and then start-up writes nothing.
             if !found.is_ok_and(|found| target.applied_to(&found.settings) == found.settings) {
                 put(broker, &channel, &policy, &target).await?;
             }
@@ -132,20 +133,21 @@ pub(super) async fn reconcile(broker: &Broker, rules: &Rules) -> Result<()> {
 }
 
 impl Target {
-    /// Keeps what an admin has set besides, such as a filter or a rate limit.
+    /// Keeps the other settings that an admin has changed, such as a filter or a rate limit.
     fn applied_to(&self, settings: &Settings) -> Settings {
         let Settings { headers, timeout, retry_delays, metadata, .. } = self.settings.clone();
         Settings { headers, timeout, retry_delays, metadata, ..settings.clone() }
     }
 }
 
-/// A webhook that can never be made, as on a sensitive topic, is logged and fails no publish.
+/// If the webhook can never be created, as on a sensitive topic, this logs the error and does not fail
+/// the publish.
 async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: &Target) -> Result<()> {
     let mut update = Update::new(|settings| {
         *settings = target.applied_to(settings);
         Ok(())
     });
-    // The operator vouches for the endpoint by naming it in the settings.
+    // The operator has named the endpoint in the settings, so confirmation is skipped.
     (update.endpoint, update.skip_confirmation) = (Some(target.url.clone()), true);
     let new = NewSubscription {
         transport: Transport::Webhook,

@@ -1,4 +1,4 @@
-//! A subscription's fields, to the broker's settings and back. No I/O.
+//! Converting a subscription's fields to the broker's settings and back. This module does no I/O.
 
 use std::time::Duration;
 
@@ -42,7 +42,7 @@ pub(super) const MAX_CHANNELS: usize = 10;
 const UNLIMITED: i64 = -1;
 const PUSH_SUCCESSES: [u16; 4] = [200, 201, 202, 204];
 const FILE_MESSAGES: usize = 10_000;
-/// Waits between attempts double from a second up to this.
+/// The delay between attempts starts at one second, and doubles up to this.
 const LONGEST_RETRY_SECONDS: u64 = 60;
 
 #[derive(Deserialize)]
@@ -92,7 +92,8 @@ impl Fields {
         }
     }
 
-    /// Sets what `mask` names, or without one every field. One that is absent gets its default.
+    /// Sets the fields that `mask` names, or every field if there is no mask. An absent field gets its
+    /// default.
     pub fn to_update<'a>(
         &'a self,
         transport: Transport,
@@ -120,7 +121,7 @@ impl Fields {
         });
         if transport == Transport::Webhook && sets(ENDPOINT) {
             update.endpoint = Some(required(ENDPOINT, self.push_endpoint())?.into());
-            // This API has no handshake, so the key must be one that may vouch for the endpoint.
+            // This API has no handshake, so the key must be allowed to skip confirmation.
             update.skip_confirmation = true;
         }
         if transport == Transport::Storage && sets(BUCKET) {
@@ -244,7 +245,7 @@ fn check_affixes(prefix: &str, suffix: &str) -> Result<()> {
     } else if sample.split('/').any(|segment| ["", ".", ".."].contains(&segment)) {
         "must not start or end a path with a slash, nor hold `//` or the folders `.` and `..`"
     } else if name.contains('#') && suffix.contains('#') {
-        // The local store keeps names with `#` and a number for itself.
+        // The local store reserves names with `#` and a number for its own use.
         "must put no `#` in a file's name"
     } else {
         return Ok(());
@@ -252,7 +253,7 @@ fn check_affixes(prefix: &str, suffix: &str) -> Result<()> {
     Err(Error::invalid(format!("`filePrefix` and `fileSuffix` {rule}.")))
 }
 
-/// The fields that follow from the settings, but for retention.
+/// The fields that follow from the settings, except for retention.
 pub(super) fn view(subscription: &Subscription) -> Value {
     let Subscription { settings, transport, endpoint, .. } = subscription;
     let (options, endpoint) = (Options::of(settings), endpoint.as_ref().map(|endpoint| endpoint.as_str()));

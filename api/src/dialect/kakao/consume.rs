@@ -1,4 +1,4 @@
-//! Pulling messages, and settling them by their ack ids.
+//! Pulling messages, and acknowledging or extending them by their ack ids.
 
 use std::time::Duration;
 
@@ -69,12 +69,13 @@ pub(super) async fn modify_ack_deadline(scope: Scope, body: Body) -> Reply {
         _ => return Err(Error::invalid("`action` must be `extend` or `skip`.").into()),
     };
     let (held, failure) = settle(&scope, &ack_ids, action).await?;
-    // A receipt outlives an extension, so it is reissued as it is. Clients read either spelling.
+    // A receipt stays valid after an extension, so it is reissued unchanged. Clients read either
+    // spelling of the keys.
     let reissue = |id| json!({"ackID": id, "ackId": id, "reissuedAckID": id, "reissuedAckId": id});
     Ok(Json(json!({"success": held.into_iter().map(reissue).collect::<Vec<_>>(), "failure": failure})))
 }
 
-/// Gives the ids whose lease held, and a failure for each of the others.
+/// Returns the ids whose lease was still valid, and a failure for each of the others.
 async fn settle<'a>(scope: &Scope, ids: &'a [String], action: Action) -> Result<(Vec<&'a str>, Vec<Value>)> {
     let subscription = scope.subscription().await?;
     if !(1..=MAX_ACK_IDS).contains(&ids.len()) {

@@ -1,4 +1,4 @@
-//! Errors as gRPC's codes, wrapped in `error`.
+//! Errors, as gRPC status codes inside an `error` object.
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -17,7 +17,7 @@ const FAILED_PRECONDITION: u8 = 9;
 const INTERNAL: u8 = 13;
 const UNAVAILABLE: u8 = 14;
 
-/// What a handler answers.
+/// The result of a handler.
 pub(super) type Reply<T = Json<serde_json::Value>> = Result<T, Refusal>;
 
 pub(super) struct Refusal(Error);

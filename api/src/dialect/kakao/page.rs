@@ -1,4 +1,5 @@
-//! Lists by name. A token holds the last name given, so paging survives creates and deletes.
+//! Paging through lists in order of name. A token holds the last name returned, so it stays valid when
+//! items are created or deleted.
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
@@ -13,7 +14,7 @@ const DEFAULT_SIZE: usize = 100;
 const MAX_SIZE: usize = 1000;
 const TOKEN_PREFIX: &str = "after:";
 
-/// `pageSize` and `pageToken`. An extractor.
+/// Extracts `pageSize` and `pageToken`.
 pub(super) struct Page {
     size: usize,
     after: String,
@@ -51,7 +52,7 @@ fn name_in(token: &str) -> Option<String> {
 }
 
 impl Page {
-    /// This page's items, and the next one's token, which is empty after the last.
+    /// Returns this page's items and the next page's token. The token is empty on the last page.
     pub fn paginate<T>(&self, mut items: Vec<T>, name: impl Fn(&T) -> &str) -> (Vec<T>, String) {
         items.retain(|item| name(item) > self.after.as_str());
         items.sort_unstable_by(|a, b| name(a).cmp(name(b)));

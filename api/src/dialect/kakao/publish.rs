@@ -67,7 +67,7 @@ impl Incoming {
     }
 }
 
-/// The broker limits their number, and the length of keys.
+/// The broker itself limits the number of attributes and the length of their keys.
 fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<(), &'static str> {
     if attributes.keys().any(|key| key.starts_with(RESERVED_PREFIX)) {
         return Err("an attribute's key must not start with `kakaoc`");
@@ -81,8 +81,8 @@ fn check_attributes(attributes: &BTreeMap<String, String>) -> Result<(), &'stati
     Ok(())
 }
 
-/// This API has no content types, and the others want one. Only objects and arrays count as JSON,
-/// so that text which happens to be in quotes keeps them.
+/// Guesses the content type, which this API lacks and the other APIs need. Only objects and arrays
+/// count as JSON, so that text which happens to be in quotes keeps them.
 fn detect_content(data: Bytes) -> Content {
     if matches!(data.trim_ascii_start().first(), Some(b'{' | b'[')) && json_text(&data).is_ok() {
         let content = Content::bytes("application/json", data.clone());

@@ -14,14 +14,14 @@ use super::DOMAIN;
 use super::error::{Refusal, Reply};
 use crate::http::{App, Client, json_text, parse_json};
 
-/// Of every body but a publish's.
+/// The limit for every request except a publish.
 const MAX_BODY_BYTES: usize = 1 << 20;
 
-/// An authenticated request in the project of its path. An extractor.
+/// Extracts an authenticated request, in the project that its path names.
 pub(super) struct Scope {
     pub app: Arc<App>,
     pub caller: Caller,
-    /// Of the topic or subscription in the path. Empty for a project's lists.
+    /// The name of the topic or subscription in the path. It is empty for a project's lists.
     pub name: String,
 }
 
@@ -69,7 +69,7 @@ impl Scope {
         self.broker().subscription_named(&self.caller, KAKAO.name, None, &self.name).await
     }
 
-    /// This API's own, in a topic or the project.
+    /// The subscriptions created through this API, in one topic or in the whole project.
     pub async fn subscriptions(&self, topic: Option<&TopicName>) -> Result<Vec<Arc<Subscription>>> {
         let mut subscriptions = self.broker().subscriptions(&self.caller, topic).await?;
         subscriptions.retain(|subscription| {
@@ -78,8 +78,8 @@ impl Scope {
         Ok(subscriptions)
     }
 
-    /// No body is an empty object. Unknown members are ignored, since clients send back those that
-    /// are output only.
+    /// An empty body counts as `{}`. Unknown members are ignored, since clients send back output-only
+    /// members.
     pub async fn json<T: DeserializeOwned>(&self, body: Body) -> Reply<T> {
         let payload = self.app.read_body(body, MAX_BODY_BYTES).await?;
         Ok(parse_json(&json_text(if payload.is_empty() { b"{}" } else { &payload[..] })?)?)

@@ -80,7 +80,7 @@ pub(super) async fn list(scope: Scope, page: Page) -> Reply {
     for subscription in &subscriptions {
         match view(&scope, subscription).await {
             Ok(view) => views.push(view),
-            // It has just been deleted.
+            // The subscription or its topic has just been deleted.
             Err(error) if matches!(error.code, Code::TopicNotFound | Code::SubscriptionNotFound) => {}
             Err(error) => return Err(error.into()),
         }
@@ -127,7 +127,7 @@ async fn topic_of(scope: &Scope, subscription: &Subscription) -> Result<Arc<Topi
     scope.broker().subscribable_topic(&scope.caller, &subscription.topic.parse()?).await
 }
 
-/// With what a list leaves out.
+/// The view of a subscription, plus the fields that a list leaves out.
 async fn detailed(scope: &Scope, subscription: &Subscription) -> Reply {
     let mut view = view(scope, subscription).await?;
     if let Some(config) = view.get_mut("objectStorageConfig") {

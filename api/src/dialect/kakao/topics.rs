@@ -20,7 +20,7 @@ use super::value::{
 
 const RETENTION: &str = "messageRetentionDuration";
 const CREATOR: &str = "kakao_creator";
-/// The one topic that may keep its messages for longer.
+/// The only topic that may keep its messages for longer than `LONGEST_RETENTION`.
 const DEFAULT_TOPIC: (&str, Duration) = ("Default-Topic", Duration::from_hours(31 * 24));
 
 #[derive(Deserialize)]
@@ -120,7 +120,7 @@ pub(super) fn retention_of(settings: &TopicSettings) -> Duration {
     settings.retention.unwrap_or(FOREVER)
 }
 
-/// A topic's own id has only 64 bits.
+/// A topic's own id has only 64 bits, so its creation time fills the rest of the UUID.
 pub(super) fn id_of(topic: &Topic) -> String {
     Uuid::from_u64_pair(topic.id.0.cast_unsigned(), topic.created_at.micros().cast_unsigned()).to_string()
 }

@@ -1,4 +1,4 @@
-//! Numbers, durations and masks as this API spells them.
+//! This API's formats for numbers, durations and update masks.
 
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use serde_json::Value;
 
 pub(super) const SHORTEST_RETENTION: Duration = Duration::from_secs(600);
 pub(super) const LONGEST_RETENTION: Duration = Duration::from_hours(7 * 24);
-/// How a topic that keeps everything is shown.
+/// The retention that is shown for a topic that keeps everything.
 pub(super) const FOREVER: Duration = Duration::from_hours(36_500 * 24);
 
 /// A number or a string: clients send either for whole numbers and for durations.
@@ -33,7 +33,7 @@ impl NumberOrString {
         })
     }
 
-    /// Such as `"600s"`, `"1.5s"` or `"100ms"`. A whole number is seconds.
+    /// Parses a duration such as `"600s"`, `"1.5s"` or `"100ms"`. A whole number means seconds.
     pub fn duration(&self, name: &str, range: RangeInclusive<Duration>) -> Result<Duration> {
         let duration = match self.whole() {
             Some(seconds) => u64::try_from(seconds).ok().map(Duration::from_secs),

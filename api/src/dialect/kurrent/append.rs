@@ -69,7 +69,7 @@ async fn write(request: &Request, stream: &str, id: Option<&str>, body: Body) ->
         let kind = request.header("EventType")?;
         let kind = kind.ok_or_else(|| Refusal::invalid("Name the event's type in `Kurrent-EventType`."))?;
         let Some(id) = id else {
-            // The id in this address makes it safe to repeat the write.
+            // The id in the redirect's URL makes the write safe to repeat.
             let id = uuid::Builder::from_random_bytes(rand::random()).into_uuid();
             let location = format!("{}/incoming/{id}", request.urls.stream(stream));
             return Ok((StatusCode::TEMPORARY_REDIRECT, [(LOCATION, location)]).into_response());

@@ -11,7 +11,7 @@ use crate::http::parse_json;
 
 const METADATA_KEY: &str = "kurrent";
 const STRATEGIES: [&str; 4] = ["RoundRobin", "DispatchToSingle", "Pinned", "PinnedByCorrelation"];
-/// Kurrent looks for timeouts once a second, so one of 0 leaves a consumer up to that long.
+/// Kurrent checks for timeouts once per second, so a timeout of 0 gives a consumer up to that long.
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_LEASE: Duration = Duration::from_hours(7 * 24);
 
@@ -54,7 +54,7 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Keys ignore case. Unknown keys and nulls are ignored.
+    /// Keys are case-insensitive. Unknown keys and nulls are ignored.
     pub fn parse(json: &str) -> Result<Self> {
         let mut sent: Map<String, Value> =
             if json.trim().is_empty() { Map::new() } else { parse_json(json)? };
@@ -63,7 +63,7 @@ impl Config {
         let mut members = Self::default().members();
         for (key, value) in &mut members {
             match find(key) {
-                // Kurrent's parser takes numbers and booleans in quotes too.
+                // Kurrent's parser also accepts numbers and booleans in quotes.
                 Some(Value::String(text)) if !value.is_string() => {
                     *value = text.to_ascii_lowercase().parse().unwrap_or_else(|_| text.as_str().into());
                 }
@@ -96,7 +96,8 @@ impl Config {
         Ok(())
     }
 
-    /// What was stored, with any change that another API has made to the lease or the attempts.
+    /// The stored settings, updated with any change that another API has made to the ack deadline or
+    /// the number of attempts.
     pub fn of(settings: &Settings) -> Self {
         let stored = settings.metadata.get(METADATA_KEY).and_then(|stored| Self::deserialize(stored).ok());
         let mut config = stored.unwrap_or_default();
@@ -120,7 +121,7 @@ impl Config {
         u64::try_from(self.start_from).map_or(Start::Now, Start::Position)
     }
 
-    /// As the statistics show it.
+    /// The settings as the statistics show them.
     pub fn report(&self) -> Map<String, Value> {
         let mut members = self.members();
         members.insert("startPosition".into(), self.start_from.to_string().into());

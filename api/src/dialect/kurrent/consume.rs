@@ -66,7 +66,7 @@ pub(super) async fn nack(request: Request, Path(path): Path<GroupPath>) -> Resul
     settle(&request, &path, ids, action).await
 }
 
-/// Ids that are not leased at this moment, and groups that do not exist, are passed over.
+/// Ids that are not leased at this moment are ignored, and so are groups that do not exist.
 async fn settle(request: &Request, path: &GroupPath, ids: &str, action: Action) -> Result<StatusCode> {
     let ids: HashSet<_> = (ids.split(',').map(|id| Uuid::try_parse(id.trim())).collect::<Result<_, _>>())
         .map_err(|_| Refusal::invalid("Each event id must be a UUID. Separate several with commas."))?;

@@ -56,7 +56,7 @@ impl IntoResponse for Refusal {
     }
 }
 
-/// Clients tell this 400 from others by its reason phrase.
+/// Clients recognise this 400 by its reason phrase.
 fn wrong_version(head: u64) -> Response {
     let current = i64::try_from(head).unwrap_or(i64::MAX) - 1;
     let headers =

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::media::to_json;
 use super::request::{Request, Urls};
 
-/// Where a message keeps its event's metadata, as text.
+/// The key in a message's metadata that holds the event's metadata, as text.
 pub(super) const METADATA_KEY: &str = "kurrent";
 pub(super) const AUTHOR: Author = Author { name: "Kurrent" };
 
@@ -39,8 +39,8 @@ impl Embed {
     }
 }
 
-/// The publisher's id if it is a UUID as appends store them, which makes it unique in the stream.
-/// Otherwise the message's own.
+/// The publisher's id, if it is a UUID in the form that appends store, which makes it unique in the
+/// stream. Otherwise, the message's own id.
 pub(super) fn event_id(message: &Message) -> Uuid {
     let is_canonical = |id: &&str| id.len() == 36 && !id.bytes().any(|byte| byte.is_ascii_uppercase());
     let own = message.content.publisher_id.as_deref().filter(is_canonical);
@@ -144,7 +144,7 @@ impl<'a> Event<'a> {
     }
 }
 
-/// What the levels from `rich` on add to an entry. Data and metadata are strings here.
+/// The fields that `embed=rich` and higher levels add to an entry. Data and metadata are strings here.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Rich<'a> {
@@ -219,15 +219,15 @@ fn metadata(content: &Content) -> Option<Cow<'_, str>> {
     own.or_else(|| (!content.attributes.is_empty()).then(|| to_json(&content.attributes).into()))
 }
 
-/// The JSON object or array that `text` is, if it is one.
+/// Returns `text` as JSON if it is an object or an array.
 pub(super) fn as_structure(text: &str) -> Option<&RawValue> {
-    // What is nested too deep stays text, or no consumer could parse the feed that holds it.
+    // JSON that is nested too deeply stays text. Otherwise no consumer could parse the feed that holds it.
     crate::http::json_text(text.as_bytes()).ok()?;
     serde_json::from_str::<&RawValue>(text).ok().filter(|json| json.get().starts_with(['{', '[']))
 }
 
-/// Changes white space only, so numbers and the order of keys stay as published. None if nesting
-/// would swell the text out of proportion.
+/// Changes only white space, so numbers and the order of keys stay as published. Returns `None` if deep
+/// nesting would make the text much larger.
 fn indent(json: &str) -> Option<String> {
     let (mut out, mut depth, mut in_string) = (String::new(), 0_usize, false);
     let mut chars = json.chars();

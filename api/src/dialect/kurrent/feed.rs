@@ -25,7 +25,7 @@ pub(super) struct Feed<'a> {
 }
 
 impl<'a> Feed<'a> {
-    /// `entries` has the latest first.
+    /// `entries` must be ordered newest first.
     pub fn new(title: String, id: String, entries: Vec<Entry<'a>>) -> Self {
         Self {
             title,

@@ -1,4 +1,4 @@
-//! Creating, changing and deleting groups, and what is done with their parked events.
+//! Creating, changing and deleting groups, and replaying or discarding their parked events.
 
 use axum::body::Body;
 use axum::extract::Path;
@@ -48,7 +48,7 @@ pub(super) async fn update(request: Request, Path(path): Path<GroupPath>, body: 
     let (broker, caller) = (&request.app.broker, &request.caller);
     let updated = async {
         let group = request.group(&path).await?;
-        // Once anything has been delivered, the group has a place of its own to resume from.
+        // Once anything has been delivered, the group resumes from its own position.
         let moved = config.start_from != Config::of(&group.settings).start_from;
         if moved && broker.status(&group).await?.leases == 0 {
             broker.seek(caller, group.id, config.start()).await?;
@@ -86,8 +86,8 @@ pub(super) async fn truncate_parked(request: Request, Path(path): Path<GroupPath
     outcome(media, StatusCode::OK, discarded.await)
 }
 
-/// Kurrent reloads its groups from disk. Here every change is in force at once, so there is nothing
-/// to reload.
+/// Kurrent reloads its groups from disk. Here every change takes effect at once, so there is nothing to
+/// reload.
 pub(super) async fn restart(request: Request) -> Result<Response> {
     outcome(request.accept(DOCUMENT)?, StatusCode::OK, request.caller.require(Role::Admin).map(drop))
 }

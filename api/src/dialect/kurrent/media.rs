@@ -8,14 +8,14 @@ use serde::Serialize;
 use super::error::{Refusal, Result};
 use super::xml;
 
-/// For results and statistics.
+/// The media types offered for results and statistics.
 pub(super) const DOCUMENT: &[&str] = &["application/json", "application/xml", "text/xml"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Media(pub &'static str);
 
 impl Media {
-    /// The one of `offered` that the client likes most. Of those that it likes equally, the first.
+    /// Picks the type in `offered` that the client prefers. In a tie, the first one wins.
     pub fn negotiate(headers: &HeaderMap, offered: &[&'static str]) -> Result<Self> {
         let lines = headers.get_all(ACCEPT).into_iter().filter_map(|line| line.to_str().ok());
         let mut ranges: Vec<_> = lines.flat_map(|line| line.split(',')).filter_map(parse_range).collect();
@@ -58,7 +58,7 @@ pub(super) fn essence(media: &str) -> String {
     media.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
 }
 
-/// The range, and its weight in thousandths.
+/// Returns the media range, and its weight in thousandths.
 fn parse_range(text: &str) -> Option<(String, u16)> {
     let weight = text.split(';').find_map(|part| part.trim().strip_prefix("q=")?.parse::<f32>().ok());
     Some((essence(text), (weight.unwrap_or(1.0) * 1000.0) as u16)).filter(|(range, _)| !range.is_empty())

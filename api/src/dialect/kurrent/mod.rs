@@ -1,7 +1,7 @@
-//! KurrentDB's HTTP API for persistent subscriptions, and the appends and reads around them.
+//! KurrentDB's HTTP API for persistent subscriptions, with the appends and reads that they need.
 //!
-//! A stream is a topic, an event a message, a group a pull subscription, and a parked event a dead
-//! letter.
+//! A stream is a topic, an event is a message, a group is a pull subscription, and a parked event is a
+//! dead letter.
 
 mod append;
 mod config;
@@ -67,7 +67,7 @@ async fn forbid_caching(mut response: Response) -> Response {
     response
 }
 
-/// A stream comes into being when it is first used, and keeps every event.
+/// A stream is created when it is first used, and keeps every event.
 fn create_stream() -> Missing {
     Missing::Create(Box::new(TopicSettings { retention: None, ..TopicSettings::default() }))
 }

@@ -1,4 +1,4 @@
-//! What every handler starts from: the caller, the headers, and the base of links.
+//! What every handler needs from a request: the caller, the headers, and the base URL for links.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use crate::http::{App, Client, basic, bearer, query_value};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// An authenticated request. An extractor.
+/// Extracts an authenticated request.
 pub(super) struct Request {
     pub app: Arc<App>,
     pub caller: Caller,
@@ -82,7 +82,7 @@ impl Request {
 pub(super) struct GroupPath {
     pub stream: String,
     pub group: String,
-    /// Of the routes that have one.
+    /// Set only on the routes that have this parameter.
     pub count: Option<String>,
     pub id: Option<String>,
 }
@@ -100,19 +100,19 @@ pub(super) fn stream_name(text: &str) -> Result<TopicName, Error> {
     text.parse()
 }
 
-/// A count from 1 to `max`.
+/// Parses a count from 1 to `max`.
 pub(super) fn parse_count(text: &str, max: u64) -> Result<u64> {
     let count = text.parse().ok().filter(|count| (1..=max).contains(count));
     count.ok_or_else(|| Refusal::invalid(format!("The count must be a whole number from 1 to {max}.")))
 }
 
-/// Clients follow links as they are, so the base must be one that they can reach.
+/// Clients follow links unchanged, so the base URL must be one that they can reach.
 pub(super) struct Urls {
     pub base: String,
 }
 
 impl Urls {
-    /// The public URL if one was set, else the one by which the request came.
+    /// Uses the public URL if one was set, and otherwise the URL that the request was sent to.
     fn of(app: &App, headers: &HeaderMap) -> Self {
         let (public, listen) = (app.outbound.links.base(), app.settings.listen);
         let from_listener = [format!("http://{listen}"), format!("http://localhost:{}", listen.port())];

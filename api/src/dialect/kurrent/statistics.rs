@@ -1,4 +1,4 @@
-//! Lists of groups, and what each has done.
+//! Lists of groups, and each group's statistics.
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ struct Summary {
     last_known_event_number: u64,
     last_checkpointed_event_position: Option<String>,
     last_known_event_position: Option<String>,
-    /// Both count only consumers that stay connected, which HTTP readers do not.
+    /// This field and the next count only consumers that stay connected, which HTTP readers do not.
     connection_count: u32,
     total_in_flight_messages: u32,
 }

@@ -34,23 +34,23 @@ const EVENT: &[&str] = &[
 ];
 const DEFAULT_COUNT: u64 = 20;
 const MAX_COUNT: u64 = 4096;
-/// A larger page is refused, not cut short: clients step on by the count that they asked for.
+/// A larger page is refused and not shortened, because clients advance by the count that they asked for.
 const MAX_PAGE_BYTES: usize = 32 << 20;
 
 #[derive(Deserialize)]
 pub(super) struct PagePath {
     stream: String,
-    /// Of the route for parked events.
+    /// Set only on the route for parked events.
     group: Option<String>,
     from: String,
     direction: String,
     count: String,
 }
 
-/// Which numbers a page is for.
+/// The range of event numbers that a page covers.
 #[derive(Clone, Copy)]
 struct Window {
-    /// None is the newest.
+    /// `None` means the newest event.
     from: Option<u64>,
     forward: bool,
     count: u64,
@@ -67,7 +67,7 @@ impl Window {
         Ok(Self { from, forward, count: parse_count(&path.count, MAX_COUNT)? })
     }
 
-    /// In a stream whose next number is `head`.
+    /// The numbers that the window covers in a stream whose next number is `head`.
     fn numbers(self, head: u64) -> Range<u64> {
         let from = self.from.unwrap_or(head);
         if self.forward {
@@ -78,7 +78,7 @@ impl Window {
     }
 }
 
-/// The events of a page with their numbers in it, oldest first.
+/// A page's events, oldest first, each with its number in the stream being read.
 #[derive(Default)]
 struct Page {
     head: u64,
@@ -176,7 +176,7 @@ async fn show(request: &Request, stream: &str, group: Option<GroupPath>, window:
 
 async fn read_stream(request: &Request, stream: &str, window: Window) -> Result<Page> {
     let (broker, caller, name) = (&request.app.broker, &request.caller, stream_name(stream)?);
-    // An empty read, which learns what other nodes have appended.
+    // This empty read makes the node learn what other nodes have appended.
     broker.read(caller, &name, 0, 0).await?;
     let mut page = Page { head: broker.topic(caller, &name).await?.bounds().head, ..Page::default() };
     let numbers = window.numbers(page.head);
@@ -204,7 +204,7 @@ async fn read_parked(request: &Request, path: &GroupPath, window: Window) -> Res
     Ok(page)
 }
 
-/// None for `head`.
+/// Returns `None` for `head`.
 fn parse_number(text: &str) -> Result<Option<u64>> {
     let number = (text != "head").then(|| text.parse()).transpose();
     number.map_err(|_| Refusal::invalid("An event number must be 0 or more, or `head`."))

@@ -13,7 +13,7 @@ pub(super) struct Xml {
     capitalised: bool,
 }
 
-/// A document of Kurrent's own, made from its JSON form. A list becomes `ArrayOf` its `root`.
+/// Converts one of Kurrent's own documents from JSON to XML. A list is wrapped in `ArrayOf{root}`.
 pub(super) fn document(root: &str, json: &str) -> String {
     let mut xml = Xml { capitalised: true, ..Xml::new() };
     if json.starts_with('[') {
@@ -33,7 +33,7 @@ impl Xml {
         self.out
     }
 
-    /// `attributes` is markup, and starts with a space if there are any.
+    /// `attributes` is raw markup. Unless it is empty, it starts with a space.
     pub fn element(&mut self, name: &str, attributes: &str, inside: impl FnOnce(&mut Self)) {
         self.out.extend(["<", name, attributes, ">"]);
         let start = self.out.len();
@@ -49,15 +49,15 @@ impl Xml {
         self.element(name, "", |xml| xml.out.push_str(&escape(text)));
     }
 
-    /// An element for each member of a JSON object.
+    /// Writes an element for each member of a JSON object.
     pub fn members(&mut self, json: &str) {
         for (name, value) in members_of(json).unwrap_or_default() {
             self.bounded_value(&self.name(&name), value.get());
         }
     }
 
-    /// Each item of an array repeats the array's name, so a long name could swell the document
-    /// without end. A value that would is written as the text of its JSON.
+    /// Each item of an array repeats the array's name, so a long name could make the document huge. A
+    /// value that would do so is written as JSON text instead.
     fn bounded_value(&mut self, name: &str, json: &str) {
         let start = self.out.len();
         let limit = start + 8 * json.len() + (64 << 10);
@@ -93,7 +93,7 @@ impl Xml {
         }
     }
 
-    /// A character that a name cannot have becomes `_xHHHH_`, as in .NET.
+    /// A character that is not allowed in an XML name becomes `_xHHHH_`, as in .NET.
     fn name(&self, key: &str) -> String {
         let mut name = String::new();
         for char in key.chars() {
@@ -109,7 +109,7 @@ impl Xml {
     }
 }
 
-/// For text and attribute values. Characters that XML 1.0 cannot hold become U+FFFD.
+/// Escapes text and attribute values. Characters that XML 1.0 cannot hold become U+FFFD.
 pub(super) fn escape(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for char in text.chars() {

@@ -14,7 +14,7 @@ pub(super) struct Failure {
     pub code: &'static str,
     pub message: String,
     parameter: Option<&'static str>,
-    /// OAuth's own word, which gives the error OAuth's shape.
+    /// The OAuth error code. If it is set, the body has OAuth's shape.
     oauth: Option<&'static str>,
     pub cause: Option<Box<Error>>,
 }

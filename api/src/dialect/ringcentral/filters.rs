@@ -11,10 +11,11 @@ use serde_json::Value;
 use super::error::{Failure, Result};
 
 const REMINDER_PATH: &str = "/restapi/v1.0/subscription/~";
-/// The parameters that choose events. Others only ask for a richer body, which is the publisher's affair.
+/// The parameters that select events. The others only ask for a more detailed body, which is up to the
+/// publisher.
 const FILTERING_PARAMETERS: [&str; 8] =
     ["type", "direction", "from", "to", "phoneNumber", "statusCode", "missedCall", "withRecordings"];
-/// At the level of an account, these cover the same path of every extension.
+/// At the account level, these paths also match the same path of every extension.
 const ACCOUNT_WIDE: [&str; 2] = ["presence", "telephony/sessions"];
 const MAX_FILTERS: usize = 250;
 const MAX_PATH_BYTES: usize = 240;
@@ -22,7 +23,7 @@ const MAX_FILTER_BYTES: usize = 2048;
 
 #[derive(Default)]
 pub(super) struct EventFilters {
-    /// As replies show them: with `~` resolved.
+    /// The filters as replies show them, with `~` resolved.
     shown: Vec<String>,
     events: Vec<(String, Filter)>,
     reminder: Option<(String, Reminders)>,
@@ -81,7 +82,7 @@ impl EventFilters {
         Ok(())
     }
 
-    /// Presence is never sent through PubNub in the clear.
+    /// Presence events are never sent through PubNub unencrypted.
     pub fn force_encryption(&self) -> bool {
         self.events.iter().any(|(text, _)| text.split(['/', '?']).any(|segment| segment == "presence"))
     }
@@ -105,7 +106,7 @@ pub(super) fn check_reminders(reminders: Option<Reminders>, lifetime: Duration) 
     Ok(())
 }
 
-/// Puts the caller's ids in place of `~`, and refuses another account.
+/// Replaces `~` with the caller's ids, and refuses a path of another account.
 fn resolve(path: &str, own: Extension) -> Result<String> {
     let mut segments = Vec::new();
     for segment in path.split('/') {
@@ -124,7 +125,7 @@ fn resolve(path: &str, own: Extension) -> Result<String> {
     Ok(segments.join("/"))
 }
 
-/// The broker would withhold these events anyway. This tells the caller so.
+/// Refuses another extension's events. The broker would withhold them anyway, but this tells the caller.
 fn check_extension(path: &str, rights: &Rights) -> Result<()> {
     let mut event = Content::default();
     event.kind = path.into();
@@ -148,7 +149,7 @@ fn matching(path: &str) -> Filter {
     });
     let Some((account, tail)) = wide else { return types(vec![path.into()]) };
     Filter {
-        // A star would also run over slashes.
+        // A `*` also matches slashes, so deeper paths must be excluded.
         none_of: vec![types(vec![format!("{account}/extension/*/*/{tail}")])],
         ..types(vec![path.into(), format!("{account}/extension/*/{tail}")])
     }

@@ -1,4 +1,5 @@
-//! Asking a WebHook's address whether it agrees, inside the call that creates the subscription.
+//! The handshake that asks a WebHook's address to agree. It runs inside the call that creates the
+//! subscription.
 
 use std::time::Duration;
 
@@ -12,11 +13,11 @@ use url::Url;
 use super::error::{Failure, Result};
 use crate::http::App;
 
-/// For the handshake and for each notification.
+/// The timeout of the handshake and of each notification.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(3);
 const VALIDATION_TOKEN: HeaderName = HeaderName::from_static("validation-token");
 const MAX_REPLY_BYTES: usize = 1024;
-/// Refusals are counted by address, so that nobody can use handshakes to flood one.
+/// Failed handshakes are counted per address, so that nobody can use handshakes to flood an address.
 const REFUSALS: &str = "ringcentral refusals";
 const MAX_REFUSALS: u32 = 200;
 const REFUSAL_WINDOW: Duration = Duration::from_mins(10);
@@ -59,7 +60,7 @@ pub(super) async fn validate(app: &App, address: &str) -> Result<()> {
 fn check_reply(HttpOutcome { report, headers }: &HttpOutcome, token: &HeaderValue) -> Result<()> {
     let head: usize =
         headers.iter().map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len()).sum();
-    // The sender keeps the first KiB of a body, which is enough to tell.
+    // The sender keeps the first KiB of a body, which is enough to tell whether the reply is too large.
     let body = report.reply.as_ref().map_or(0, String::len);
     let (code, message) = match report.status {
         None => (

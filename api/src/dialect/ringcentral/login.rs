@@ -1,6 +1,6 @@
-//! A login: one record that holds the tokens that are valid for it now.
+//! A login is one record that holds its currently valid tokens.
 //!
-//! A token is its login's id and a secret, so a refresh or a revocation is one write.
+//! A token is its login's id followed by a secret, so a refresh or a revocation is one write.
 
 use std::time::Duration;
 
@@ -13,11 +13,11 @@ use crate::http::{App, Client};
 pub(super) const SPACE: &str = "ringcentral logins";
 const ID_LENGTH: usize = 24;
 const SECRET_LENGTH: usize = 40;
-/// A used refresh token gives the same pair again for this long,
+/// For at most this long, a used refresh token returns the same token pair again.
 const REPEAT_AT_MOST: Duration = Duration::from_hours(1);
-/// or until this long after that pair's first use.
+/// That period ends early, this long after the new pair is first used.
 const REPEAT_AFTER_USE: Duration = Duration::from_secs(10);
-/// How long an expired token is still told from an unknown one.
+/// How long an expired token is still reported as expired rather than as unknown.
 const EXPIRED_TOKEN_RETENTION: Duration = Duration::from_hours(1);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -40,7 +40,7 @@ impl Token {
     }
 }
 
-/// The id of the login that a token claims to be of.
+/// The id of the login that a token claims to belong to.
 pub(super) fn login_of(token: &str) -> &str {
     token.get(..ID_LENGTH).unwrap_or_default()
 }
@@ -62,7 +62,7 @@ pub(super) struct Login {
     pub endpoint_id: String,
     pub access: Token,
     pub refresh: Token,
-    /// The refresh token that was traded for this pair.
+    /// The refresh token that was exchanged for this pair.
     traded: Option<Token>,
     pair_used: bool,
 }
@@ -87,7 +87,7 @@ impl Login {
         self.access.until.max(self.refresh.until) + EXPIRED_TOKEN_RETENTION
     }
 
-    /// The login with the pair that `token` is worth, if it is worth one.
+    /// The login with the token pair that `token` can be exchanged for, or `None` if it is not valid.
     pub fn refreshed(self, token: &str, lifetimes: Lifetimes, now: Timestamp) -> Option<Self> {
         if self.traded.as_ref().is_some_and(|traded| traded.admits(token, now)) {
             return Some(self);
@@ -112,7 +112,7 @@ impl Login {
         app.broker.record(SPACE, id).await
     }
 
-    /// Fails once the key is gone.
+    /// Fails once the key has been deleted or its secret replaced.
     pub async fn caller(&self, app: &App) -> Result<Caller, Error> {
         app.broker
             .verify_key(&self.key_id, |own| same_secret(own.as_bytes(), self.key_secret.as_bytes()))
@@ -153,7 +153,8 @@ impl Session {
         Ok(Self::of(app, login).await?)
     }
 
-    /// For a socket, which outlives refreshes but not a revocation.
+    /// Finds the session by login id. A socket uses this, because it outlives token refreshes but not a
+    /// revocation.
     pub async fn of_login(app: &App, id: &str) -> Result<Self, Error> {
         Self::of(app, Login::find(app, id).await?.ok_or_else(unknown)?).await
     }

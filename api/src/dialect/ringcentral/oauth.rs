@@ -87,7 +87,7 @@ impl<'a> Request<'a> {
         let login = login.ok_or_else(|| self.wrong(invalid_grant()))?;
         let user = login.caller(self.app).await.map_err(|error| self.refusal(error, invalid_grant()))?;
         meter.count(&user)?;
-        // Again under the record's lock, so that refreshes at the same moment get one pair.
+        // The refresh is repeated under the record's lock, so that simultaneous refreshes get the same pair.
         let trade = |stored: Option<Login>| {
             let next = stored.and_then(|stored| stored.refreshed(token, lifetimes, now));
             (next.clone().map(|next| (next.clone(), next.kept_until())), next)
@@ -96,10 +96,10 @@ impl<'a> Request<'a> {
         grant(&login.ok_or_else(invalid_grant)?, &user, now)
     }
 
-    /// Either token ends both. One that is unknown is a success too, as RFC 7009 has it.
+    /// Revoking either token revokes both. An unknown token is a success too, as RFC 7009 requires.
     pub async fn revoke(&self, meter: &mut Meter) -> Result<Answer> {
         let (client, token) = (self.client().await?, self.field("token"));
-        // Not counted: a key that is over its limit can still log out.
+        // This request is not counted, so a key that is over its rate limit can still log out.
         meter.report(&client);
         if let Some(login) = self.login_of(&client, token).await?
             && (login.access.is(token) || login.refresh.is(token))
@@ -120,7 +120,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    /// A client without a secret only names itself. It gains nothing: the rights are the user's.
+    /// A client without a secret only gives its id. That gains it nothing, because the rights are the user's.
     async fn client(&self) -> Result<Caller> {
         let (id, secret) = match &self.basic {
             Some((id, secret)) => (&**id, &**secret),
@@ -141,7 +141,7 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// `wrong` for a wrong credential, unless this address has sent too many.
+    /// Returns `wrong` for a wrong credential, or a rate-limit error if this address has sent too many.
     fn refusal(&self, error: Error, wrong: Failure) -> Failure {
         match self.app.throttled(self.address, error) {
             error if error.code == Code::Unauthenticated => wrong,

@@ -8,7 +8,8 @@ use super::filters::EventFilters;
 pub use super::gateway::properties::{bookmark, gateway_frame};
 use crate::properties::kit::fields;
 
-/// The word `admin` or not, then a filter a line, for extension 20 of account 7.
+/// The input's first line is the word `admin` or anything else. Each further line is a filter, for
+/// extension 20 of account 7.
 pub fn event_filters(input: &str) -> bool {
     let [role, list] = fields(input);
     let mut rights = Rights::of(if role == "admin" { Role::Admin } else { Role::Subscribe });

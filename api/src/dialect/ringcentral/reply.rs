@@ -9,10 +9,11 @@ use super::error::Result;
 use crate::http::{Fault, retry_after};
 
 const WINDOW_SECONDS: u32 = 60;
-/// Reported for a key without a limit: the highest that a key can be given, a second.
+/// The rate reported for a key without a limit. It is the highest rate per second that a key can be given.
 const UNLIMITED: f64 = 1e6;
 
-/// Counts a request against its key, and remembers what to report. All groups share that one limit.
+/// Counts a request against its key's rate limit, and keeps the numbers to report. All groups share
+/// that one limit.
 pub(super) struct Meter {
     group: &'static str,
     limit: u64,
@@ -25,7 +26,7 @@ impl Meter {
         Self { group, limit, remaining: limit }
     }
 
-    /// Takes the key's limit, and counts nothing.
+    /// Reads the key's limit, without counting a request.
     pub fn report(&mut self, caller: &Caller) {
         self.limit = per_window(caller.key().and_then(|key| key.rights.rate_limit).unwrap_or(UNLIMITED));
         self.remaining = self.limit;
@@ -49,7 +50,7 @@ pub(super) struct Reply {
     pub fault: Option<Extension<Fault>>,
 }
 
-/// A success: its status and body.
+/// The status and body of a successful reply.
 pub(super) type Answer = (StatusCode, Option<Value>);
 
 pub(super) fn ok(body: Value) -> Answer {

@@ -16,7 +16,7 @@ const PUBNUB_LIFETIME: Duration = Duration::from_mins(15);
 const WEBHOOK_LIFETIME: Duration = Duration::from_hours(7 * 24);
 const MAX_WEBHOOK_LIFETIME: Duration = Duration::from_hours(3650 * 24);
 
-/// What a request for a new subscription says in `deliveryMode`.
+/// The `deliveryMode` of a request for a new subscription.
 pub(super) enum DeliveryMode<'a> {
     WebHook { address: &'a str, verification_token: Option<&'a str> },
     WebSocket,
@@ -65,7 +65,7 @@ impl<'a> DeliveryMode<'a> {
     }
 }
 
-/// The life that a request's `expiresIn` gives. Without one it is the transport's default.
+/// The subscription's lifetime, from the request's `expiresIn`. Without that, it is the transport's default.
 pub(super) fn lifetime(transport: Transport, expires_in: &Value) -> Result<Duration> {
     let (default, longest) = match transport {
         Transport::WebSocket => return Ok(SOCKET_LIFETIME),

@@ -1,5 +1,5 @@
-//! `/restapi` over HTTP. Paths are told apart here and not by the router, since the gateway takes
-//! the same calls.
+//! `/restapi` over HTTP. Paths are matched here and not by the router, since the WebSocket gateway
+//! accepts the same calls.
 
 use std::sync::Arc;
 
@@ -47,7 +47,7 @@ pub(super) async fn serve(
     request: Request,
 ) -> Response {
     if request.method() == Method::OPTIONS {
-        // No cookie counts here, so any page may call with a token that it has.
+        // These routes ignore cookies, so any page may call them with a token that it holds.
         let allowed = [
             (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
             (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST, PUT, DELETE"),

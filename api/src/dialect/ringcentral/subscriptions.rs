@@ -20,7 +20,7 @@ use super::reply::{Answer, ok};
 use super::resource::{BASE_PATH, DeliveryMode, collection_uri, lifetime, resource};
 use crate::http::{App, json_text, parse_json};
 
-/// An id is None if it is no UUID, which is reported only to a caller who has logged in.
+/// An id is `None` if it is not a UUID. That error is reported only to a caller who has logged in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Call {
     Create,
@@ -55,17 +55,17 @@ impl Call {
     }
 }
 
-/// An empty body is null, whatever its label.
+/// An empty body is null, whatever its content type.
 pub(super) fn request_body(bytes: &[u8]) -> Result<Value> {
     let text = json_text(bytes)?;
     Ok(if text.trim().is_empty() { Value::Null } else { parse_json(&text)? })
 }
 
-/// The socket that a call has come over.
+/// Identifies the socket that a call arrived on.
 pub(super) struct SocketId {
-    /// Names its subscription, and lasts through recoveries.
+    /// The name of the socket's subscription. It stays the same across recoveries.
     pub name: String,
-    /// This one connection.
+    /// Identifies this one connection.
     pub holder: String,
 }
 
@@ -105,7 +105,7 @@ impl<'a> Subscriptions<'a> {
         Ok(ok(resource(self.app, &subscription)))
     }
 
-    /// The subscription of the socket that this has come over.
+    /// The subscription of the socket that this call arrived on.
     pub async fn of_socket(&self) -> Result<Option<Arc<Subscription>>> {
         let Some(socket_id) = self.socket_id else { return Ok(None) };
         let caller = &self.session.caller;
@@ -217,7 +217,7 @@ impl<'a> Subscriptions<'a> {
         Ok(broker.subscribe(caller, &self.topic, new).await?.0)
     }
 
-    /// Always renews.
+    /// A change always renews the subscription too.
     async fn modify(&self, id: Option<SubscriptionId>, body: &Value) -> Result<Arc<Subscription>> {
         let current = self.find(id).await?;
         let transport = current.transport;
@@ -244,7 +244,7 @@ impl<'a> Subscriptions<'a> {
                 profile.encrypted |= transport == Transport::Pull && filters.force_encryption();
                 profile.store(settings);
             }
-            // A socket's subscription renews itself, so it has nothing to be reminded of.
+            // A socket's subscription renews itself, so it needs no reminders.
             settings.reminders = settings.reminders.filter(|_| transport != Transport::WebSocket);
             Ok(())
         });

@@ -18,7 +18,7 @@ use super::signature::Authorization;
 use super::urn::TopicUrn;
 use crate::http::{App, Client, Payload, RequestId, json_text, parse_json};
 
-/// Room for 256 KiB of text with every character escaped.
+/// Enough for 256 KiB of text with every character escaped.
 const MAX_BODY_BYTES: usize = 2 << 20;
 const MAX_PAGE: usize = 100;
 
@@ -39,12 +39,12 @@ impl Query {
         self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
     }
 
-    /// Whether the parameter, if given, is `value`.
+    /// Whether the parameter is absent or equals `value`.
     pub fn is(&self, name: &str, value: &str) -> bool {
         self.get(name).is_none_or(|wanted| wanted == value)
     }
 
-    /// Whether the parameter, if given, is a part of `value`, in either case.
+    /// Whether the parameter is absent or is a substring of `value`, ignoring case.
     pub fn is_in(&self, name: &str, value: &str) -> bool {
         self.get(name).is_none_or(|part| value.to_lowercase().contains(&part.to_lowercase()))
     }
@@ -69,7 +69,8 @@ pub(super) fn page<'a, T>(
     }
 }
 
-/// A number that SMN sends as a string. The number itself is taken too, and an empty string is none.
+/// Reads a number that SMN sends as a string. A JSON number is accepted too, and an empty string gives
+/// `None`.
 pub(super) fn number_text(value: Option<Value>) -> Option<String> {
     match value? {
         Value::String(text) => Some(text).filter(|text| !text.is_empty()),
@@ -79,7 +80,7 @@ pub(super) fn number_text(value: Option<Value>) -> Option<String> {
 
 pub(super) struct Call {
     pub app: Arc<App>,
-    /// Acting in the project of the path.
+    /// The caller, acting in the project that the path names.
     pub caller: Caller,
     pub id: RequestId,
     pub query: Query,
@@ -93,7 +94,7 @@ impl FromRequest<Arc<App>> for Call {
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
         let (mut parts, body) = request.into_parts();
-        // The signature is of the whole path, which nesting has shortened.
+        // The signature covers the whole path, and the nested router has removed its prefix.
         let Ok(OriginalUri(uri)) = OriginalUri::from_request_parts(&mut parts, app).await;
         parts.uri = uri;
         let client = Client::of(&parts, app);
@@ -162,7 +163,7 @@ impl Call {
         Ok(reply(&self.id, StatusCode::OK, object))
     }
 
-    /// 201 for what is new, and 200 for what was there.
+    /// Replies 201 if the resource is new, and 200 if it already existed.
     pub fn reply_created_if(&self, new: bool, object: Value) -> Result<Response> {
         Ok(reply(&self.id, created_if(new), object))
     }

@@ -1,4 +1,4 @@
-//! What a request says about one subscriber, checked by SMN's rules.
+//! The subscriber in a request, validated by SMN's rules.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
@@ -10,7 +10,7 @@ use super::filters;
 use super::refusal::{Reason, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// Six more attempts, all within the default time to live of an hour.
+/// Six retries, all within the default time to live of one hour.
 const RETRY_SECONDS: [u64; 6] = [1, 10, 60, 300, 600, 1200];
 
 #[derive(Deserialize)]
@@ -88,7 +88,7 @@ fn check_headers(headers: &BTreeMap<String, String>) -> Result<()> {
 }
 
 impl Subscriber {
-    /// On a repeat, what the request leaves out stays as it is.
+    /// If the subscription already exists, a setting that the request leaves out keeps its value.
     pub fn apply(&self, settings: &mut Settings) {
         filters::follow_protocol(&mut settings.filter, &self.protocol);
         settings.retry_delays.get_or_insert_with(|| RETRY_SECONDS.map(Duration::from_secs).into());

@@ -1,4 +1,4 @@
-//! Filter policies, and the rules on names and values that message attributes share with them.
+//! Filter policies, and the rules for names and values that they share with message attributes.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -26,7 +26,7 @@ struct Policy {
     filter_polices: Vec<RuleInput>,
 }
 
-/// In SMN a rule holds for a message that lacks its attribute.
+/// In SMN, a rule also matches a message that lacks the rule's attribute.
 fn rule(values: Vec<String>) -> Rule {
     Rule { values, or_absent: true }
 }

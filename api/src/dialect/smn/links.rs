@@ -1,4 +1,4 @@
-//! What a subscriber fetches without credentials: confirming, leaving, and the certificate.
+//! The routes that a subscriber calls without credentials: confirm, unsubscribe, and the signing certificate.
 
 use std::sync::Arc;
 

@@ -27,7 +27,7 @@ use self::refusal::{unknown_route, wrong_method};
 use crate::http::App;
 
 pub(crate) fn router() -> Router<Arc<App>> {
-    // A link checker's HEAD must not do what the GET does.
+    // A link checker's HEAD request must not confirm or unsubscribe, as GET does.
     let confirm = get(links::confirm).head(wrong_method);
     let unsubscribe = get(links::unsubscribe).head(wrong_method);
     Router::new()

@@ -14,7 +14,7 @@ use crate::properties::kit::{edited, fields};
 const DATE: &str = "20270105T100000Z";
 const SCOPE: &str = "20270105/local/smn/sdk_request";
 
-/// Accepted if it is a topic's URN.
+/// Returns true if the input is a topic's URN.
 pub fn urns(input: &str) -> bool {
     static GRAMMAR: LazyLock<[Regex; 2]> = LazyLock::new(|| {
         let topic = r"^urn:smn:[^:]*:([^:]*):(\P{Cc}+)";
@@ -44,8 +44,8 @@ struct Plain<'a> {
     body: &'a str,
 }
 
-/// The word `scoped` or not, an edit of `Authorization`, then a path, a query, a header's value and a
-/// body. Accepted if the edited header still verifies.
+/// The input's lines are the word `scoped` or anything else, an edit of `Authorization`, a path, a
+/// query, a header's value and a body. Returns true if the edited header still verifies.
 pub fn request_signature(input: &str) -> bool {
     let [form, edit, path, query, header, body] = fields(input);
     if input.len() > 4096 || header.contains(|c: char| c.is_ascii_control() && c != '\t') {
@@ -73,7 +73,7 @@ pub fn request_signature(input: &str) -> bool {
 }
 
 impl Plain<'_> {
-    /// As a client does it: from the parts, with no URL to read.
+    /// Signs as a client does: from the request's parts, without parsing a URL.
     fn sign(&self, scoped: bool) -> String {
         let escape =
             |text: &str| escape_but(text, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte));
@@ -104,7 +104,8 @@ impl Plain<'_> {
         format!("SDK-HMAC-SHA256 {who}, SignedHeaders=x-own;x-sdk-date, Signature={signature}")
     }
 
-    /// Sends it in another spelling than was signed: more is escaped, and the query is reversed.
+    /// Verifies the request in a different form from the signed one: more is escaped, and the query is
+    /// reversed.
     fn passes(&self, authorization: &str, secret: &str) -> bool {
         let path = escape_but(self.path, |byte| b"/:".contains(&byte));
         let query = join(self.query.iter().copied().rev(), |text| escape_but(text, |byte| byte == b'/'));

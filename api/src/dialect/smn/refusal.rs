@@ -29,7 +29,7 @@ macro_rules! reasons {
 }
 
 reasons! {
-    /// For what SMN publishes no code for.
+    /// For errors that have no published code in SMN.
     BadRequest = 400 "SMN.0000",
     TopicName = 400 "SMN.0002",
     DisplayName = 400 "SMN.0003",
@@ -79,12 +79,12 @@ impl Reason {
         Refusal { reason: self, message: message.into(), cause: None }
     }
 
-    /// Keeps the broker's words, and gives them this code.
+    /// Keeps the broker's error text, and gives it this code.
     pub fn of(self, error: Error) -> Refusal {
         Refusal { reason: self, message: error.detail.clone(), cause: Some(Box::new(error)) }
     }
 
-    /// Refuses unless `holds`.
+    /// Returns this error if `holds` is false.
     pub fn unless(self, holds: bool, message: &str) -> Result<()> {
         if holds { Ok(()) } else { Err(self.because(message)) }
     }
@@ -106,7 +106,8 @@ impl Refusal {
         self.reason.entry().1
     }
 
-    /// For an operation in which some of the broker's codes mean something more exact.
+    /// Converts a broker error, for an operation in which some of the broker's codes have a more
+    /// specific meaning.
     pub fn mapping(overrides: &[(Code, Reason)]) -> impl FnOnce(Error) -> Self {
         move |error| match overrides.iter().find(|(code, _)| *code == error.code) {
             Some((_, reason)) => reason.of(error),
@@ -114,7 +115,7 @@ impl Refusal {
         }
     }
 
-    /// In a batch, the caller's mistake is one item's result, but a fault of the server ends it.
+    /// In a batch, the caller's mistake becomes one item's result, but a server error ends the whole batch.
     pub fn of_item<T>(result: Result<T>) -> Result<Result<T>> {
         match result {
             Err(refusal) if refusal.status() >= 500 => Err(refusal),
@@ -153,7 +154,7 @@ impl From<BodyError> for Refusal {
     }
 }
 
-/// The body needs the request's id, so [`add_error_body`] adds it.
+/// The body needs the request's id, so [`add_error_body`] writes it later.
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);

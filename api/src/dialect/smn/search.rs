@@ -30,7 +30,7 @@ enum Action {
     Count,
 }
 
-/// A key, with one of these values or, if there are none, with any.
+/// Matches a tag with this key and one of these values. If there are no values, any value matches.
 #[derive(Deserialize)]
 struct Term {
     key: String,
@@ -50,7 +50,7 @@ struct Search {
     tags_any: Option<Vec<Term>>,
     not_tags: Option<Vec<Term>>,
     not_tags_any: Option<Vec<Term>>,
-    /// Takes the place of the four lists.
+    /// If true, this replaces the four lists above.
     without_any_tag: Option<bool>,
     matches: Option<Vec<Match>>,
     offset: Option<Value>,

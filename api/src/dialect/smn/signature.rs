@@ -1,4 +1,5 @@
-//! `SDK-HMAC-SHA256` request signatures, in the plain form and the scoped one. No I/O and no clock.
+//! `SDK-HMAC-SHA256` request signatures, in the plain and the scoped form. This module does no I/O and
+//! reads no clock.
 
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ const SCHEME: &str = "SDK-HMAC-SHA256";
 const MAX_SKEW: Duration = Duration::from_mins(15);
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-/// What the `Authorization` and `X-Sdk-Date` headers say.
+/// The parsed `Authorization` and `X-Sdk-Date` headers.
 pub(super) struct Authorization<'a> {
     pub key_id: &'a str,
     /// `<day>/<region>/<service>/sdk_request`, in the scoped form.
@@ -60,13 +61,13 @@ impl<'a> Authorization<'a> {
         })
     }
 
-    /// What the secret must have signed.
+    /// The text that the client must have signed.
     pub fn text_to_sign(&self, request: &Parts, body: &[u8]) -> Result<String> {
         let (path, query) = (canonical_path(&request.uri), canonical_query(&request.uri));
         let mut canonical = format!("{}\n{path}\n{query}\n", request.method).into_bytes();
         let mut seen = std::collections::HashSet::new();
         for name in self.signed_headers.split(';') {
-            // Else a small request could have one header copied thousands of times.
+            // Otherwise a small request could make the server copy one header thousands of times.
             if !seen.insert(name.to_ascii_lowercase()) {
                 return Err(refused("`SignedHeaders` names a header more than once."));
             }
@@ -78,7 +79,7 @@ impl<'a> Authorization<'a> {
             }
             canonical.extend([name.as_bytes(), b":", &value, b"\n"].concat());
         }
-        // A digest in this header is not believed: only a signature over the true one passes.
+        // A digest in this header is not trusted. Only a signature over the body's real digest passes.
         let payload = match request.headers.get("x-sdk-content-sha256") {
             Some(input) if input == "UNSIGNED-PAYLOAD" && !body.is_empty() => "UNSIGNED-PAYLOAD".into(),
             _ => sha256(body),

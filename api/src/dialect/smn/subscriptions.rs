@@ -1,4 +1,4 @@
-//! Adding, listing, changing and deleting subscriptions. Only those in SMN's format are seen here.
+//! Adding, listing, changing and deleting subscriptions. This API sees only those in SMN's format.
 
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ pub(super) async fn add(call: Call) -> Result<Response> {
     };
     Reason::Subscription.unless(batch.len() <= MAX_ADDED, "A batch may add at most 50 subscriptions.")?;
     let mut results = Vec::new();
-    // One after another, so that they are listed in this order and the quota is exact.
+    // They are added one at a time, so that they are listed in this order and the quota is exact.
     for input in batch {
         let id = call.id.as_str();
         results.push(match Refusal::of_item(add_one(&call, &topic, input).await)? {
@@ -80,7 +80,7 @@ async fn add_one(call: &Call, topic: &TopicName, input: Input) -> Result<(String
     ];
     let (subscription, new) =
         broker.subscribe(&call.caller, topic, new).await.map_err(Refusal::mapping(&overrides))?;
-    // SMN has no other way to say that an endpoint which was given up on is back.
+    // Subscribing again is SMN's only way to say that a suspended endpoint works again.
     if subscription.state() == State::Suspended {
         broker.resume(&call.caller, subscription.id).await?;
     }
@@ -109,7 +109,7 @@ fn describe(call: &Call, subscription: &Subscription) -> Value {
     })
 }
 
-/// Of the path's topic, or of the project.
+/// Lists the subscriptions of the topic in the path, or else of the whole project.
 pub(super) async fn list(call: Call) -> Result<Response> {
     let query = &call.query;
     query.get("protocol").map(parse_protocol).transpose()?;
@@ -131,7 +131,7 @@ pub(super) async fn list(call: Call) -> Result<Response> {
     call.reply(json!({"subscription_count": found.len(), "subscriptions": page}))
 }
 
-/// Whether `text` is a spelling of the subscription's endpoint.
+/// Whether `text` is the subscription's endpoint, in any equivalent form.
 pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
     let input = belfry_broker::Endpoint::parse(subscription.transport, text).ok();
     input.zip(subscription.endpoint.as_ref()).is_some_and(|(input, own)| match subscription.transport {
@@ -140,7 +140,7 @@ pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
     })
 }
 
-/// The subscription of a URN. If the path names a topic, it must be of that one.
+/// Finds the subscription that a URN names. If the path names a topic, the subscription must belong to it.
 pub(super) async fn find(call: &Call, urn: &str) -> Result<Arc<Subscription>> {
     call.caller.require(Role::Subscribe)?;
     let SubscriptionUrn { topic, id } = SubscriptionUrn::parse(urn)?;
@@ -154,7 +154,7 @@ pub(super) async fn find(call: &Call, urn: &str) -> Result<Arc<Subscription>> {
     Ok(subscription)
 }
 
-/// What a call that names many subscriptions checks before it looks at any.
+/// Checks the role and the count for a call that names many subscriptions, before any is looked up.
 pub(super) fn check_many(call: &Call, count: usize) -> Result<()> {
     call.caller.require(Role::Subscribe)?;
     Reason::BadRequest.unless((1..=MAX_NAMED).contains(&count), "One call takes 1 to 100 subscriptions.")

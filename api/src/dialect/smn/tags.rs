@@ -74,7 +74,7 @@ pub(super) async fn act(call: Call) -> Result<StatusCode> {
 }
 
 pub(super) async fn delete(call: Call) -> Result<StatusCode> {
-    // The tag `action` shares its path with the batch route.
+    // A tag named `action` has the same path as the batch route.
     let key = call.segment("key").unwrap_or("action");
     change(&call, |tags| Reason::NotFound.unless(tags.remove(key).is_some(), "The topic has no such tag."))
         .await

@@ -1,4 +1,4 @@
-//! Message templates. A protocol is what the core calls a variant.
+//! Message templates. SMN's "protocol" is what the broker calls a variant.
 
 use axum::response::Response;
 use belfry_broker::{Code, Mode, Template, TemplateName, TemplateText, Variant};

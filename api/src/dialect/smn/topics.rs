@@ -58,7 +58,7 @@ fn parse_display_name(name: Option<String>) -> Result<String> {
         .ok_or_else(|| Reason::DisplayName.because("`display_name` must be text of at most 192 bytes."))
 }
 
-/// The topics within the caller's reach, newest first.
+/// The topics that the caller may see, newest first.
 pub(super) async fn all(call: &Call) -> Result<Vec<Arc<Topic>>> {
     let mut topics = call.app.broker.topics(&call.caller).await?;
     topics.retain(|topic| &*topic.name != DIRECT_TOPIC);
@@ -126,7 +126,7 @@ pub(super) async fn delete(call: Call) -> Result<Response> {
     call.reply(json!({}))
 }
 
-/// Changes an existing topic's profile in one step. If `change` refuses, nothing changes.
+/// Changes an existing topic's profile atomically. If `change` fails, nothing changes.
 pub(super) async fn update_profile(
     call: &Call,
     name: &TopicName,
@@ -168,7 +168,7 @@ pub(super) async fn set_attribute(call: Call) -> Result<Response> {
     write_attribute(call, value).await
 }
 
-/// One attribute, or all of them.
+/// Clears one attribute, or all of them.
 pub(super) async fn clear_attribute(call: Call) -> Result<Response> {
     check_attribute(call.segment("name"), Reason::NoAttribute)?;
     write_attribute(call, String::new()).await

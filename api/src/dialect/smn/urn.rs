@@ -1,4 +1,4 @@
-//! Reading URNs. Any region is taken, so that a URN written down for a cloud keeps working.
+//! Parsing URNs. Any region is accepted, so that a URN written for a vendor's cloud keeps working.
 
 use belfry_broker::{SubscriptionId, TopicName};
 
@@ -11,7 +11,7 @@ pub(super) struct TopicUrn {
 }
 
 impl TopicUrn {
-    /// The name may be any that Belfry takes, since other APIs make topics too.
+    /// The name may be any that Belfry accepts, since other APIs create topics too.
     pub fn parse(text: &str) -> Result<Self> {
         let parsed = match text.splitn(5, ':').collect::<Vec<_>>()[..] {
             ["urn", "smn", _, project, name] => {

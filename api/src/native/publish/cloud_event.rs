@@ -1,4 +1,4 @@
-//! CloudEvents 1.0 over HTTP, as messages.
+//! Converting CloudEvents 1.0 over HTTP to messages.
 //!
 //! `type` and `subject` keep their meaning, and the other context attributes become attributes.
 //! `source` and `id` together are the idempotency key.
@@ -39,7 +39,7 @@ fn essence(content_type: &str) -> &str {
     content_type.split(';').next().unwrap_or_default().trim()
 }
 
-/// The context is in `ce-` headers, and `content` is the body.
+/// In binary mode the context is in `ce-` headers, and `content` is the body.
 pub(super) fn binary(headers: &HeaderMap, content: Content) -> Result<Content> {
     let mut context = BTreeMap::new();
     for (name, value) in headers {
@@ -90,7 +90,7 @@ pub(super) fn structured(mut members: BTreeMap<String, &RawValue>) -> Result<Con
     with_context(content, context)
 }
 
-/// Where the type is not JSON, a string holds the data itself.
+/// If the content type is not JSON, a JSON string holds the data itself.
 fn inline_data(data: &RawValue, content_type: Option<&str>) -> Content {
     let other_type = content_type.filter(|named| !essence(named).to_ascii_lowercase().ends_with("json"));
     match other_type.and_then(|named| Some((named, serde_json::from_str::<String>(data.get()).ok()?))) {
@@ -108,7 +108,7 @@ fn with_context(mut content: Content, mut context: BTreeMap<String, String>) -> 
         return Err(Error::invalid("A CloudEvent's `specversion` must be 1.0.").into());
     }
     let (source, id) = (required("source")?, required("id")?);
-    // Hashed, since the two may be longer than a key can be.
+    // They are hashed because together they may exceed the maximum length of an idempotency key.
     let identity = digest(&SHA256, format!("{}:{source}{id}", source.len()).as_bytes());
     content.publisher_id = Some(format!("cloudevent:{}", hex::encode(identity)));
     content.kind = required("type")?.clone();

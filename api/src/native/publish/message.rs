@@ -63,7 +63,8 @@ impl From<NewMessage<'_>> for Content {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Batch<'a> {
-    // Kept raw until they have been counted: parsed, a body of tiny ones would swell fifty times.
+    // These stay unparsed until they have been counted. A body of tiny messages would grow fiftyfold if
+    // it were parsed.
     #[serde(borrow)]
     #[schema(value_type = Vec<NewMessage>, min_items = 1, max_items = 1000)]
     messages: Vec<&'a RawValue>,

@@ -1,4 +1,4 @@
-//! Publishing: one message, a batch, or a body as it is.
+//! Publishing one message, a batch, or a raw body.
 
 mod cloud_event;
 mod message;
@@ -150,7 +150,7 @@ async fn publish_raw(
     append_one(&app, &caller, &topic, &parts.headers, content).await
 }
 
-/// Reads the body, but not for a caller whom the broker would refuse anyway.
+/// Checks the caller's rights first, so that no body is read for a caller whom the broker would refuse.
 async fn receive(
     app: &App,
     caller: &Caller,
@@ -193,7 +193,7 @@ async fn append(
     if messages.iter().any(|content| content.raw().len() > MAX_DATA_BYTES) {
         return Err(Code::TooLarge.because("A message's `data` may have at most 1 MiB.").into());
     }
-    // Raw data has not been through the check of a request's depth.
+    // The depth of raw data has not been checked yet, unlike that of a JSON request.
     for content in &messages {
         if let Data::Json(json) = content.data() {
             json_text(json.as_bytes())?;

@@ -1,4 +1,4 @@
-//! Publishing a message that a template makes.
+//! Publishing a message from a template.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

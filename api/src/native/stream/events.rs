@@ -1,4 +1,4 @@
-//! One stream of server-sent events. The connection asks for more only as the client takes it.
+//! One stream of server-sent events. More events are read only as fast as the client reads them.
 
 use std::convert::Infallible;
 use std::future::ready;
@@ -21,12 +21,12 @@ pub(super) fn reply(app: &App, reader: Box<Reader>) -> Response {
             Err(End(code, reason)) => (format!(": closed {code} {reason}\n\n").into(), None),
         })
     });
-    // Some clients and proxies pass on the headers only with the first of the body.
+    // Some clients and proxies pass the headers on only when the first bytes of the body arrive.
     let chunks = stream::once(ready(Bytes::from_static(b": open\n\n"))).chain(events);
     let headers = [
         ("content-type", "text/event-stream"),
         ("cache-control", "no-store, no-transform"),
-        // Or nginx would hold events back.
+        // Without this header, nginx would buffer the events.
         ("x-accel-buffering", "no"),
     ];
     (headers, Body::from_stream(chunks.map(Ok::<_, Infallible>))).into_response()

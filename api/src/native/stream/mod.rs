@@ -40,7 +40,7 @@ struct StreamQuery {
     after: Option<i64>,
 }
 
-/// Who wants to follow, and from which position.
+/// Extracts the caller and the position to start from.
 struct Follow {
     caller: Caller,
     from: Option<u64>,
@@ -52,7 +52,7 @@ impl FromRequestParts<Arc<App>> for Follow {
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
         let Query(StreamQuery { token, after }) = Query::of(parts)?;
         let Auth(caller) = Auth::of(parts, app, token.as_deref()).await?;
-        // A browser reconnects to the URL that it started with, so the header is the newer word.
+        // A browser reconnects to its original URL, so the header is more recent than the query.
         let last = header(&parts.headers, "last-event-id")?.filter(|id| !id.is_empty()).map(str::parse);
         let last = last.transpose().map_err(|_| Error::invalid("`Last-Event-ID` must be a position."))?;
         Ok(Self { caller, from: last.or(after).map(position_after).transpose()? })

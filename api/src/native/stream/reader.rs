@@ -1,4 +1,4 @@
-//! What a follower reads, as envelopes, a bounded helping at a time.
+//! Turns a follower's messages into envelopes, in batches of limited size.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use belfry_delivery::format::envelope::{Envelopes, Own, plain};
 use bytes::Bytes;
 
 const MESSAGES_PER_READ: usize = 256;
-/// A helping ends once it has this much, which is all that a slow client has of its own in memory.
+/// A batch ends once it has this many bytes. One batch is all the memory that a slow client holds for itself.
 const BATCH_BYTES: usize = 64 << 10;
 
 /// Why a stream ends: a WebSocket close code, and a reason.
@@ -40,7 +40,7 @@ impl From<Error> for End {
 pub(super) struct Reader {
     follower: Follower,
     topic: Arc<str>,
-    /// None when it follows the topic itself.
+    /// `None` when the reader follows a topic without a subscription.
     envelopes: Option<Envelopes>,
     unsent: std::vec::IntoIter<Arc<Message>>,
 }
@@ -50,12 +50,12 @@ impl Reader {
         Box::new(Self { follower, topic, envelopes: None, unsent: Vec::new().into_iter() })
     }
 
-    /// Hands `take` the next envelopes, each with its position. False if there are none now.
+    /// Passes the next envelopes to `take`, each with its position. Returns false if none is ready.
     pub async fn next_batch(&mut self, mut take: impl FnMut(Option<u64>, Bytes)) -> Result<bool, End> {
         if self.unsent.len() > 0 {
             self.check()?;
         } else {
-            // Boxed, so that a waiting stream does not keep room for a query.
+            // The future is boxed, so that a waiting stream does not hold the memory of a query.
             match Box::pin(self.follower.try_next(MESSAGES_PER_READ)).await? {
                 None => return Ok(false),
                 Some(Event::Closed(closed)) => return Err(closed.into()),
@@ -95,7 +95,7 @@ impl Reader {
         Some(own.render(&self.topic, MessageId::random(), Timestamp::now()))
     }
 
-    /// Waits until there may be more to serve, or the stream may have ended. Safe to cancel.
+    /// Waits until there may be more to read, or the stream may have ended. It is safe to cancel.
     pub async fn changed(&mut self) {
         self.follower.changed().await;
     }

@@ -1,4 +1,4 @@
-//! One WebSocket: envelopes out, acknowledgements in. Neither direction waits for the other.
+//! One WebSocket, which sends envelopes and receives acknowledgements. Neither direction waits for the other.
 
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
@@ -25,7 +25,7 @@ use crate::native::value::Object;
 
 const MAX_CLIENT_FRAME_BYTES: usize = 4096;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-/// What a close frame has room for.
+/// The longest reason that fits in a close frame.
 const MAX_REASON_BYTES: usize = 123;
 
 pub(super) fn accept(app: &App, mut request: Request, reader: Box<Reader>) -> Result<Response> {
@@ -39,7 +39,7 @@ pub(super) fn accept(app: &App, mut request: Request, reader: Box<Reader>) -> Re
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Ack {
-    /// Null is the position of Belfry's own envelopes, which a simple client acknowledges too.
+    /// Envelopes that Belfry itself generates have a null position. A simple client acknowledges those too.
     #[serde(deserialize_with = "Option::deserialize")]
     ack: Option<u64>,
 }
@@ -82,7 +82,7 @@ impl Session {
     async fn run(mut self: Box<Self>) {
         let Err(stop) = self.relay().await;
         if let Stop::Close(end) = stop {
-            // Boxed, so that an open socket does not keep room for closing.
+            // The future is boxed, so that an open socket does not hold the memory needed for closing.
             _ = Box::pin(timeout(CLOSE_TIMEOUT, self.close(end))).await;
         }
     }
@@ -144,10 +144,11 @@ impl Session {
         Ok(ack.map_or(Ok(()), |position| self.reader.ack(position))?)
     }
 
-    /// Sends a close frame, or answers the client's. Acknowledgements on their way still count.
+    /// Sends a close frame, or answers the client's. Acknowledgements that are already on their way
+    /// still count.
     async fn close(&mut self, End(code, reason): End) {
         let reason = reason[..reason.floor_char_boundary(MAX_REASON_BYTES)].into();
-        // It fails if the client has closed first, or is gone. Reading deals with both.
+        // This fails if the client has closed first or is gone. The reads below handle both cases.
         _ = self.socket.feed(Message::Close(Some(CloseFrame { code: code.into(), reason }))).await;
         loop {
             let writing = !self.socket.get_ref().is_empty();
@@ -164,7 +165,7 @@ impl Session {
     }
 }
 
-/// Ready with a frame from the client or, if `writing`, with None once all has been written.
+/// Yields a frame from the client. If `writing`, it yields `None` once everything has been written.
 fn poll_both_ways(
     socket: &mut Socket,
     writing: bool,

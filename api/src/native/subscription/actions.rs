@@ -29,7 +29,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(send_test))
 }
 
-/// A route that takes no fields, and calls the broker's method of the same name.
+/// Defines a route that has no fields, and calls the broker's method of the same name.
 macro_rules! plain_action {
     ($(#[doc = $doc:literal])+ $name:ident, $path:literal) => {
         $(#[doc = $doc])+

@@ -1,4 +1,4 @@
-//! Making, listing, changing and deleting subscriptions.
+//! Creating, listing, changing and deleting subscriptions.
 
 mod actions;
 mod batch;
@@ -33,7 +33,7 @@ pub(super) fn routes() -> Routes {
         .merge(actions::routes())
 }
 
-/// Sorts as the broker lists subscriptions.
+/// This key sorts subscriptions in the order in which the broker lists them.
 pub(super) fn list_sort_key(subscription: &Arc<Subscription>) -> String {
     format!("{:016x}{}", subscription.created_at.micros(), subscription.id.hex())
 }
@@ -163,7 +163,8 @@ async fn delete_subscription(
     id: Result<Path<SubscriptionId>>,
     parts: Parts,
 ) -> Result<StatusCode> {
-    // A token dies with its subscription, yet its holder may repeat the delete like anyone else.
+    // A token stops working when its subscription is deleted, but its holder may repeat the delete like
+    // anyone else.
     let claimed = bearer(&parts.headers).and_then(|token| token.split_once('.')?.0.parse().ok());
     if let Ok(Path(id)) = id
         && claimed == Some(id)

@@ -1,4 +1,4 @@
-//! What a create or a PATCH states about a subscription.
+//! The body of a request that creates or changes a subscription.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use super::browser::{BrowserKeys, EndpointField};
 use crate::native::filter::NewFilter;
 use crate::native::value::{FieldUpdate, Object, Rate, Seconds, Time, TransportWord, field_update};
 
-/// The fields that only a create takes.
+/// The fields that can be set only when a subscription is created.
 pub(in crate::native) const FIXED_FIELDS: [&str; 3] = ["transport", "name", "start"];
 
 /// A setting that is left out stays as it is. Null puts it back to its default.

@@ -14,17 +14,18 @@ use super::show::{Show, encode};
 
 struct Action {
     name: &'static str,
-    /// A method and a path. Here and in `next`, `{x}` is the form's field or else the reply's.
+    /// A method and a path. Here and in `next`, `{x}` is replaced by the form's field `x`, or else by
+    /// the reply's.
     route: &'static str,
     fields: &'static [(&'static str, Kind)],
     next: &'static str,
     notice: &'static str,
-    /// The reply has secrets, which are shown before going on.
+    /// Whether the reply has secrets, which are shown before the next page.
     reveals: bool,
 }
 
 impl Action {
-    /// By default it leads back to the subscription.
+    /// By default, an action redirects back to the subscription's page.
     const fn new(name: &'static str, route: &'static str, notice: &'static str) -> Self {
         Self { name, route, fields: &[], next: "subscription?id={id}", notice, reveals: false }
     }
@@ -104,7 +105,8 @@ fn find(name: &str) -> Option<&'static Action> {
     ACTIONS.iter().find(|action| action.name == name)
 }
 
-/// A URL names the action and never holds the words, so that no link can put words on a page.
+/// The notice for a finished action. The URL holds only the action's name, so a link cannot put text of
+/// its own on a page.
 pub(super) fn notice(done: &str) -> Option<&'static str> {
     find(done).filter(|action| !action.reveals).map(|action| action.notice)
 }

@@ -1,4 +1,4 @@
-//! Calls to the native API, in process and as the visitor.
+//! Calls to the native API, made in process with the visitor's rights.
 
 use axum::Router;
 use axum::body::Body;
@@ -70,7 +70,7 @@ impl Api<'_> {
         self.call("GET", path, String::new()).await
     }
 
-    /// The page of a list that the query's parameter `cursor` names.
+    /// Gets one page of a list. `cursor` is the name of the query parameter that holds the page's cursor.
     pub async fn list(&self, path: &str, query: &Form, cursor: &str) -> Result<Value> {
         self.get(&format!("{path}?limit=50&cursor={}", encode(query.get(cursor)))).await
     }

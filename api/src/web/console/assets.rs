@@ -14,7 +14,8 @@ const ASSETS: [(&str, &str, &str); 4] = [
     ("icon.svg", "image/svg+xml", include_str!("../../../assets/icon.svg")),
 ];
 
-/// Pages put it in each asset's URL, so browsers can keep assets and still see an upgrade.
+/// Pages put this hash in each asset's URL, so browsers can cache assets and still get new ones after
+/// an upgrade.
 pub(super) static VERSION: LazyLock<u64> = LazyLock::new(|| {
     let mut hasher = DefaultHasher::new();
     ASSETS.hash(&mut hasher);

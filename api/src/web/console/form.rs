@@ -1,4 +1,4 @@
-//! Forms and queries, and the JSON that a form's fields stand for.
+//! Parsing forms and queries, and converting a form's fields to JSON.
 
 use std::collections::HashMap;
 
@@ -6,24 +6,24 @@ use belfry_broker::{Error, Result};
 use serde_json::{Map, Value, json};
 
 const MAX_FIELDS: usize = 100;
-/// More than any list that a form stands for may have.
+/// This is above the API's limit for every list that a form can fill.
 const MAX_ITEMS: usize = 10_000;
 
 pub(super) struct Form(HashMap<String, String>);
 
-/// How a field is read. One that is empty is left out, unless its kind says otherwise.
+/// How a field is converted. An empty field is left out, unless its kind says otherwise.
 #[derive(Clone, Copy)]
 pub(super) enum Kind {
     Text,
-    /// As it was typed, even if empty.
+    /// The text as it was typed, even if it is empty.
     Verbatim,
     /// A number, or `null`.
     Number,
     Flag,
-    /// Divided by commas.
+    /// A comma-separated list.
     Words,
     Numbers,
-    /// `name=value`, divided by commas. A name that is repeated has a list.
+    /// Comma-separated `name=value` pairs. A repeated name gets a list of values.
     Pairs,
 }
 
@@ -42,7 +42,7 @@ impl Form {
         self.verbatim(name).trim()
     }
 
-    /// A dot in a field's name nests it.
+    /// A dot in a field's name creates a nested object.
     pub fn to_json(&self, fields: &[(&str, Kind)]) -> Result<Value> {
         let mut object = json!({});
         for (name, kind) in fields {

@@ -1,4 +1,4 @@
-//! A topic's latest messages, and one message's fate at each subscription.
+//! A topic's latest messages, and one message's delivery status for each subscription.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use super::show::{Show, encode};
 const PAGE: u64 = 20;
 const PREVIEW_CHARS: usize = 160;
 
-/// Its fields stay raw, so that data is shown as it was published.
+/// The fields stay unparsed, so that data is shown as it was published.
 type Envelope = BTreeMap<String, Box<RawValue>>;
 
 #[derive(Deserialize)]
@@ -47,7 +47,7 @@ pub(super) async fn topic(api: &Api<'_>, query: &Form) -> Result<Value> {
     let end = query.get("before").parse().unwrap_or(head).min(head);
     let start = end.saturating_sub(PAGE).max(first);
     let (mut messages, mut from) = (Vec::new(), start);
-    // A page of large messages comes short.
+    // The API may return fewer messages than were asked for if they are large.
     while from < end {
         let page = format!("/api/v1{path}/messages?after={}&limit={}", i128::from(from) - 1, end - from);
         let page = api.bytes("GET", &page, String::new()).await?;
@@ -73,7 +73,7 @@ pub(super) async fn message(api: &Api<'_>, query: &Form) -> Result<Value> {
             delivery["attempt"] = api.get(&last).await?["items"][0].clone();
         }
     }
-    // A message's fate is known for longer than the message is kept.
+    // A message's delivery status is kept for longer than the message itself.
     let message = match api.bytes("GET", &format!("/api/v1{path}"), String::new()).await {
         Ok(bytes) => readable(&serde_json::from_slice(&bytes).map_err(unreadable)?, usize::MAX),
         Err(refusal) if refusal.status.as_u16() == 404 => Value::Null,

@@ -1,7 +1,7 @@
 //! The console at `/console`, and the same pages at `/portal` for the holder of a portal link.
 //!
-//! It is a client of the native API that calls it in process, so it has no rights of its own. Every
-//! page sits directly in its folder and every link is relative, so any path prefix works.
+//! The console calls the native API in process as its visitor, so it has no rights of its own. All
+//! pages are in one folder and every link is relative, so any path prefix works.
 
 mod actions;
 mod api;
@@ -34,7 +34,7 @@ use self::show::encode;
 use crate::http::session::{self, Session, SessionKind, Visitor};
 use crate::http::{App, Client};
 
-/// A message of the greatest size, with every byte percent-encoded.
+/// Enough for a message of the maximum size, with every byte percent-encoded.
 const MAX_FORM_BYTES: usize = 4 << 20;
 const MAX_SIGN_IN_BYTES: usize = 16 << 10;
 
@@ -77,7 +77,7 @@ async fn serve(State(console): State<Console>, request: Request) -> Response {
 }
 
 impl Console {
-    /// Fills in `me` once the visitor is known, so that a refusal has the navigation too.
+    /// Fills in `me` once the visitor is known, so that an error page has the navigation too.
     async fn answer(
         &self,
         kind: SessionKind,
@@ -154,7 +154,7 @@ impl Console {
         Ok(self.enter(SessionKind::Console, &token, safe_next_page(form.get("next"))))
     }
 
-    /// An empty token removes the cookie.
+    /// Sets the session cookie and redirects to `next`. An empty token removes the cookie.
     fn enter(&self, kind: SessionKind, token: &str, next: &str) -> Response {
         let cookie = kind.cookie(token, self.app.outbound.links.base().starts_with("https:"));
         ([(SET_COOKIE, cookie)], Redirect::to(next)).into_response()
@@ -167,7 +167,7 @@ fn link_ended() -> Refusal {
         .into()
 }
 
-/// `next` if it can only lead to a page of the console, and else the first page.
+/// Returns `next` if it can lead only to a console page, and otherwise the first page.
 fn safe_next_page(next: &str) -> &str {
     let name = next.split('?').next().unwrap_or_default();
     let own = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_lowercase());

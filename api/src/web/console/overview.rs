@@ -8,14 +8,15 @@ use serde_json::{Value, json};
 use super::api::{Api, Result};
 use super::subscriptions::rows;
 
-/// Progress may cost a query for each subscription, so only so many are asked for theirs.
+/// Reading a subscription's progress may cost a query, so only this many are examined.
 const MAX_EXAMINED: usize = 500;
 const MAX_SHOWN: usize = 20;
 
-/// Lets the charts tell one node's counters from another's, and from its own before a restart.
+/// Identifies this process, so the charts can tell its counters from another node's, and from its own
+/// before a restart.
 static PROCESS: LazyLock<String> = LazyLock::new(|| random_token(12));
 
-/// What a node counts covers every project, so only the root key gets that.
+/// A node's own counters cover every project, so only the root key gets them.
 pub(super) async fn counters(api: &Api<'_>) -> Result<Value> {
     let topics = api.app.broker.topics(api.caller).await?;
     let mut counters = json!({

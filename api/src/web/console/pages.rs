@@ -1,4 +1,4 @@
-//! Which page has which name, and the facts of the simple ones.
+//! Maps page names to pages, and gathers the data of the simple ones.
 
 use axum::Json;
 use axum::http::StatusCode;

@@ -52,7 +52,7 @@ fn describe(method: &str, path: &str, operation: &Value) -> Value {
     })
 }
 
-/// An object's properties, with those of the objects that it is made of.
+/// An object's properties, including those of the objects in its `allOf`.
 fn fields(schema: &Value, schemas: &Value) -> Vec<Value> {
     let required = |name: &str| schema.each("required").iter().any(|one| one.as_str() == Some(name));
     let own = entries(&schema["properties"]).map(|(name, field)| typed(name, field, field, required(name)));

@@ -1,5 +1,5 @@
-//! Filling in the templates under `templates/console`. Each gets the visitor as `me`, and its own
-//! facts as `page`.
+//! Rendering the templates under `templates/console`. Each gets the visitor as `me`, and its own data
+//! as `page`.
 
 use askama::Template;
 use axum::Extension;
@@ -62,7 +62,8 @@ pages! {
 }
 
 impl Page {
-    /// Scripts are allowed by nonce, not by origin: other APIs on this origin serve publishers' bytes.
+    /// Scripts are allowed by nonce and not by origin, because other APIs on this origin serve
+    /// publishers' bytes.
     pub fn render(self, me: &Value, page: &Value) -> Response {
         let nonce = random_token(24);
         let policy = format!(
@@ -77,7 +78,7 @@ impl Page {
     }
 }
 
-/// What every template knows as `me`.
+/// Builds the value that every template gets as `me`.
 pub(super) fn describe(visitor: &Visitor, app: &App) -> Value {
     let key = visitor.caller.key();
     let sees_all = key.is_some_and(|key| {

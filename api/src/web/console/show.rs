@@ -1,4 +1,5 @@
-//! How templates read the API's JSON. A path is keys joined by dots, and the empty one is the value.
+//! Helpers with which templates read the API's JSON. A path is a list of keys joined by dots. The empty
+//! path is the value itself.
 
 use belfry_broker::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -6,7 +7,7 @@ use serde_json::Value;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-');
 
-/// For one segment of a path, or one value of a query.
+/// Percent-encodes one path segment or one query value.
 pub(super) fn encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
@@ -14,7 +15,7 @@ pub(super) fn encode(text: &str) -> String {
 pub(super) trait Show {
     fn at(&self, path: &str) -> &Value;
 
-    /// Null is empty, and a list is joined by commas.
+    /// The value as text. Null is empty, and a list is joined by commas.
     fn text(&self, path: &str) -> String {
         match self.at(path) {
             Value::Null => String::new(),
@@ -24,7 +25,7 @@ pub(super) trait Show {
         }
     }
 
-    /// Whether it is anything but null, false, zero or empty.
+    /// Whether the value is anything but null, false, zero or empty.
     fn has(&self, path: &str) -> bool {
         match self.at(path) {
             Value::Null => false,
@@ -36,7 +37,7 @@ pub(super) trait Show {
         }
     }
 
-    /// Whether it is one of `words`, which spaces divide.
+    /// Whether the value is one of the space-separated `words`.
     fn among(&self, path: &str, words: &str) -> bool {
         words.split(' ').any(|word| self.at(path).as_str() == Some(word))
     }
@@ -49,7 +50,7 @@ pub(super) trait Show {
         encode(&self.text(path))
     }
 
-    /// What a subscription, or a delivery to one, is called.
+    /// The display name of a subscription, or of a delivery to one.
     fn label(&self) -> String {
         let path = ["name", "endpoint", "subscription"].into_iter().find(|path| self.has(path));
         self.text(path.unwrap_or("id"))
@@ -63,7 +64,7 @@ pub(super) trait Show {
         )
     }
 
-    /// Seconds, or a list of them, in the largest unit that fits.
+    /// Formats a number of seconds, or a list of them, in the largest unit that fits.
     fn span(&self, path: &str) -> String {
         let Some(seconds) = self.at(path).as_f64() else {
             return self.each(path).iter().map(|item| item.span("")).collect::<Vec<_>>().join(", ");

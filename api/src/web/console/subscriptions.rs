@@ -1,4 +1,4 @@
-//! The pages of subscriptions, whichever API made them.
+//! The pages that show subscriptions, whichever API created them.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::native::describe_subscription;
 
 const PAGE: usize = 50;
 
-/// Each as the native API shows it, and its count of dead letters as `dead`.
+/// Each subscription as the native API shows it, plus its number of dead letters as `dead`.
 pub(super) async fn rows(api: &Api<'_>, subscriptions: &[Arc<Subscription>]) -> Result<Vec<Value>> {
     let (mut rows, any) = (Vec::new(), DeadLetters::default());
     for subscription in subscriptions {
@@ -75,7 +75,7 @@ pub(super) async fn detail(api: &Api<'_>, query: &Form) -> Result<Value> {
     Ok(json!({"subscription": row, "attempts": attempts, "dead": dead, "settled": settled}))
 }
 
-/// The form for a new one, with topics to suggest.
+/// The data of the form for a new subscription, with topics to suggest.
 pub(super) async fn new_form(api: &Api<'_>, query: &Form) -> Result<Value> {
     let topics: Vec<String> = if api.caller.is_admin() {
         api.app

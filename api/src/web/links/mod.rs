@@ -1,7 +1,7 @@
-//! What a link in an email, an SMS or a webhook's confirmation request leads to.
+//! The pages behind the links in an email, an SMS or a webhook's confirmation request.
 //!
-//! Mail scanners fetch every link, so GET and HEAD change nothing. A page's button posts to the URL
-//! that the page came from, and nothing redirects or names a path: any prefix of a proxy will do.
+//! Mail scanners fetch every link, so GET and HEAD change nothing. A page's button posts to the page's
+//! own URL. Nothing redirects or names a path, so any proxy prefix works.
 
 mod page;
 
@@ -63,7 +63,7 @@ async fn show(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     Ok(page.render(app, Facts::of(&subscription)))
 }
 
-/// Whoever holds the link learns nothing from it without the key: not even the topic.
+/// Without the key, the holder of the link learns nothing from it, not even the topic.
 async fn read(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     let (subscription, message) = app.broker.read_by_link(token).await?;
     let jwe = Envelopes::of(&subscription).jwe(&message).ok_or_else(|| {
@@ -77,8 +77,8 @@ async fn read(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
 }
 
 async fn on_post(State(app): State<Arc<App>>, token: Token, headers: HeaderMap, body: Body) -> Response {
-    // The POST itself is the answer, whatever form a mailbox provider gives its one click. The body
-    // is read only so that the connection stays in step.
+    // The POST itself is the answer, whatever body a mailbox provider sends for a one-click
+    // unsubscribe. The body is read only so that the connection can be reused.
     if let Err(error) = app.read_body(body, MAX_FORM_BYTES).await {
         return Problem::from(error).into_response();
     }
@@ -95,7 +95,7 @@ async fn perform(app: &App, token: &str, wants_html: bool) -> Result<Response> {
     let (page, subscription, hands_over_key) = match broker.open_link(token).await?.1 {
         Link::Confirm { .. } => {
             let Confirmed { subscription, first } = broker.confirm(token).await?;
-            // A program gets its key from whoever subscribed it; a person has no other way to get one.
+            // A program gets its key from whoever subscribed it. A person has no other way to get one.
             let hands_over_key = first && Facts::of(&subscription).read_in_browser;
             (Page::Confirmed, subscription, hands_over_key)
         }
@@ -126,7 +126,7 @@ fn kid_of(subscription: &Subscription) -> String {
     JweKey::new(&subscription.secrets.encryption_key).kid().into()
 }
 
-/// The token, without the punctuation that a mail or SMS program took for a part of the link.
+/// The token, without trailing punctuation that a mail or SMS program mistook for part of the link.
 fn trim_token(token: &Token) -> &str {
     token.as_ref().map_or("", |token| token.trim_end_matches(['.', ',', ')', '>', '/', ' ']))
 }
@@ -138,7 +138,7 @@ fn accepts(headers: &HeaderMap, media_type: &str) -> bool {
         .any(|range| range.split(';').next().is_some_and(|name| name.trim().eq_ignore_ascii_case(media_type)))
 }
 
-/// The URL is a credential, and a reply may hold a key.
+/// Forbids caching, referrers and indexing, because the URL is a credential and a reply may hold a key.
 async fn keep_private(response: Response) -> impl IntoResponse {
     let headers = [
         (CACHE_CONTROL, "no-store"),

@@ -1,5 +1,5 @@
-//! Filling in the templates under `templates/links`, which hold all wording and looks, or
-//! the operator's replacements.
+//! Rendering the templates under `templates/links`, or the operator's replacements for them. The
+//! templates hold all the wording and styling.
 
 use axum::http::header::{CONTENT_SECURITY_POLICY, RETRY_AFTER};
 use axum::response::{Html, IntoResponse, Response};
@@ -65,7 +65,7 @@ impl Page {
 
 pub(super) fn problem(app: &App, error: &Error) -> Response {
     let status = status_of(error.code.class());
-    // The broker's own words for this one are meant for a developer.
+    // The broker's text for this error is written for developers.
     let detail = if error.code == Code::Expired { "Its subscription has ended." } else { &error.detail };
     let page = Page::Problem
         .render(app, Facts { status: status.as_u16(), detail: detail.into(), ..Facts::default() });

@@ -63,7 +63,8 @@ impl CloseReason {
         let closing = async {
             let code = match self {
                 Self::Gone => {
-                    // It fails if the client has closed first. The flush then sends the answer to that.
+                    // This fails if the client has closed first. The flush then sends the reply to its
+                    // close frame.
                     _ = socket.close(None).await;
                     return socket.flush().await;
                 }
@@ -79,11 +80,11 @@ impl CloseReason {
                 }
             };
             socket.close(Some(CloseFrame { code, reason: "".into() })).await?;
-            // Hanging up on unread input would reset the connection, and could lose the error.
+            // Closing with unread input would reset the connection, and could lose the error.
             while socket.next().await.transpose()?.is_some() {}
             Ok(())
         };
-        // Nobody is left to tell if this fails.
+        // If this fails, there is no client left to tell.
         _ = timeout(CLOSE_TIMEOUT, closing).await;
     }
 }

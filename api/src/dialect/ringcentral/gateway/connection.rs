@@ -34,13 +34,13 @@ pub(super) struct Connection {
     session: Session,
     socket_id: SocketId,
     recovery: RecoveryToken,
-    /// Of the latest `wsc`. Clients read it as a signed 32-bit number.
+    /// The sequence number of the latest `wsc`. Clients read it as a signed 32-bit number.
     sequence: i32,
     following: Option<(SubscriptionId, Follower)>,
     pings: u64,
-    /// When the oldest ping that has no pong was sent.
+    /// When the oldest unanswered ping was sent.
     unanswered: Option<Instant>,
-    /// No notification goes out before the pong of the latest ping.
+    /// While this is set, notifications wait for the pong to the latest ping.
     holding: bool,
     last_traffic: Instant,
 }
@@ -91,7 +91,7 @@ impl Connection {
                     if pong_due.is_some() {
                         return Err(CloseReason::Gone);
                     }
-                    // Finds a revoked login, also on another node.
+                    // This detects a revoked login, even if it was revoked on another node.
                     Box::pin(Session::of_login(&app, &self.session.login)).await?;
                     self.ping().await?;
                     next_ping = Instant::now() + settings.ping_interval;
@@ -130,7 +130,7 @@ impl Connection {
         self.hold().await
     }
 
-    /// Takes over an earlier connection's subscription, or gives the code of why not.
+    /// Takes over an earlier connection's subscription. If that is not possible, returns the error code.
     async fn recover(&mut self, earlier: RecoveryToken) -> Result<Option<&'static str>, CloseReason> {
         if earlier.login != self.session.login {
             return Ok(Some("WSG-1003"));
@@ -160,7 +160,7 @@ impl Connection {
         Ok(None)
     }
 
-    /// Starts the subscription's lease afresh, unless another connection has taken it over.
+    /// Renews the subscription for `lifetime`, unless another connection has taken it over.
     async fn renew_for(&mut self, lifetime: Duration) -> Result<(), Error> {
         let Some((id, _)) = self.following else { return Ok(()) };
         let mut update = Update::new(|settings: &mut Settings| {
@@ -227,7 +227,7 @@ impl Connection {
         {
             let follower = app.broker.follow(&session.caller, own.id, own.start_position()).await?;
             (self.following, subscribed) = (Some((own.id, follower)), true);
-            // Python's SDK knows the reply to a create by this header alone.
+            // The Python SDK recognises the reply to a create only by this header.
             reply.headers.push(("WSG-SubscriptionId", uuid(own.id.0)));
         }
         let headers: Value = reply.headers.into_iter().collect();
@@ -260,12 +260,12 @@ impl Connection {
         for message in messages {
             self.recovery.position = message.position + 1;
             let meta = self.meta_with_wsc("ServerNotification", uuid(message.id.0));
-            // Queued past the library, whose own writes would not wait for a slow client.
+            // This bypasses the WebSocket library, whose own writes would not wait for a slow client.
             self.socket.get_mut().push_text(frame(&meta, Some(&notifications.message(message))).into_data());
         }
         self.socket.flush().await?;
         self.last_traffic = Instant::now();
-        // For the history alone: a recovery goes by the client's own token.
+        // The ack is only for the history. A recovery starts from the position in the client's token.
         if let Some(((_, follower), last)) = self.following.as_ref().zip(messages.last())
             && let Err(error) = follower.ack(last.position)
         {
@@ -280,8 +280,9 @@ impl Connection {
         json!({"type": kind, "messageId": id, "status": 200, "headers": {}, "wsc": wsc})
     }
 
-    /// The JavaScript SDK listens for notifications only once it has handled the frame before. One
-    /// that arrives in the same read is lost, or crashes it. A pong shows that that read is over.
+    /// Holds notifications back until the next pong. The JavaScript SDK listens for them only after it
+    /// has handled the previous frame, so one that arrives in the same read is lost or crashes it. A
+    /// pong shows that this read is over.
     async fn hold(&mut self) -> Result<(), CloseReason> {
         self.holding = true;
         self.ping().await

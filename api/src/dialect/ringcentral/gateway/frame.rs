@@ -13,7 +13,7 @@ pub(super) enum Incoming {
 }
 
 impl Incoming {
-    /// Also gives the frame's `messageId`, which is null if it has none.
+    /// Also returns the frame's `messageId`, which is null if it has none.
     pub fn parse(text: &str) -> (Value, Result<Self, Failure>) {
         let mut parts = match request_body(text.as_bytes()) {
             Ok(Value::Array(parts)) => parts.into_iter(),
@@ -35,13 +35,14 @@ impl Incoming {
     }
 }
 
-/// `body` is JSON.
+/// `body` must be JSON.
 pub(super) fn frame(meta: &Value, body: Option<&str>) -> Message {
     let text = match body {
         Some(body) => format!("[{meta},{body}]"),
         None => format!("[{meta}]"),
     };
-    // SDKs take any frame with this text for multipart. In JSON it can only be inside a string.
+    // SDKs treat any frame that contains this text as multipart. In JSON it can occur only inside a
+    // string, so it can be escaped.
     const MULTIPART: &str = ",--Boundary";
     Message::text(if text.contains(MULTIPART) { text.replace(MULTIPART, r",\u002d-Boundary") } else { text })
 }

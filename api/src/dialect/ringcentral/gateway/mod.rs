@@ -1,4 +1,4 @@
-//! The WebSocket gateway: its tokens, and letting a connection in.
+//! The WebSocket gateway: issuing its tokens, and accepting connections.
 
 mod close;
 mod connection;
@@ -27,7 +27,7 @@ use crate::http::{App, Client, RequestId, Upgrade};
 const TOKENS: &str = "ringcentral socket tokens";
 const TOKEN_LIFETIME: Duration = Duration::from_mins(10);
 
-/// The token is good until it expires, since the JavaScript SDK uses one more than once.
+/// The token can be reused until it expires, since the JavaScript SDK uses one more than once.
 pub(super) async fn issue_token(app: &App, session: &Session) -> Result<Answer> {
     let token = random_token(48);
     app.broker.put_record(TOKENS, &token, &session.login, Timestamp::now() + TOKEN_LIFETIME).await?;

@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use super::frame::{Incoming, error_frame, frame};
 use super::recovery::RecoveryToken;
 
-/// The text of a frame from a client.
+/// The input is the text of a frame from a client.
 pub fn gateway_frame(input: &str) -> bool {
     let (id, incoming) = Incoming::parse(input);
-    // Zeros mean UTF-16, which the plain reading below does not know.
+    // NUL bytes mean UTF-16, which the plain parser below does not support.
     if input.contains('\0') {
         return false;
     }
@@ -47,7 +47,7 @@ fn read(json: &str) -> Value {
     serde_json::from_str(json).unwrap()
 }
 
-/// A `wsc` token.
+/// The input is a `wsc` token.
 pub fn bookmark(input: &str) -> bool {
     static GRAMMAR: LazyLock<Regex> =
         LazyLock::new(|| Regex::new(r"^(([[:alnum:]]{1,64})-[[:alnum:]]{1,64})-\+?([0-9]+)$").unwrap());

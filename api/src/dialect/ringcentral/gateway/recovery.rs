@@ -1,9 +1,9 @@
-//! The `wsc` token, with which a client picks up where an earlier connection ended.
+//! The `wsc` token, with which a client resumes where an earlier connection ended.
 
 use belfry_broker::random_token;
 
-/// Only the token comes back, so it holds the position. It needs no signature: it works only for
-/// its own login, and only from the subscription's start.
+/// The client sends back only the token, so the token holds the position. It needs no signature,
+/// because it works only for its own login and cannot read from before the subscription's start.
 pub(super) struct RecoveryToken {
     pub login: String,
     session: String,
@@ -24,7 +24,8 @@ impl RecoveryToken {
         Some(Self { login: login.into(), session: session.into(), position })
     }
 
-    /// The name of the session's one subscription. A token from before that existed finds it too.
+    /// The name of the session's only subscription. So a token issued before the subscription existed
+    /// finds it too.
     pub fn name(&self) -> String {
         format!("{}-{}", self.login, self.session)
     }

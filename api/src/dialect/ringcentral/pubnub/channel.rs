@@ -10,7 +10,8 @@ use serde_json::json;
 
 #[derive(Serialize, Deserialize)]
 pub(in crate::dialect::ringcentral) struct Channel {
-    /// A subscription's id is in logs and notifications, so it cannot be the whole name.
+    /// A subscription's id appears in logs and notifications, so the channel's name needs this secret
+    /// part too.
     secret: String,
     key: [u8; 16],
 }
@@ -32,7 +33,7 @@ impl Channel {
         format!("{}_{}", id.hex(), self.secret)
     }
 
-    /// The subscription that a name claims to be of.
+    /// The id of the subscription that a channel name claims to belong to.
     pub fn subscription_id(name: &str) -> Option<SubscriptionId> {
         SubscriptionId::from_hex(name.split_once('_')?.0)
     }

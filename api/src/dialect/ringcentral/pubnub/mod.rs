@@ -1,4 +1,5 @@
-//! The routes of PubNub that a subscriber uses. They take no credentials: a channel's name is one.
+//! The PubNub routes that a subscriber uses. They need no other credentials, because the channel's name
+//! is secret.
 
 mod channel;
 mod poll;
@@ -20,7 +21,7 @@ pub(super) use self::channel::Channel;
 use self::poll::{Batch, Timetoken};
 use crate::http::{App, Fault, status_of};
 
-/// The same for everyone, as at PubNub, and no secret.
+/// This key is the same for everyone, as at PubNub, and is not a secret.
 pub(super) const SUBSCRIBER_KEY: &str = "sub-c-be1f4700-6e07-4f1c-a710-5b5c41b3e125";
 pub(super) const RETENTION: Duration = Duration::from_mins(20);
 const MAX_CHANNELS: usize = 100;
@@ -81,7 +82,7 @@ async fn poll(app: &App, key: &str, channels: &str, callback: &str, after: &str)
     if names.len() > MAX_CHANNELS {
         return Err(Error::invalid(format!("A poll may name at most {MAX_CHANNELS} channels.")));
     }
-    // Under another key there are no channels.
+    // Any other subscriber key has no channels.
     names.retain(|_| key == SUBSCRIBER_KEY);
     match after.parse()? {
         Timetoken::START => Ok(Batch { items: Vec::new(), timetoken: Timetoken::now() }),
@@ -89,7 +90,7 @@ async fn poll(app: &App, key: &str, channels: &str, callback: &str, after: &str)
     }
 }
 
-/// Only a plain name may become the start of a script.
+/// The callback becomes the start of a script, so it must be a plain name.
 fn check_callback(callback: &str) -> Result<()> {
     let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_$.".contains(&byte);
     if callback.len() > 128 || !callback.bytes().all(plain) {

@@ -1,4 +1,4 @@
-//! A long poll. The timetoken is all the state that it has, so readers are independent.
+//! A long poll. Its only state is the timetoken, so readers are independent of each other.
 //!
 //! A message's timetoken is its publish time, which rises strictly within a topic.
 
@@ -16,7 +16,7 @@ use crate::http::App;
 /// Clients give up after 310 seconds.
 const LONGEST_WAIT: Duration = Duration::from_secs(280);
 const MAX_MESSAGES: usize = 100;
-/// A reply ends with the message that takes it past this.
+/// A reply ends with the message that takes it past this size.
 const REPLY_BYTES: usize = 4 << 20;
 const REMINDED: &str = "ringcentral reminded";
 
@@ -27,7 +27,8 @@ pub(super) struct Timetoken(i64);
 impl Timetoken {
     pub const START: Self = Self(0);
 
-    /// Just before the present, so that a message of this same microsecond is after it.
+    /// A timetoken just before the present, so that a message published in this same microsecond comes
+    /// after it.
     pub fn now() -> Self {
         Self(Self::of(Timestamp::now()).0 - 1)
     }
@@ -59,13 +60,13 @@ impl std::fmt::Display for Timetoken {
 pub(super) struct Item {
     pub channel: String,
     pub timetoken: Timetoken,
-    /// JSON.
+    /// The payload as JSON.
     pub payload: String,
 }
 
 pub(super) struct Batch {
     pub items: Vec<Item>,
-    /// What the next poll sends.
+    /// The timetoken that the client sends with its next poll.
     pub timetoken: Timetoken,
 }
 
@@ -75,7 +76,8 @@ struct Listener<'a> {
 }
 
 impl<'a> Listener<'a> {
-    /// None for a channel that is unknown, expired or suspended: it is just silent.
+    /// Returns `None` for a channel that is unknown, expired or suspended. Such a channel is silent,
+    /// and gives no error.
     async fn open(app: &App, channel: &'a str, after: Timetoken) -> Result<Option<Self>> {
         let Some(id) = Channel::subscription_id(channel) else { return Ok(None) };
         let follow = async {
@@ -83,7 +85,8 @@ impl<'a> Listener<'a> {
                 app.broker.authenticate_subscription(id, |own| Channel::is_named(own, channel)).await?;
             let follower =
                 app.broker.follow_since(&caller, id, after.time() + Duration::from_micros(1)).await?;
-            // For the history alone: to ask for what follows a message shows that it has arrived.
+            // This is only for the history. A poll for what follows a message shows that the message
+            // has arrived.
             let of_a_message = after == Timetoken::of(after.time());
             if !of_a_message || Timestamp::now().since(after.time()) >= RETENTION {
                 follower.give_up_earlier();
@@ -115,8 +118,9 @@ impl<'a> Listener<'a> {
         Some(Item { channel: self.channel.into(), timetoken, payload })
     }
 
-    /// The latest reminder, unless this reader has had it. It takes the very next timetoken, since
-    /// its own time could pass a message that is still being committed. So a record keeps that time.
+    /// The latest reminder, unless this reader has already had it. The reminder gets the very next
+    /// timetoken, because its own time could skip a message that is still being committed. So a record
+    /// stores the reminder's real time.
     async fn reminder(&self, app: &App, channels: &str, after: Timetoken) -> Result<Option<Batch>> {
         let Some(subscription) = self.follower.subscription() else { return Ok(None) };
         let Some(at) = subscription.reminded_at() else { return Ok(None) };
@@ -133,7 +137,7 @@ impl<'a> Listener<'a> {
     }
 }
 
-/// What follows `after` on these channels, waiting for the first.
+/// Returns what follows `after` on these channels, and waits if there is nothing yet.
 pub(super) async fn wait(app: &App, channels: &[&str], after: Timetoken) -> Result<Batch> {
     tokio::select! {
         batch = listen(app, channels, after) => return batch,
@@ -166,7 +170,8 @@ async fn listen(app: &App, channels: &[&str], after: Timetoken) -> Result<Batch>
     std::future::pending().await
 }
 
-/// One timetoken stands for all the channels, so a reply goes only as far as each has been read.
+/// One timetoken covers all the channels, so a reply ends at the point up to which every channel has
+/// been read.
 async fn gather(listeners: &mut [Listener<'_>], first: usize, mut found: Vec<Arc<Message>>) -> Result<Batch> {
     let (mut all, mut end) = (Vec::new(), Timestamp::NEVER);
     for (index, listener) in listeners.iter_mut().enumerate() {

@@ -126,9 +126,10 @@ function showTransportFields() {
   const [endpoint, name] = ["endpoint", "name"].map((field) => transport.form?.elements.namedItem(field));
   if (!(endpoint instanceof HTMLInputElement && name instanceof HTMLInputElement)) return;
   const example = transport.selectedOptions[0]?.dataset.example;
-  Object.assign(endpoint, { placeholder: example ?? "", required: Boolean(example), disabled: !example });
-  Object.assign(name, { placeholder: example ? "Optional" : "billing-worker", required: !example });
-  endpoint.parentElement?.toggleAttribute("hidden", !example);
+  const hasEndpoint = example !== undefined;
+  Object.assign(endpoint, { placeholder: example ?? "", required: hasEndpoint, disabled: !hasEndpoint });
+  Object.assign(name, { placeholder: hasEndpoint ? "Optional" : "billing-worker", required: !hasEndpoint });
+  endpoint.parentElement?.toggleAttribute("hidden", !hasEndpoint);
 }
 
 function openTarget() {

@@ -18,8 +18,7 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    pub fn applied_to(self, before: Option<Batching>) -> Batching {
-        let Batching { size, wait } = before.unwrap_or(Batching::STORAGE);
+    pub fn applied_to(self, Batching { size, wait }: Batching) -> Batching {
         Batching { size: self.size.unwrap_or(size), wait: self.wait.map_or(wait, |seconds| seconds.0) }
     }
 }

@@ -143,8 +143,7 @@ async fn update_subscription(
     Input(request): Input<SubscriptionRequest>,
 ) -> Result<Json<SubscriptionView>> {
     let before = app.broker.subscription(&caller, id).await?;
-    request.check_batch(before.transport)?;
-    let update = request.to_patch()?;
+    let update = request.to_patch(before.transport)?;
     let must_ask =
         before.transport.needs_confirmation() && update.endpoint.is_some() && !update.skip_confirmation;
     if must_ask && !belfry_delivery::format::can_ask(&before.format) {

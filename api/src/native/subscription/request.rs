@@ -123,29 +123,37 @@ impl SubscriptionRequest {
             },
             missing: Missing::CreateForAdmin,
             quota: None,
-            update: self.to_update()?,
+            update: self.to_update(transport)?,
         })
     }
 
-    pub fn to_patch(&self) -> Result<Update<'_>> {
+    pub fn to_patch(&self, transport: Transport) -> Result<Update<'_>> {
+        self.check_batch(transport)?;
         let present = [self.transport.is_some(), self.name.is_some(), self.start.is_some()];
         match FIXED_FIELDS.into_iter().zip(present).find(|(_, present)| *present) {
             Some((field, _)) => {
                 Err(Error::invalid(format!("`{field}` is fixed when a subscription is made.")))
             }
-            None => self.to_update(),
+            None => self.to_update(transport),
         }
     }
 
-    /// The broker allows webhooks batches too, but Belfry's own format has none for them.
-    pub fn check_batch(&self, transport: Transport) -> Result<()> {
-        if transport != Transport::Storage && matches!(self.batch, Some(Some(_))) {
-            return Err(Error::invalid("`batch` applies to storage subscriptions only."));
+    /// The broker lets other transports have a batch too, but Belfry's own format supports one only for
+    /// those that always send batches.
+    fn check_batch(&self, transport: Transport) -> Result<()> {
+        let batches = |transport: &Transport| transport.spec().default_batch.is_some();
+        if !batches(&transport) && matches!(self.batch, Some(Some(_))) {
+            let names: Vec<_> =
+                Transport::ALL.iter().copied().filter(batches).map(|one| one.as_str()).collect();
+            return Err(Error::invalid(format!(
+                "`batch` applies to {} subscriptions only.",
+                names.join(" and ")
+            )));
         }
         Ok(())
     }
 
-    fn to_update(&self) -> Result<Update<'_>> {
+    fn to_update(&self, transport: Transport) -> Result<Update<'_>> {
         let keys = self.keys.as_ref().or_else(|| self.endpoint.as_ref()?.keys());
         let keys = keys.map(BrowserKeys::parse).transpose()?;
         Ok(Update {
@@ -154,14 +162,14 @@ impl SubscriptionRequest {
             signing_secret: self.signing_secret.as_deref().map(str::parse).transpose()?,
             renew: self.expires_in.is_some(),
             ..Update::new(move |settings| {
-                self.apply(settings);
+                self.apply(settings, transport);
                 settings.push_keys = keys.clone().map(Box::new).or(settings.push_keys.take());
                 Ok(())
             })
         })
     }
 
-    fn apply(&self, settings: &mut Settings) {
+    fn apply(&self, settings: &mut Settings, transport: Transport) {
         set(&mut settings.filter, &self.filter, |filter| filter.0.into());
         set(&mut settings.encrypted, &self.encrypted, |on| on);
         set(&mut settings.ordered, &self.ordered, |on| on);
@@ -170,8 +178,8 @@ impl SubscriptionRequest {
         set(&mut settings.timeout, &self.timeout, |seconds| Some(seconds.0));
         set(&mut settings.rate_limit, &self.rate_limit, |rate| Some(rate.0));
         set(&mut settings.headers, &self.headers, |headers| headers);
-        let batching = settings.batching;
-        set(&mut settings.batching, &self.batch, |batch| Some(batch.0.applied_to(batching)));
+        let batching = settings.batching.or(transport.spec().default_batch);
+        set(&mut settings.batching, &self.batch, |batch| batching.map(|before| batch.0.applied_to(before)));
         set(&mut settings.ack_deadline, &self.ack_deadline, |seconds| Some(seconds.0));
         set(&mut settings.max_attempts, &self.max_attempts, Some);
         set(&mut settings.description, &self.description, |text| text);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use belfry_broker::{Result, State, Subscription, Transport};
+use belfry_broker::{Field, Result, State, Subscription, Transport};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -88,7 +88,7 @@ impl SubscriptionView {
             retry_delays: push.then(|| settings.retry_delays().iter().copied().map(Seconds).collect()),
             timeout: push.then(|| Seconds(settings.timeout())),
             rate_limit: settings.rate_limit.map(Rate),
-            headers: (subscription.transport == Transport::Webhook).then(|| headers.collect()),
+            headers: subscription.transport.spec().has(Field::Headers).then(|| headers.collect()),
             batch: subscription.batching().map(Batch::from),
             ack_deadline: (!push).then(|| Seconds(settings.ack_deadline())),
             max_attempts: settings.max_attempts,
@@ -122,7 +122,7 @@ impl SecretsView {
     pub fn of(subscription: &Subscription) -> Self {
         let Subscription { secrets, settings, transport, .. } = subscription;
         Self {
-            signing_secret: (*transport == Transport::Webhook).then(|| secrets.signing.reveal()),
+            signing_secret: transport.spec().has(Field::SigningSecret).then(|| secrets.signing.reveal()),
             encryption_key: settings.encrypted.then(|| BASE64_URL_SAFE_NO_PAD.encode(secrets.encryption_key)),
             token: subscription.token(),
         }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use belfry_broker::{DeadLetters, State, Subscription, SubscriptionId, Transport};
+use belfry_broker::{
+    Confirmation, DeadLetters, EndpointKind, State, Subscription, SubscriptionId, Transport,
+};
 use serde_json::{Value, json};
 
 use super::api::{Api, Result};
@@ -68,11 +70,18 @@ pub(super) async fn search(api: &Api<'_>, query: &Form) -> Result<Value> {
 pub(super) async fn detail(api: &Api<'_>, query: &Form) -> Result<Value> {
     let id: SubscriptionId = query.get("id").parse()?;
     let subscription = api.app.broker.subscription(api.caller, id).await?;
+    let confirms_by_link = subscription.transport.spec().confirmation == Confirmation::Link;
     let row = rows(api, &[subscription]).await?.pop();
     let attempts = api.list(&format!("/subscriptions/{id}/attempts"), query, "attempts").await?;
     let dead = api.list(&format!("/subscriptions/{id}/dead-letters"), query, "dead").await?;
     let settled = api.get(&format!("/subscriptions/{id}/settlements?limit=10")).await?;
-    Ok(json!({"subscription": row, "attempts": attempts, "dead": dead, "settled": settled}))
+    Ok(json!({
+        "subscription": row,
+        "confirms_by_link": confirms_by_link,
+        "attempts": attempts,
+        "dead": dead,
+        "settled": settled,
+    }))
 }
 
 /// The data of the form for a new subscription, with topics to suggest.
@@ -90,5 +99,41 @@ pub(super) async fn new_form(api: &Api<'_>, query: &Form) -> Result<Value> {
         let patterns = api.caller.key().and_then(|key| key.rights.topics.clone()).unwrap_or_default();
         patterns.into_iter().map(|pattern| pattern.0).filter(|name| !name.contains('*')).collect()
     };
-    Ok(json!({"topic": query.verbatim("topic"), "topics": topics}))
+    let transports = transport_options(api.caller.is_admin());
+    Ok(json!({"topic": query.verbatim("topic"), "topics": topics, "transports": transports}))
+}
+
+/// The transports that the form offers. It has no inputs for the settings that only some transports
+/// have, so it leaves out any transport that requires one. Only an admin may write to the operator's
+/// storage.
+fn transport_options(is_admin: bool) -> Vec<Value> {
+    let option = |transport: &Transport| {
+        let spec = transport.spec();
+        let offered = spec.required.is_empty() && (is_admin || spec.endpoint != Some(EndpointKind::Folder));
+        offered.then(|| {
+            json!({
+                "word": transport,
+                "label": spec.label,
+                "has_endpoint": spec.endpoint.is_some(),
+                "example": spec.example,
+            })
+        })
+    };
+    Transport::ALL.iter().filter_map(option).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::show::Show;
+    use super::*;
+
+    #[test]
+    fn the_form_offers_only_transports_that_it_can_fill_in_and_the_visitor_may_use() {
+        let offers = |is_admin, word| transport_options(is_admin).iter().any(|one| one.text("word") == word);
+        for word in ["webhook", "email", "sms", "websocket", "pull"] {
+            assert!(offers(false, word) && offers(true, word), "{word}");
+        }
+        assert!(offers(true, "storage") && !offers(false, "storage"));
+        assert!(!offers(true, "webpush"));
+    }
 }

@@ -85,7 +85,7 @@ test("the console", { concurrency: 2 }, async (t) => {
       await fill(page, { transport: ["email"], endpoint: "not an address", encrypted: true });
       await press(page, "Subscribe");
       await page.getByRole("alert").waitFor();
-      await page.getByText("Filter, lease and retries").click();
+      await page.getByText("Filter, expiry and retries").click();
       await look(page, "subscribe");
       await fill(page, { endpoint: "ada@example.org" });
       await press(page, "Subscribe");
@@ -165,7 +165,7 @@ test("the console", { concurrency: 2 }, async (t) => {
       await press(page, "Resume");
       await see(page, "Resumed.");
       await receiver.wait(failures + 2);
-      await page.getByText("Renew the lease").click();
+      await page.getByText("Renew the subscription").click();
       await press(page, "Renew");
       await see(page, "Renewed.");
       assert.equal((await current()).expires_in, 3600);

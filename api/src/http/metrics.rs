@@ -43,7 +43,7 @@ impl Metrics {
         register!(request_seconds, "http_request_seconds", "Time until a reply starts");
         register!(connections, "connections", "Client connections open, sockets included");
         register!(refused_connections, "connections_refused", "Connections over max_connections");
-        register!(backlog, "backlog", "Messages that subscriptions have yet to settle");
+        register!(backlog, "backlog", "Outstanding messages, over all subscriptions");
         register!(queries, "database_queries", "Statements sent to the database");
         outbound.metrics.register(&mut metrics.registry);
         metrics

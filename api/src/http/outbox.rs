@@ -99,7 +99,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Outbox<S> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Some(added) = &mut self.blocked {
             if *added > MAX_BYTES_WHILE_BLOCKED {
-                return Poll::Ready(Err(io::Error::other("the client sends, but does not read")));
+                return Poll::Ready(Err(io::Error::other("the client keeps sending but is not reading")));
             }
             *added += bytes.len();
         }

@@ -94,7 +94,7 @@ async fn list_inbox(
             .into());
     }
     let inbox = app.outbound.transports.inbox.as_ref().ok_or_else(|| {
-        Problem::Http(StatusCode::NOT_FOUND, "route_not_found", "There is an inbox only in dev mode.".into())
+        Problem::Http(StatusCode::NOT_FOUND, "route_not_found", "The inbox exists only in dev mode.".into())
     })?;
     let mut caught = inbox.list();
     if let Some(before) = page.sort_key::<u64>()? {

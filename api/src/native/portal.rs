@@ -62,12 +62,12 @@ async fn create_portal_link(
     caller.require(Role::Subscribe)?;
     let lifetime = new.expires_in.map_or(DEFAULT_LIFETIME, Into::into);
     if lifetime.is_zero() || lifetime > MAX_LIFETIME {
-        return Err(Error::invalid("`expires_in` must be above 0 and at most a day.").into());
+        return Err(Error::invalid("`expires_in` must be above 0 and at most one day.").into());
     }
     let NewPortalLink { owner, topics, filter, .. } = new;
     let (may_subscribe, filter) = (topics.is_some(), filter.map(|Object(filter)| Filter::from(filter)));
     if serde_json::to_vec(&filter).map_err(Error::from)?.len() > MAX_FILTER_BYTES {
-        return Err(Error::invalid("A link's `filter` may take at most 4 KiB.").into());
+        return Err(Error::invalid("A link's `filter` may be at most 4 KiB.").into());
     }
     let rights = caller.delegate(&owner, topics.map(patterns), filter)?;
     let portal = Portal { owner: owner.clone(), rights, may_subscribe };

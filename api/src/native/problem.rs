@@ -92,6 +92,6 @@ pub(crate) async fn unknown_route() -> Problem {
 }
 
 pub(super) async fn wrong_method() -> Problem {
-    let detail = "This route does not take this method. The Allow header lists those that it takes.";
+    let detail = "This route does not accept this method. The Allow header lists those that it accepts.";
     Problem::Http(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail.into())
 }

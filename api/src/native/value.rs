@@ -72,7 +72,7 @@ impl<'de> Deserialize<'de> for Seconds {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let seconds = serde_json::Number::deserialize(from)?.as_f64();
         let duration = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        duration.map(Self).ok_or_else(|| Error::custom("the seconds are negative or too many"))
+        duration.map(Self).ok_or_else(|| Error::custom("the number of seconds is negative or too large"))
     }
 }
 

@@ -59,7 +59,7 @@ pub async fn serve(listener: TcpListener, app: Arc<App>) {
         late_connections.wait().await;
     };
     if tokio::time::timeout(app.settings.drain_timeout, finish).await.is_err() {
-        tracing::warn!("some connections did not finish within drain_timeout, and will be cut");
+        tracing::warn!("some connections did not finish within drain_timeout, and will be closed");
     }
 }
 
@@ -145,7 +145,7 @@ impl Server {
                 biased;
                 result = &mut serving => result,
                 () = disconnect.notified() => {
-                    return tracing::info!("cut off a client that was slow to take a large reply");
+                    return tracing::info!("cut off a client that was slow to read a large reply");
                 }
                 () = closing.cancelled() => {
                     std::pin::Pin::new(&mut serving).graceful_shutdown();

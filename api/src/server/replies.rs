@@ -64,7 +64,7 @@ impl ReplyBudget {
         }
         let Some(reservation) = self.reserve(bytes, disconnect).map(Arc::new) else {
             let request_id = reply.headers().get("x-request-id").and_then(|id| id.to_str().ok());
-            tracing::warn!(request_id, bytes, "buffer_bytes has no room for a reply; answering 503");
+            tracing::warn!(request_id, bytes, "a reply does not fit in buffer_bytes; answering 503");
             return too_many_replies();
         };
         let count = move |bytes| Bytes::from_owner(Counted { bytes, _reservation: reservation.clone() });

@@ -48,7 +48,7 @@ impl From<CallbackError> for Problem {
     fn from(error: CallbackError) -> Self {
         match error {
             CallbackError::UnknownProvider => {
-                let detail = "No SMS provider of this name takes callbacks.";
+                let detail = "No SMS provider of this name accepts callbacks.";
                 Self::Http(StatusCode::NOT_FOUND, "provider_not_found", detail.into())
             }
             CallbackError::Unauthentic => Code::Forbidden

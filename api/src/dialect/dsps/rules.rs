@@ -96,7 +96,7 @@ impl Policy<'_> {
 
     /// The error names what is at fault.
     pub fn admit(&self, token: &Token, now: Timestamp) -> Result<(), &str> {
-        self.requirements().next().ok_or("no rule for this channel takes tokens")?;
+        self.requirements().next().ok_or("no rule for this channel accepts tokens")?;
         self.requirements().try_for_each(|(requirements, groups)| requirements.check(token, groups, now))
     }
 

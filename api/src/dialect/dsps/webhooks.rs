@@ -161,7 +161,7 @@ async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: 
     };
     match broker.subscribe(&operator(), channel, new).await {
         Err(error) if error.code.class() == Class::Invalid => {
-            tracing::error!(%error, channel = &**channel, "a channel cannot have its outgoing webhook");
+            tracing::error!(%error, channel = &**channel, "cannot create a channel's outgoing webhook");
             Ok(())
         }
         other => other.map(drop),

@@ -58,7 +58,9 @@ async fn write(request: &Request, stream: &str, id: Option<&str>, body: Body) ->
     let topic = stream_name(stream)?;
     request.caller.require_on(Role::Publish, &topic)?;
     if parked_group(stream).is_some() {
-        return Err(Refusal::invalid("This stream shows a group's parked events, and takes no appends."));
+        return Err(Refusal::invalid(
+            "This stream shows a group's parked events, and cannot be appended to.",
+        ));
     }
     let (media, expect) = (request.content_type(TYPES)?, expectation(request.header("ExpectedVersion")?)?);
     let is_batch = media.ends_with("events+json");

@@ -61,7 +61,7 @@ fn wrong_version(head: u64) -> Response {
     let current = i64::try_from(head).unwrap_or(i64::MAX) - 1;
     let headers =
         ["kurrent-currentversion", "es-currentversion"].map(|name| (name, HeaderValue::from(current)));
-    let text = format!("The write does not fit its expected version. The stream's version is {current}.");
+    let text = format!("The write does not match its expected version. The stream's version is {current}.");
     let mut response = (StatusCode::BAD_REQUEST, headers, text).into_response();
     response.extensions_mut().insert(ReasonPhrase::from_static(b"Wrong expected EventNumber"));
     response

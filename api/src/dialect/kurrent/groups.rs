@@ -21,11 +21,11 @@ const MAX_CONFIG_BYTES: usize = 16 << 10;
 pub(super) async fn create(request: Request, Path(path): Path<GroupPath>, body: Body) -> Result<Response> {
     let (media, config) = (request.accept(DOCUMENT)?, read_config(&request, body).await?);
     if parked_group(&path.stream).is_some() {
-        return Err(Refusal::invalid("This stream shows a group's parked events, and takes no groups."));
+        return Err(Refusal::invalid("This stream shows a group's parked events, and cannot have groups."));
     }
     if path.group.contains("::") {
         return Err(Refusal::invalid(
-            "A group's name may not hold `::`, which its parked stream's name is split at.",
+            "A group's name may not contain `::`, which is the separator in the name of its parked stream.",
         ));
     }
     let new = NewSubscription {

@@ -54,7 +54,7 @@ impl Failure {
     }
 
     pub fn wrong_method() -> Self {
-        Self::new(StatusCode::METHOD_NOT_ALLOWED, "AGW-405", "This path does not take this method")
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "AGW-405", "This path does not accept this method")
     }
 
     pub fn oauth(self, word: &'static str) -> Self {

@@ -101,7 +101,7 @@ impl EventFilters {
 
 pub(super) fn check_reminders(reminders: Option<Reminders>, lifetime: Duration) -> Result<()> {
     if reminders.is_some_and(|reminders| reminders.threshold > lifetime / 2) {
-        return Err(invalid_reminder("`threshold` may be at most half of the subscription's life"));
+        return Err(invalid_reminder("`threshold` may be at most half of the subscription's lifetime"));
     }
     Ok(())
 }

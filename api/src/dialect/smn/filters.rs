@@ -58,7 +58,8 @@ pub(super) fn check_attribute(name: &str, values: &[String]) -> Result<()> {
 }
 
 fn parse_rules(input: Vec<RuleInput>) -> Result<BTreeMap<String, Rule>> {
-    Reason::BadRequest.unless((1..=5).contains(&input.len()), "A subscription takes 1 to 5 filter rules.")?;
+    Reason::BadRequest
+        .unless((1..=5).contains(&input.len()), "A subscription must have 1 to 5 filter rules.")?;
     let mut rules = BTreeMap::new();
     for RuleInput { name, string_equals } in input {
         check_attribute(&name, &string_equals)?;

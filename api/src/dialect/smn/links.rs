@@ -25,7 +25,8 @@ pub(super) async fn confirm(
     id: RequestId,
     query: Query,
 ) -> Result<impl IntoResponse> {
-    let token = query.get("token").ok_or_else(|| Reason::Token.because("Confirming takes the `token`."))?;
+    let token =
+        query.get("token").ok_or_else(|| Reason::Token.because("Confirming requires the `token`."))?;
     let topic = query.get("topic_urn").map(TopicUrn::parse).transpose()?;
     let (subscription, _) = app.broker.open_link(token).await?;
     let agrees = subscription.format == FORMAT.name

@@ -183,5 +183,5 @@ pub(super) async fn unknown_route() -> Refusal {
 }
 
 pub(super) async fn wrong_method() -> Refusal {
-    Reason::WrongMethod.because("This route does not take this method.")
+    Reason::WrongMethod.because("This route does not accept this method.")
 }

@@ -157,7 +157,7 @@ pub(super) async fn find(call: &Call, urn: &str) -> Result<Arc<Subscription>> {
 /// Checks the role and the count for a call that names many subscriptions, before any is looked up.
 pub(super) fn check_many(call: &Call, count: usize) -> Result<()> {
     call.caller.require(Role::Subscribe)?;
-    Reason::BadRequest.unless((1..=MAX_NAMED).contains(&count), "One call takes 1 to 100 subscriptions.")
+    Reason::BadRequest.unless((1..=MAX_NAMED).contains(&count), "One call must name 1 to 100 subscriptions.")
 }
 
 pub(super) async fn update(call: Call) -> Result<Response> {

@@ -180,7 +180,8 @@ async fn append_one(
         content.publisher_id = Some(key.into());
     }
     let published = append(app, caller, topic, vec![content]).await?;
-    let published = published.first().ok_or_else(|| Code::Internal.because("The log gave no position."))?;
+    let published =
+        published.first().ok_or_else(|| Code::Internal.because("The log returned no position."))?;
     Ok((created_if(!published.repeated), Json(published.into())))
 }
 

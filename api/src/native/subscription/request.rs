@@ -132,7 +132,7 @@ impl SubscriptionRequest {
         let present = [self.transport.is_some(), self.name.is_some(), self.start.is_some()];
         match FIXED_FIELDS.into_iter().zip(present).find(|(_, present)| *present) {
             Some((field, _)) => {
-                Err(Error::invalid(format!("`{field}` is fixed when a subscription is made.")))
+                Err(Error::invalid(format!("`{field}` is fixed when a subscription is created.")))
             }
             None => self.to_update(transport),
         }

@@ -70,7 +70,7 @@ const ACTIONS: &[Action] = &[
     ]),
     Action::new("save-subscription", "PATCH /subscriptions/{id}", "Saved.")
         .with(&[("endpoint", Text), ("description", Verbatim)]),
-    Action::new("pause", "POST /subscriptions/{id}/pause", "Paused. It keeps its place."),
+    Action::new("pause", "POST /subscriptions/{id}/pause", "Paused. It keeps its position."),
     Action::new("resume", "POST /subscriptions/{id}/resume", "Resumed."),
     Action::new("test", "POST /subscriptions/{id}/test", "A test message is on its way."),
     Action::new("ask", "POST /subscriptions/{id}/request-confirmation", "Confirmation was requested."),

@@ -55,7 +55,7 @@ impl Api<'_> {
         }
         let detail = match serde_json::from_slice::<Value>(&bytes) {
             Ok(problem) => problem.text("detail"),
-            Err(_) => "There is no such thing.".into(),
+            Err(_) => "The API has no such route.".into(),
         };
         Err(Refusal { status: head.status, detail, fault: head.extensions.remove().map(Box::new) })
     }

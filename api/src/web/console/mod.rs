@@ -148,7 +148,7 @@ impl Console {
     async fn sign_in(&self, client: Client, form: &Form) -> Result<Response> {
         let caller = self.app.authenticate(client, form.get("key")).await?;
         caller.require(Role::Subscribe).map_err(|_| {
-            Code::Forbidden.because("The console takes a key with the role `admin` or `subscribe`.")
+            Code::Forbidden.because("The console requires a key with the role `admin` or `subscribe`.")
         })?;
         let (token, _) = Session::open(&self.app, &caller, None, session::LIFETIME).await?;
         Ok(self.enter(SessionKind::Console, &token, safe_next_page(form.get("next"))))

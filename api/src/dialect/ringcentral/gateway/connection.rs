@@ -63,7 +63,7 @@ impl Connection {
         };
         let Err(reason) = this.run(wsc).await;
         if let Err(error) = Box::pin(this.renew_for(this.app.settings.ringcentral_recovery_timeout)).await {
-            tracing::debug!(%error, "a closed socket's subscription keeps its lease");
+            tracing::debug!(%error, "cannot shorten the expiry of a closed socket's subscription");
         }
         reason.send(&mut this.socket).await;
     }

@@ -10,6 +10,7 @@ mod cli;
 mod dsps;
 mod kakao;
 mod kurrent;
+mod layers;
 mod links;
 mod long_polls;
 mod native;

@@ -14,6 +14,7 @@ mod layers;
 mod links;
 mod long_polls;
 mod native;
+mod public_paths;
 mod releases;
 mod ringcentral;
 mod smn;

@@ -9,14 +9,14 @@ from pathlib import Path
 from . import harness
 from .api import forever
 from .audit import Audit
-from .topology import Topology
 from .database_link import DatabaseLink
-from .tracker import Tracker
-from .peers import Peers
-from .report import listing, print_tallies
 from .outages import Outages
-from .traffic import WORKERS, Traffic
+from .peers import Peers
 from .receiver_faults import FaultControl
+from .report import listing, print_tallies
+from .topology import Topology
+from .tracker import Tracker
+from .traffic import WORKERS, Traffic
 
 
 def parse_options() -> argparse.Namespace:
@@ -41,7 +41,8 @@ async def collect_files(peers: Peers) -> None:
 async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     print(f"Chaos on {options.database}, seed {options.seed}", flush=True)
     tracker, fault_control, began = Tracker(), FaultControl(options.seed), time.monotonic()
-    topology, traffic, audit = Topology(peers, tracker, fault_control), Traffic(peers.api, tracker, options.seed), Audit(peers, tracker)
+    topology = Topology(peers, tracker, fault_control)
+    traffic, audit = Traffic(peers.api, tracker, options.seed), Audit(peers, tracker)
     link = DatabaseLink(os.environ["BELFRY_TEST_POSTGRES_URL"]) if options.database == "postgres" else None
     outages = Outages(peers, tracker, traffic, link, options.seed)
     with ExitStack() as listeners:

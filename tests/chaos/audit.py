@@ -4,10 +4,10 @@ import asyncio
 import time
 
 from .api import DEADLINE, retry_until_answered
-from .topology import TOPICS
-from .tracker import Tracker, States
 from .messages import members
 from .peers import Peers
+from .topology import TOPICS
+from .tracker import States, Tracker
 
 UNDER_WAY = {"waiting", "retrying"}
 QUIET_SECONDS = 0.3
@@ -65,7 +65,8 @@ class Audit:
     async def _replay(self) -> int:
         count = 0
         for inbox in self._tracker.inboxes:
-            reply = await retry_until_answered(self._api.native, "POST", f"/subscriptions/{inbox.id}/dead-letters/replay", {})
+            path = f"/subscriptions/{inbox.id}/dead-letters/replay"
+            reply = await retry_until_answered(self._api.native, "POST", path, {})
             count += reply["count"]
         self.replayed += count
         return count

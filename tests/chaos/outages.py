@@ -7,8 +7,8 @@ from random import Random
 from .api import Unanswered
 from .database_link import Break, DatabaseLink
 from .inbox import Inbox
-from .tracker import Tracker
 from .peers import Peers
+from .tracker import Tracker
 from .traffic import Traffic
 
 STEADY_SECONDS = (0.2, 1.6)

@@ -42,7 +42,8 @@ class FaultInjector:
         if self._until is None:
             self._until = now + self._schedule.uniform(*EPISODE_SECONDS)
         while now >= self._until:
-            self._episode = None if self._episode else (self._schedule.choice(list(Fault)), self._schedule.choice([0.3, 1]))
+            choose = self._schedule.choice
+            self._episode = None if self._episode else (choose(list(Fault)), choose([0.3, 1]))
             self._until += self._schedule.uniform(*(EPISODE_SECONDS if self._episode else HEALTHY_SECONDS))
         if self._episode is None:
             return None

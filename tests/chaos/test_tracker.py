@@ -3,9 +3,9 @@
 import pytest
 
 from .inbox import Inbox
-from .tracker import Tracker, Tally
 from .messages import Message, members, payload
 from .receiver_faults import FaultControl, FaultInjector
+from .tracker import Tally, Tracker
 
 FIRST, SECOND = (Message(number, "orders", "paid", payload(number, 3)) for number in range(2))
 
@@ -13,7 +13,8 @@ FIRST, SECOND = (Message(number, "orders", "paid", payload(number, 3)) for numbe
 def tracker_with(*messages, **options):
     """`FIRST` has been published and has arrived. The others have only been published."""
     tracker = Tracker()
-    inbox = Inbox("hook", "orders", "webhook", FaultInjector(FaultControl(0), "", ""), tracker.arrived, id="sub", **options)
+    faults = FaultInjector(FaultControl(0), "", "")
+    inbox = Inbox("hook", "orders", "webhook", faults, tracker.arrived, id="sub", **options)
     tracker.inboxes.append(inbox)
     for message in (FIRST, *messages):
         tracker.sending(message)

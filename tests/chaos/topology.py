@@ -1,11 +1,11 @@
 """The topics of a run, and who subscribes to each."""
 
 from .inbox import Inbox
-from .tracker import Tracker
 from .peers import Peers
+from .receiver_faults import FaultControl, FaultInjector
 from .subscribers import fetch, push, ringcentral, vendors
 from .subscribers.common import Step, Subscriber
-from .receiver_faults import FaultControl, FaultInjector
+from .tracker import Tracker
 
 # Most messages go to BULK, whose receivers are cheap. MIXED has every other kind.
 BULK, MIXED, SENSITIVE = "bulk", "mixed", "sensitive"
@@ -46,7 +46,8 @@ class Topology:
         self._subscribers: list[tuple[Inbox, Subscriber]] = []
         for number, (topic, transport, subscriber, only_type) in enumerate(_SUBSCRIPTIONS):
             name = f"{topic}-{subscriber.__name__.replace('_', '-')}-{number}"
-            inbox = Inbox(name, topic, transport, FaultInjector(fault_control, name, transport), tracker.arrived, only_type)
+            faults = FaultInjector(fault_control, name, transport)
+            inbox = Inbox(name, topic, transport, faults, tracker.arrived, only_type)
             tracker.inboxes.append(inbox)
             self._subscribers.append((inbox, subscriber))
             if subscriber is vendors.dsps_webhook:

@@ -5,11 +5,11 @@ from collections import Counter
 from random import Random
 
 from .api import Api, Unanswered, Unreachable, retry_until_answered
-from .topology import BULK, COMMON, MIXED, RARE, SENSITIVE
-from .tracker import Tracker
 from .messages import Message, payload
 from .publishers import PUBLISHERS, Publisher
 from .subscribers import ringcentral
+from .topology import BULK, COMMON, MIXED, RARE, SENSITIVE
+from .tracker import Tracker
 
 WORKERS = 8
 _TOPIC_WEIGHTS = {BULK: 14, MIXED: 2, SENSITIVE: 1, ringcentral.TOPIC: 1}

@@ -11,9 +11,9 @@ from chaos.inbox import Inbox
 from chaos.messages import Message, payload
 from chaos.peers import Peers
 from chaos.publishers import PUBLISHERS
+from chaos.receiver_faults import FaultControl, FaultInjector
 from chaos.subscribers import fetch, push, vendors
 from chaos.subscribers.common import Step, Subscriber
-from chaos.receiver_faults import FaultControl, FaultInjector
 
 RETENTION_SECONDS = 20
 ARRIVAL_SECONDS = 0.5

@@ -5,7 +5,7 @@ import json
 from base64 import b64decode
 from urllib.parse import quote
 
-from ..api import BASIC, KAKAO, KAKAO_LOGIN, DEADLINE, SMN_LOGIN, SMN_TOPIC
+from ..api import BASIC, DEADLINE, KAKAO, KAKAO_LOGIN, SMN_LOGIN, SMN_TOPIC
 from ..inbox import Inbox
 from ..messages import members
 from ..peers import Peers

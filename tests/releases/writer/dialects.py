@@ -55,7 +55,9 @@ def kakao(recorder: Recorder) -> None:
     export = {"bucket": "lake", "exportIntervalMinutes": 10, "filePrefix": "web-", "fileSuffix": ".log"}
     for name, fields in {
         "puller": {"ackDeadlineSeconds": 600, "maxDeliveryAttempt": 5, "messageRetentionDuration": "43200s"},
-        "pusher": {"pushConfig": {"pushEndpoint": recorder.hook("kakao"), "unwrapPayload": True, "writeMetadata": True}},
+        "pusher": {
+            "pushConfig": {"pushEndpoint": recorder.hook("kakao"), "unwrapPayload": True, "writeMetadata": True}
+        },
         "exporter": {"objectStorageConfig": export},
     }.items():
         call("PUT", f"/subscriptions/{name}", subscription={"topic": "kakao", **fields})
@@ -70,7 +72,8 @@ def kurrent(recorder: Recorder) -> None:
     recorder.call("PUT", GROUP, BASIC, json=settings)
     ids = [f"abcdef00-0000-4000-8000-{n:012}" for n in range(3)]
     events = [{"eventId": one, "eventType": "Placed", "data": {"n": 1}, "metadata": {"by": "ada"}} for one in ids]
-    recorder.call("POST", "/streams/kurrent", BASIC | {"Content-Type": "application/vnd.kurrent.events+json"}, json=events)
+    headers = BASIC | {"Content-Type": "application/vnd.kurrent.events+json"}
+    recorder.call("POST", "/streams/kurrent", headers, json=events)
     recorder.call("GET", f"{GROUP}/2", BASIC | {"Accept": "application/vnd.kurrent.competingatom+json"})
     recorder.call("POST", f"{GROUP}/nack/{ids[0]}?action=Park", BASIC)
 

@@ -44,9 +44,9 @@ enum Command {
     Publish(Remote<publish::Publish>),
     /// Subscribe a URL, an email address, a phone number or a consumer to a topic
     Subscribe(Box<Remote<subscribe::Subscribe>>),
-    /// Try a topic out: subscribe, then verify, decrypt and print what comes
+    /// Try a topic out: subscribe, then verify, decrypt and print each message
     Listen(Remote<listen::Listen>),
-    /// Print a topic's messages as they are published. Takes an admin key
+    /// Print a topic's messages as they are published. Requires an admin key
     Tail(Remote<tail::Tail>),
     /// List, create and delete topics
     Topics(RemoteGroup<topics::Topics>),
@@ -56,18 +56,18 @@ enum Command {
     DeadLetters(Remote<dead_letters::Group>),
     /// List, create and delete keys
     Keys(RemoteGroup<keys::Keys>),
-    /// List and create projects. Takes the root key
+    /// List and create projects. Requires the root key
     Projects(RemoteGroup<projects::Projects>),
     /// Check the settings, or print an example of them
     #[command(subcommand)]
     Config(config::Config),
     /// Copy the SQLite database to a file, also while the server runs
     Backup(backup::Backup),
-    /// Put a backup in the place of the SQLite database
+    /// Restore the SQLite database from a backup
     Restore(backup::Restore),
     /// Move a stopped SQLite installation to PostgreSQL
     CopyDatabase(copy_database::CopyDatabase),
-    /// Change the key that seals secrets at rest
+    /// Change the key that encrypts secrets at rest
     #[command(subcommand)]
     MasterKey(master_key::MasterKey),
     /// Replace a root key that is lost or leaked

@@ -16,13 +16,13 @@ pub struct Group {
 
 #[derive(clap::Subcommand)]
 pub enum DeadLetters {
-    /// List the messages that a subscription was given up on, and why
+    /// List the messages that could not be delivered to a subscription, and why
     List(Which),
     /// Send them again
     Replay {
         #[command(flatten)]
         which: Which,
-        /// Only that of this position
+        /// Only the one at this position
         #[arg(long)]
         position: Option<u64>,
     },
@@ -30,7 +30,7 @@ pub enum DeadLetters {
     Delete {
         #[command(flatten)]
         which: Which,
-        /// Only that of this position
+        /// Only the one at this position
         #[arg(long)]
         position: Option<u64>,
         #[command(flatten)]

@@ -39,7 +39,7 @@ pub struct NewKey {
     /// Whose subscriptions it manages. A replacement key names the owner of the old one
     #[arg(long)]
     owner: Option<String>,
-    /// The most requests a second
+    /// The maximum number of requests per second
     #[arg(long, value_name = "N")]
     rate_limit: Option<f64>,
 }

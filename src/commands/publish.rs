@@ -28,7 +28,7 @@ pub struct Publish {
     /// Read the data from this file
     #[arg(long, short, conflicts_with = "data")]
     file: Option<PathBuf>,
-    /// Take the data as this, whatever it looks like
+    /// Treat the data as this form, whatever it looks like
     #[arg(long = "as", value_enum, value_name = "FORM")]
     form: Option<Form>,
     /// Publish the bytes exactly as they are, with this content type
@@ -42,7 +42,7 @@ pub struct Publish {
     /// An attribute for filters. Repeat it for more
     #[arg(long = "attribute", short = 'a', value_name = "NAME=VALUE")]
     attributes: Vec<Pair>,
-    /// Text to show in place of the data; NAME is email, email_html or sms
+    /// Text to show instead of the data; NAME is email, email_html or sms
     #[arg(long = "variant", value_name = "NAME=TEXT")]
     variants: Vec<Pair>,
     /// Do not deliver it later than this, such as 90 or 15m

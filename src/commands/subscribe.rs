@@ -20,7 +20,7 @@ pub struct Subscribe {
     /// A URL, an email address or a phone number
     #[arg(required_unless_present = "transport")]
     endpoint: Option<String>,
-    /// Needed only where the endpoint does not tell
+    /// Needed only if the endpoint does not imply it
     #[arg(long, value_parser = Transport::WORDS.to_vec())]
     transport: Option<String>,
     /// Unique in the topic. A websocket or pull subscription needs one
@@ -40,14 +40,14 @@ pub struct Subscribe {
     /// End it unless it is renewed within this time, such as 30d
     #[arg(long, value_name = "DURATION")]
     expires_in: Option<Seconds>,
-    /// Vouch that the endpoint has agreed. Takes an admin key
+    /// Skip confirmation, because the endpoint has already agreed. Requires an admin key
     #[arg(long)]
     skip_confirmation: bool,
     /// Return only once the endpoint has confirmed
     #[arg(long)]
     wait: bool,
     /// now, earliest, a position or an RFC 3339 time
-    #[arg(long, value_name = "PLACE")]
+    #[arg(long, value_name = "POSITION")]
     start: Option<String>,
     /// The waits between attempts, such as 5s,1m,1h
     #[arg(long, value_name = "DURATIONS", value_delimiter = ',')]
@@ -55,13 +55,13 @@ pub struct Subscribe {
     /// The time limit of one send
     #[arg(long, value_name = "DURATION")]
     timeout: Option<Seconds>,
-    /// The most sends a second
+    /// The maximum number of sends per second
     #[arg(long, value_name = "N")]
     rate_limit: Option<f64>,
     /// An extra header for a webhook. Repeat it for more
     #[arg(long = "header", value_name = "NAME=VALUE")]
     headers: Vec<Pair>,
-    /// Sign with this whsec_ secret in place of a generated one
+    /// Sign with this whsec_ secret instead of a generated one
     #[arg(long, value_name = "SECRET")]
     signing_secret: Option<String>,
     #[arg(long)]

@@ -21,7 +21,7 @@ pub enum Subscriptions {
     /// Show its latest attempts, with what the endpoint answered
     Attempts {
         id: String,
-        /// The most to show
+        /// The maximum number to show
         #[arg(long, short = 'n', value_name = "N", default_value_t = 20)]
         count: usize,
     },
@@ -29,14 +29,14 @@ pub enum Subscriptions {
     Pause { id: String },
     /// Lift a pause or a suspension, and catch up
     Resume { id: String },
-    /// Start its lease afresh
+    /// Postpone its expiry
     Renew {
         id: String,
-        /// A new length for the lease, such as 30d
+        /// A new time until it expires, such as 30d
         #[arg(long, value_name = "DURATION")]
         expires_in: Option<Seconds>,
     },
-    /// Move it to another place in the topic
+    /// Move it to another position in the topic
     Seek {
         id: String,
         /// The position or RFC 3339 time of the message that comes next
@@ -51,7 +51,7 @@ pub enum Subscriptions {
     /// Replace its secrets
     RotateSecrets {
         id: String,
-        /// How long the old signing secret signs too [default: 24h]
+        /// How long messages are also signed with the old secret [default: 24h]
         #[arg(long, value_name = "DURATION")]
         overlap: Option<Seconds>,
     },

@@ -25,7 +25,7 @@ pub enum Topics {
         /// Keep every message
         #[arg(long, conflicts_with = "retention")]
         keep_all: bool,
-        /// Seal its messages at rest, and encrypt every delivery. Fixed at creation
+        /// Encrypt its messages at rest and in every delivery. Fixed at creation
         #[arg(long)]
         sensitive: bool,
         /// Where its messages are stored. Fixed at creation
@@ -34,7 +34,7 @@ pub enum Topics {
     },
     /// Show one topic
     Show { topic: String },
-    /// Show what became of a message at each subscription
+    /// Show a message's delivery status for each subscription
     Deliveries {
         topic: String,
         /// The message's id

@@ -40,7 +40,7 @@ pub struct Import {
     /// The file's encoding, if it is not UTF-8, UTF-16 or Windows-1252
     #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
     encoding: Option<&'static Encoding>,
-    /// Vouch that everyone in the file has agreed. Takes an admin key
+    /// Skip confirmation, because everyone in the file has already agreed. Requires an admin key
     #[arg(long)]
     skip_confirmation: bool,
     /// Show what would be subscribed, and change nothing. Without a key, it checks the file alone

@@ -31,7 +31,7 @@ const RENEWAL_INTERVAL: Duration = Duration::from_mins(1);
 pub struct Listen {
     /// The topic to listen to. An admin key creates it if need be
     topic: String,
-    /// How messages come. A webhook on loopback needs `serve --dev`, or `allow_networks`
+    /// How messages arrive. A webhook on loopback needs `serve --dev`, or `allow_networks`
     #[arg(long, value_enum, default_value = "webhook")]
     transport: SourceKind,
     /// Have messages encrypted, and decrypt them here

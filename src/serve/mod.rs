@@ -49,7 +49,7 @@ pub struct Args {
     /// The folder of the SQLite file and the master key [default: belfry-data]
     #[arg(long, value_name = "FOLDER")]
     data_dir: Option<PathBuf>,
-    /// A PostgreSQL database to use in place of SQLite
+    /// A PostgreSQL database to use instead of SQLite
     #[arg(long, value_name = "URL")]
     database_url: Option<String>,
     /// This node's part in a cluster: api, worker or all [default: all]

@@ -71,7 +71,7 @@ async fn list_dead_letters(
 struct Selection {
     /// Only those with this cause.
     cause: Option<String>,
-    /// Only that of this position.
+    /// Only the one at this position.
     position: Option<u64>,
 }
 

@@ -29,11 +29,11 @@ pub(super) struct Envelope {
     /// Any JSON value, byte for byte as it was published. Text is a string.
     #[schema(required = false)]
     data: serde_json::Value,
-    /// In place of `data`, if that is neither JSON nor text.
+    /// Set instead of `data`, if the data is neither JSON nor text.
     data_base64: Option<String>,
 }
 
-/// What an encrypted subscription gets in place of an envelope.
+/// What an encrypted subscription gets instead of an envelope.
 #[derive(ToSchema)]
 #[expect(dead_code, reason = "only describes")]
 pub(super) struct EncryptedEnvelope {

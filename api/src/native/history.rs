@@ -82,7 +82,7 @@ async fn list_attempts(
     Ok(Json(page.of_rest(attempts, |(number, _)| *number)?.map(|(_, attempt)| attempt.into())))
 }
 
-/// Positions that were settled in the same way, within about a minute.
+/// Positions that finished with the same outcome, within about a minute.
 #[derive(Serialize, ToSchema)]
 #[schema(as = Settlement)]
 struct SettlementView {

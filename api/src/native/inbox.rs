@@ -75,7 +75,7 @@ impl CaughtView {
 
 /// List the email and SMS caught in dev mode
 ///
-/// The inbox holds every project's, so it takes an admin key of the project `default` that has
+/// The inbox is shared by all projects, so it requires an admin key of the project `default` that has
 /// every topic and no filter.
 #[utoipa::path(get, path = "/api/v1/dev/inbox", tag = "Server", params(Page),
     responses((status = 200, description = "A page, newest first", body = List<CaughtView>)))]

@@ -43,7 +43,7 @@ struct KeyRequest {
     filter: Option<Object<NewFilter>>,
     /// Whose subscriptions the key manages. By default, the key's own id.
     owner: Option<String>,
-    /// Requests a second.
+    /// Requests per second.
     rate_limit: Option<Rate>,
     name: Option<String>,
     /// What `account/~` stands for in RingCentral's API. By default, `1`.
@@ -195,7 +195,7 @@ async fn list_projects(
 
 /// Make a project
 ///
-/// Takes the root key.
+/// Requires the root key.
 #[utoipa::path(put, path = "/api/v1/projects/{name}", tag = "Keys",
     params(("name" = String, Path, pattern = "^[A-Za-z0-9_-]{1,64}$")),
     responses(

@@ -40,7 +40,7 @@ list_query!(MessageQuery {
 
 /// List messages
 ///
-/// Takes an admin key. A page may be short or empty and still have a `next`.
+/// Requires an admin key. A page may be short or empty and still have a `next`.
 #[utoipa::path(get, path = "/api/v1/topics/{topic}/messages", tag = "Messages", params(MessageQuery),
     responses((status = 200, description = "A page, oldest first", body = List<Envelope>)))]
 async fn list_messages(
@@ -80,7 +80,7 @@ struct DeliveryView {
     endpoint: Option<String>,
     #[schema(value_type = DeliveryStateWord)]
     state: DeliveryState,
-    /// When it was settled, to within a minute.
+    /// When it was finished (delivered or given up on), to within a minute.
     time: Option<Time>,
     dead_letter: Option<DeadLetterView>,
 }
@@ -99,7 +99,7 @@ impl From<Delivery> for DeliveryView {
     }
 }
 
-/// See what became of a message at each subscription
+/// Get a message's delivery status for each subscription
 #[utoipa::path(get, path = "/api/v1/topics/{topic}/messages/{message}/deliveries", tag = "Messages",
     params(Page), responses((status = 200, description = "A page", body = List<DeliveryView>)))]
 async fn list_deliveries(

@@ -33,7 +33,7 @@ struct NodeView {
     /// Its share of the push subscriptions, from 0 to 1.
     share: f64,
     started_at: Time,
-    /// When it last renewed its lease.
+    /// The time of its last heartbeat.
     seen_at: Time,
 }
 
@@ -45,7 +45,7 @@ impl From<Node> for NodeView {
 
 /// List the nodes
 ///
-/// It takes the root key. On SQLite there is one.
+/// Requires the root key. On SQLite there is only one node.
 #[utoipa::path(get, path = "/api/v1/nodes", tag = "Server", params(Page),
     responses((status = 200, description = "A page, oldest first", body = List<NodeView>)))]
 async fn list_nodes(

@@ -47,7 +47,7 @@ async fn readiness(State(app): State<Arc<App>>) -> Result<Json<Health>> {
 
 /// Read the metrics
 ///
-/// Takes the root key, or the token in the `metrics_token` setting.
+/// Requires the root key, or the token in the `metrics_token` setting.
 #[utoipa::path(get, path = "/metrics", tag = "Server", responses(
     (status = 200, description = "For Prometheus", body = String, content_type = "application/openmetrics-text")))]
 async fn metrics(

@@ -30,7 +30,7 @@ pub(super) fn routes() -> Routes {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Pull {
-    /// The most messages to lease. 10 by default.
+    /// The maximum number of messages to return. 10 by default.
     #[schema(minimum = 1, maximum = 1000)]
     max: Option<usize>,
     /// How long to wait for the first, up to 30. 0 by default.
@@ -52,7 +52,7 @@ struct Leased {
     message: AnyEnvelope,
 }
 
-/// Lease messages
+/// Pull messages
 ///
 /// No other consumer gets them until their `ack_deadline` has passed.
 #[utoipa::path(post, path = "/api/v1/subscriptions/{subscription}/pull", tag = "Consuming",
@@ -82,7 +82,7 @@ async fn pull(
 struct Settled {
     /// How many messages this applied to.
     count: u64,
-    /// The receipts whose leases had ended. They changed nothing.
+    /// The receipts that were no longer valid, as after their ack deadline. They changed nothing.
     stale: Vec<String>,
 }
 
@@ -92,7 +92,7 @@ struct Settled {
 struct Ack {
     #[schema(max_items = 1000)]
     receipts: Option<Vec<String>>,
-    /// Everything up to and including this position, leased or not.
+    /// Everything up to and including this position, whether it was pulled or not.
     position: Option<u64>,
 }
 
@@ -121,7 +121,7 @@ struct Nack {
     #[schema(max_items = 1000)]
     receipts: Vec<String>,
     action: Option<NackAction>,
-    /// With `retry`: how long before they can be leased again. 0 by default.
+    /// With `retry`: how long before they can be pulled again. 0 by default.
     delay: Option<Seconds>,
 }
 
@@ -134,7 +134,7 @@ enum NackAction {
     Skip,
 }
 
-/// Refuse leased messages
+/// Reject pulled messages
 #[utoipa::path(post, path = "/api/v1/subscriptions/{subscription}/nack", tag = "Consuming",
     request_body = Nack, responses((status = 200, description = "It is on disk", body = Settled)))]
 async fn nack(
@@ -161,7 +161,7 @@ struct Extend {
     ack_deadline: Option<Seconds>,
 }
 
-/// Hold leased messages for longer
+/// Extend the ack deadline of pulled messages
 #[utoipa::path(post, path = "/api/v1/subscriptions/{subscription}/extend", tag = "Consuming",
     request_body = Extend, responses((status = 200, description = "It is on disk", body = Settled)))]
 async fn extend(

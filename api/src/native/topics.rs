@@ -33,7 +33,7 @@ struct TopicRequest {
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
     retention: FieldUpdate<Seconds>,
-    /// Seals messages at rest, and encrypts them for every subscriber. Fixed at creation.
+    /// Encrypts messages at rest, and for every subscriber. Fixed at creation.
     sensitive: Option<bool>,
     /// Where messages are kept. Fixed at creation.
     #[schema(value_type = Option<LogWord>)]

@@ -76,7 +76,7 @@ impl<'de> Deserialize<'de> for Seconds {
     }
 }
 
-/// So many a second.
+/// A number per second.
 #[derive(Clone, Copy, Deserialize, ToSchema)]
 pub(super) struct Rate(pub f64);
 

@@ -33,7 +33,7 @@ pub(super) struct NewMessage<'a> {
     idempotency_key: Option<String>,
 }
 
-/// What people are shown in place of the data.
+/// What people are shown instead of the data.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Variants {

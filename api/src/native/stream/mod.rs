@@ -33,7 +33,7 @@ pub(super) fn routes() -> Routes {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 struct StreamQuery {
-    /// In place of the Authorization header, which a browser cannot set here.
+    /// Replaces the Authorization header, which a browser cannot set here.
     token: Option<String>,
     /// Starts after this position. A `Last-Event-ID` header overrides it.
     #[param(minimum = -1)]

@@ -52,7 +52,7 @@ plain_action!(
     "/api/v1/subscriptions/{subscription}/request-confirmation"
 );
 plain_action!(
-    /// Pause a subscription, which keeps its place
+    /// Pause a subscription, which keeps its position
     pause,
     "/api/v1/subscriptions/{subscription}/pause"
 );
@@ -105,11 +105,11 @@ async fn rotate_secrets(
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct Renewal {
-    /// By default, the lease that it has. A token gets no more than that.
+    /// The time until it expires. By default, its current `expires_in`, which a token cannot exceed.
     expires_in: Option<Seconds>,
 }
 
-/// Start a subscription's lease afresh
+/// Postpone a subscription's expiry
 #[utoipa::path(post, path = "/api/v1/subscriptions/{subscription}/renew", tag = "Subscriptions",
     request_body = Option<Renewal>,
     responses((status = 200, description = "The subscription", body = SubscriptionView)))]

@@ -53,7 +53,7 @@ pub(crate) async fn describe_subscription(
 /// Subscribe
 ///
 /// Safe to repeat. A subscription is the same one if it has the same `name` or, without a name, the
-/// same transport and endpoint. A repeat applies the settings that it states and renews the lease.
+/// same transport and endpoint. A repeat applies the settings that it states and postpones the expiry.
 #[utoipa::path(post, path = "/api/v1/topics/{topic}/subscriptions", tag = "Subscriptions",
     request_body = SubscriptionRequest,
     responses(
@@ -132,7 +132,7 @@ async fn get_subscription(
 
 /// Change a subscription
 ///
-/// A new endpoint makes it pending again. It keeps its place, and catches up once confirmed.
+/// A new endpoint makes it pending again. It keeps its position, and catches up once confirmed.
 #[utoipa::path(patch, path = "/api/v1/subscriptions/{subscription}", tag = "Subscriptions",
     request_body(content = ref("#/components/schemas/SubscriptionChanges"), content_type = "application/json"),
     responses((status = 200, description = "It, without secrets", body = SubscriptionView)))]

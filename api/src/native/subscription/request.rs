@@ -35,7 +35,7 @@ pub(super) struct SubscriptionRequest {
     /// Web Push: taken so that a `PushSubscription` can be sent as it is. It has no effect.
     #[serde(rename = "expirationTime")]
     _expiration_time: Option<f64>,
-    /// Vouches that the endpoint has agreed. Takes an admin key.
+    /// Skips confirmation, because the endpoint has already agreed. Requires an admin key.
     skip_confirmation: Option<bool>,
     /// A webhook's own secret: `whsec_` and the base64 of 24 to 64 bytes.
     signing_secret: Option<String>,
@@ -46,11 +46,11 @@ pub(super) struct SubscriptionRequest {
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<bool>)]
     encrypted: FieldUpdate<bool>,
-    /// One message at a time, each after the one before is settled.
+    /// Sends one message at a time, each after the one before is finished.
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<bool>)]
     ordered: FieldUpdate<bool>,
-    /// The lease, which starts now. By default there is none.
+    /// The time from now until it expires. By default it never expires.
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
     expires_in: FieldUpdate<Seconds>,
@@ -62,7 +62,7 @@ pub(super) struct SubscriptionRequest {
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
     timeout: FieldUpdate<Seconds>,
-    /// Push: sends a second.
+    /// Push: sends per second.
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Rate>)]
     rate_limit: FieldUpdate<Rate>,
@@ -74,7 +74,7 @@ pub(super) struct SubscriptionRequest {
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Batch>)]
     batch: FieldUpdate<Object<Batch>>,
-    /// Pull: how long a consumer holds a message. 30 by default.
+    /// Pull: how long a consumer has to acknowledge a message. 30 by default.
     #[serde(default, deserialize_with = "field_update")]
     #[schema(value_type = Option<Seconds>)]
     ack_deadline: FieldUpdate<Seconds>,

@@ -32,7 +32,7 @@ pub(super) struct SubscriptionView {
     state_reason: Option<String>,
     description: String,
     filter: Option<FilterView>,
-    /// The filter of the key that made it, which holds too.
+    /// The filter of the key that created it, which also applies.
     key_filter: Option<FilterView>,
     encrypted: bool,
     ordered: bool,
@@ -48,13 +48,13 @@ pub(super) struct SubscriptionView {
     max_attempts: Option<u32>,
     /// Where it started. Null until it is first active.
     start_position: Option<u64>,
-    /// Everything before this position is settled.
+    /// Every message before this position is finished: delivered or given up on.
     first_unsettled: u64,
-    /// Unsettled messages. With a filter, only the next 10,000 of the topic are looked at.
+    /// Outstanding messages. With a filter, only the topic's next 10,000 are examined.
     backlog: u64,
-    /// Those of the backlog that are being sent, or are leased.
+    /// Messages of the backlog that are being sent, or were pulled and await acknowledgement.
     in_flight: u64,
-    /// Those of the backlog that wait for another attempt.
+    /// Messages of the backlog that wait for another attempt.
     retrying: u64,
     /// Since when every send has failed.
     failing_since: Option<Time>,
@@ -111,7 +111,7 @@ pub(super) struct SecretsView {
     /// A webhook's Standard Webhooks secret.
     #[serde(skip_serializing_if = "Option::is_none")]
     signing_secret: Option<String>,
-    /// Opens an encrypted subscription's JWEs: 32 bytes in base64url.
+    /// Decrypts an encrypted subscription's JWEs: 32 bytes in base64url.
     #[serde(skip_serializing_if = "Option::is_none")]
     encryption_key: Option<String>,
     /// Reads, renews, consumes and deletes this one subscription.

@@ -241,14 +241,14 @@ ATTEMPTS = {
     "A template's name": lambda u, n: u.template(name=x(n)),
     "A template's text": lambda u, n: u.template(x(n)),
     "Different variables in a text": lambda u, n: u.template("".join(f"{{{name}}}" for name in names(n))),
-    "Places of variables in a text": lambda u, n: u.template("{name}" * n),
+    "Uses of variables in a text": lambda u, n: u.template("{name}" * n),
     "A variable's value": variable,
 
     "The sign-in form": lambda u, n: u.send("POST", "/console/sign-in", f"key={ADMIN_KEY}&padding=".ljust(n, "x")),
     "Any other form of the console": lambda u, n: u.form("save-topic", "topic=quiet", size=n),
     "Items in a form's list": lambda u, n: u.form(
         "publish", "topic=orders&attributes=" + ",".join(f"a{number // 100 % 100}=x" for number in range(n))),
-    "A portal link's life": lambda u, n: u.portal_link(expires_in=n),
+    "A portal link's lifetime": lambda u, n: u.portal_link(expires_in=n),
     "A portal link's filter, as JSON": portal_filter,
     "A POST to a link": lambda u, n: u.send("POST", u.link, x(n)),
     "An SMS provider's callback": lambda u, n: u.send("POST", "/callbacks/sms/kannel?token=inbound", x(n)),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use belfry_broker::{Attempt, Fate, MessageId, Timestamp};
+use belfry_broker::{Attempt, Disposition, MessageId, Timestamp};
 
 use super::window::Signal;
 use crate::request::{Report, Verdict};
@@ -29,15 +29,15 @@ pub(super) fn disposition(
     delays: &[Duration],
     now: Timestamp,
     jitter: f64,
-) -> Fate {
-    let dead = |cause| Fate::Dead { cause, detail: report.error.clone().unwrap_or_default() };
+) -> Disposition {
+    let dead = |cause| Disposition::Dead { cause, detail: report.error.clone().unwrap_or_default() };
     match report.verdict {
-        Verdict::Delivered => Fate::Delivered,
+        Verdict::Delivered => Disposition::Delivered,
         Verdict::Rejected => dead(report.cause.unwrap_or("rejected")),
         // It waits, with the rest, for the suspension to be lifted.
-        Verdict::Gone => Fate::Untried,
+        Verdict::Gone => Disposition::Untried,
         Verdict::Retry { after } => match wait_after(attempt, delays, after, jitter) {
-            Some(wait) => Fate::Retry(now + wait),
+            Some(wait) => Disposition::Retry(now + wait),
             None => dead("retries_exhausted"),
         },
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Fate, Message, Subscription, Taken, Timestamp, WhenGone};
+use belfry_broker::{Cursor, Disposition, Message, Subscription, Taken, Timestamp, WhenGone};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -32,7 +32,7 @@ impl Route {
     pub async fn send(self: Arc<Self>, mut taken: Vec<Taken>, health: Health) -> Signal {
         if let Err(error) = self.destination.prepare().await {
             tracing::error!(%error, subscription = self.subscription().id.abridged(), "a send could not be prepared");
-            taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Disposition::Untried));
             return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
         }
         let permits = self.limits.acquire(health).await;
@@ -45,7 +45,7 @@ impl Route {
                 || taken.message.expires_at().is_some_and(|end| end <= time)
                 || !self.cursor.still_holds(taken)
         };
-        taken.extract_if(.., stale).for_each(|taken| self.cursor.report(taken, Fate::Untried));
+        taken.extract_if(.., stale).for_each(|taken| self.cursor.report(taken, Disposition::Untried));
         let started = Instant::now();
         let report = match self.destination.formatter {
             Some(formatter) => {
@@ -100,7 +100,7 @@ impl Route {
 
     fn dead_letter(&self, taken: Taken, RenderError { cause, detail }: RenderError) {
         self.destination.to.context.metrics.dead_lettered(cause);
-        self.cursor.report(taken, Fate::Dead { cause, detail });
+        self.cursor.report(taken, Disposition::Dead { cause, detail });
     }
 
     fn settle(
@@ -125,9 +125,9 @@ impl Route {
             let last = if settings.retry_forever { delays.len() as u32 } else { u32::MAX };
             let disposition = retry::disposition(report, taken.attempt.min(last), delays, now, jitter);
             match &disposition {
-                Fate::Delivered => metrics.arrived(now.since(message.published_at)),
-                Fate::Dead { cause, .. } => metrics.dead_lettered(cause),
-                Fate::Retry(_) | Fate::Untried => {}
+                Disposition::Delivered => metrics.arrived(now.since(message.published_at)),
+                Disposition::Dead { cause, .. } => metrics.dead_lettered(cause),
+                Disposition::Retry(_) | Disposition::Untried => {}
             }
             self.cursor.report(taken, disposition);
         }

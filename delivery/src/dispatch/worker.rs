@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Fate, Result, Source, State, Subscription, Taken, Timestamp, rate_quota};
+use belfry_broker::{Cursor, Disposition, Result, Source, State, Subscription, Taken, Timestamp, rate_quota};
 use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -123,7 +123,7 @@ impl Worker {
         let Some(subscription) = active else {
             // When it becomes active again, earlier failures do not count.
             (self.route, self.state.window) = (None, SendWindow::default());
-            self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Disposition::Untried));
             if self.cursor.subscription().state() != State::Active {
                 self.cursor.forget_failures();
             }
@@ -274,7 +274,7 @@ impl Worker {
 
     fn send(&self, mut taken: Vec<Taken>) -> Option<impl Future<Output = Signal> + use<>> {
         let Some(route) = &self.route else {
-            taken.into_iter().for_each(|taken| self.cursor.report(taken, Fate::Untried));
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Disposition::Untried));
             return None;
         };
         taken.sort_by_key(|taken| taken.message.position);

@@ -50,7 +50,7 @@ pub(crate) enum Milestone {
 pub(crate) struct Lifecycle {
     state: State,
     reason: Option<String>,
-    /// The present endpoint has agreed, or an admin has vouched for it.
+    /// The present endpoint has agreed, or an admin has skipped confirmation.
     confirmed: bool,
     /// Where to put the cursor once confirmed. None once it has been put there.
     pub start: Option<Start>,

@@ -10,7 +10,7 @@ use crate::service::Broker;
 use crate::store::insert_attempts;
 
 impl Broker {
-    /// Adds a receipt that its provider has vouched for. Returns the subscription, unless that is
+    /// Adds a receipt that its provider has authenticated. Returns the subscription, unless that is
     /// gone or has this receipt already: providers repeat them.
     pub async fn record_receipt(
         &self,

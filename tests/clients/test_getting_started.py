@@ -23,12 +23,12 @@ def test_the_commands_that_dev_mode_prints_reach_all_four_transports(tmp_path):
 
 
 def test_the_quick_start_of_the_readme(tmp_path):
-    start, job, by_curl = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL)[:3]
-    install, serve = start.splitlines()
-    assert install == "cargo install --locked --path ."  # Too slow to run; check_install.py installs from Git.
-    env = environment(BINARY.parent)
-    with Terminal(serve, tmp_path, env) as server:
-        [export] = [line for line in printed_commands(server) if line.startswith("export")]
+    start, test, job, by_curl = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "README.md").read_text(), re.DOTALL)[:4]
+    assert (start, test) == ("cargo run -- serve --dev\n", "scripts/test\n")
+    # The binary is built already. As after `cargo run`, it is not on the PATH.
+    env = environment()
+    with Terminal(start.replace("cargo run --", shlex.quote(str(BINARY))), tmp_path, env) as server:
+        export = "\n".join(line for line in printed_commands(server) if line.startswith("export"))
         run_main_job(server, [export, job], tmp_path, env)
         with Terminal(f"{export}\n{by_curl}", tmp_path, env) as user:
             user.shows('"position":1')

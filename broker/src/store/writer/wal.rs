@@ -70,7 +70,7 @@ mod tests {
 
     use super::*;
     use crate::Database;
-    use crate::store::Target;
+    use crate::store::connect::Target;
 
     #[tokio::test]
     async fn a_log_that_a_reader_kept_long_is_emptied_when_it_has_grown_again() {

@@ -59,7 +59,7 @@ async fn subscribers_carry_on_with_what_they_were_handed() {
 /// A released migration does not run again, so editing one would make the two schemas differ.
 #[tokio::test]
 async fn an_upgraded_database_has_the_schema_of_a_new_one() {
-    let mut new = Server::builder().sqlite().start().await;
+    let mut new = Server::start().await;
     new.stop().await;
     for release in releases() {
         let mut old = Opened::copy_of(&release).await;

@@ -1,11 +1,10 @@
-"""Writes a data folder with every kind of record, and beside it the replies that a later Belfry must give.
+"""Writes each kind of database with every kind of record, and beside it the replies that a later Belfry must give.
 
 Records age, so the server's clock is set to years that no test runs in. What is written in 2100 stays fresh:
 no link, subscription, lease or login expires, and no history is purged. What is written in 2020 is always overdue.
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,10 +13,9 @@ from pathlib import Path
 import dialects
 import native
 import overdue
+from databases import Postgres, Sqlite
 from kit.server import BINARY
 from recorder import Recorder
-
-POSTGRES_ONLY = {"changes", "nodes", "shards"}
 
 
 def check_words(recorder: Recorder) -> None:
@@ -30,8 +28,9 @@ def check_words(recorder: Recorder) -> None:
 
 
 def check_tables(recorder: Recorder) -> None:
-    tables = {name for (name,) in recorder.sql("SELECT name FROM sqlite_master WHERE type = 'table'")}
-    empty = {table for table in tables - POSTGRES_ONLY if not recorder.sql(f"SELECT 1 FROM {table}")}
+    database = recorder.database
+    tables = set(database.sql(database.TABLES)) - database.EMPTY_TABLES
+    empty = {table for table in tables if not database.sql(f"SELECT 1 FROM {table}")}
     assert not empty, f"nothing was written to {empty}"
 
 
@@ -61,17 +60,18 @@ def main() -> None:
     parser.add_argument("--replace", action="store_true")
     replace = parser.parse_args().replace
     version = subprocess.check_output([BINARY, "--version"], text=True).split()[1]
-    kept = Path(__file__).resolve().parents[1] / version
-    if kept.exists() and not replace:
-        sys.exit(f"{kept} exists. If {version} is not released yet, pass --replace.")
-    with tempfile.TemporaryDirectory() as folder, Recorder(Path(folder)) as recorder:
-        write(recorder)
-        assert not (recorder.data / "belfry.db-wal").exists(), "a part of the database is still in its log"
-        kept.mkdir(exist_ok=True)
-        for name in ("belfry.db", "master.key"):
-            shutil.copyfile(recorder.data / name, kept / name)
-        (kept / "expected.json").write_text(recorder.expected())
-    print(kept)
+    release = Path(__file__).resolve().parents[1] / version
+    kinds = [kind for kind in (Sqlite, Postgres) if replace or not (release / kind.FOLDER / "expected.json").exists()]
+    if not kinds:
+        sys.exit(f"{release} exists. If {version} is not released yet, pass --replace.")
+    for kind in kinds:
+        kept = release / kind.FOLDER
+        with tempfile.TemporaryDirectory() as folder, Recorder(Path(folder), kind) as recorder:
+            write(recorder)
+            kept.mkdir(parents=True, exist_ok=True)
+            recorder.database.keep(kept)
+            (kept / "expected.json").write_text(recorder.expected())
+        print(kept)
 
 
 main()

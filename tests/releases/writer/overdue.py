@@ -24,7 +24,7 @@ def write_and_stop(recorder: Recorder) -> None:
     recorder.hit("unconfirmed-500")
 
     # An event stays in its table only until it reaches its topic, so publishing it is blocked for a moment.
-    recorder.sql("CREATE TRIGGER barred BEFORE INSERT ON messages BEGIN SELECT RAISE(ABORT, 'barred'); END")
+    recorder.database.sql(recorder.database.BAR_MESSAGES)
     admin.subscribe("kept", "webhook", endpoint=recorder.hook("announced"), skip_confirmation=True)
     recorder.server.stop()
-    recorder.sql("DROP TRIGGER barred")
+    recorder.database.sql(recorder.database.ADMIT_MESSAGES)

@@ -1,13 +1,13 @@
 """The server with its clock set, its peers, and the notes that become expected.json."""
 
 import json
-import sqlite3
-from contextlib import closing
+import time
+from datetime import datetime
 from email.message import EmailMessage
-from glob import glob
 from pathlib import Path
 from typing import Any, Self
 
+from databases import Database, faked_clock
 from kit import ADMIN_KEY, Hit, Receiver, Server, eventually, links
 from kit.smtp import MailServer
 
@@ -19,22 +19,20 @@ VOLATILE = {"request_id", "expiresIn", "averageItemsPerSecond"}
 
 
 class TimedServer(Server):
-    clock = ""
+    offset = 0
 
     def environment(self) -> dict[str, str]:
-        [library] = glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
-        faked = {"LD_PRELOAD": library, "FAKETIME": f"@{self.clock}", "FAKETIME_DONT_FAKE_MONOTONIC": "1"}
-        return super().environment() | faked | {"TZ": "UTC"}
+        return super().environment() | faked_clock(self.offset)
 
 
 class Recorder:
-    def __init__(self, folder: Path) -> None:
-        self.data = folder / "data"
+    def __init__(self, folder: Path, kind: type[Database]) -> None:
+        self.database = kind(folder / "data")
         self.receiver, self.mail = Receiver(), MailServer()
         self.receiver.answer = self.answer
         self.origin = f"http://127.0.0.1:{self.receiver.port}"
         sms = {"sms_url": f"twilio+http://AC1:{SMS_TOKEN}@127.0.0.1:{self.receiver.port}", "sms_from": "+14155550199"}
-        self.server = TimedServer(folder, **self.mail.settings, **sms)
+        self.server = TimedServer(folder, **self.mail.settings, **sms, **self.database.settings)
         # The settings that a test must also give the server.
         self.settings = {"public_url": PUBLIC_URL}
         # The values that the server gave to clients, by name.
@@ -49,9 +47,11 @@ class Recorder:
             self.server.kill()
         self.receiver.close()
         self.mail.close()
+        self.database.close()
 
     def start(self, day: str, at: str = "00:00:00", **settings: str) -> None:
-        self.server.clock = f"{day} {at}"
+        self.server.offset = round(datetime.fromisoformat(f"{day}T{at}Z").timestamp() - time.time())
+        self.database.set_clock(self.server.offset)
         self.server.settings |= self.settings | settings | {"listen": "127.0.0.1:0"}
         self.server.start()
 
@@ -90,10 +90,6 @@ class Recorder:
         reply = self.call("GET", path, headers)
         self.reads.append({"path": path, "headers": headers, "reply": lasting(reply)})
         return reply
-
-    def sql(self, statement: str) -> list[tuple[Any, ...]]:
-        with closing(sqlite3.connect(self.data / "belfry.db", timeout=30, isolation_level=None)) as database:
-            return database.execute(statement).fetchall()
 
     def expected(self) -> str:
         """JSON, with a line for each thing that is held and each read."""

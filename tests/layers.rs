@@ -8,6 +8,8 @@
 //!
 //! Only test code (which includes `properties`) and `compat.rs` are exempt. A layer may name `compat`
 //! in a `pub use`, to keep a released path.
+//!
+//! A method call needs no import, so a call of a method that a later layer adds to a type is not seen.
 
 mod scan;
 

@@ -26,7 +26,7 @@ this into another terminal:
   belfry publish news 'Hello from Belfry'
 
 The email and then the SMS will ask to be confirmed, below: open each link and press its button.
-`belfry help` lists all commands. The console is at http://{address}/console, and takes the same key.
+`belfry help` lists all commands. The console is at http://{address}/console, and uses the same key.
 
 "#,
         listening = plain(address, None),

@@ -45,7 +45,7 @@ impl Metrics {
         registry.register("attempts", "Sends, by transport and outcome", self.attempts.clone());
         registry.register("dead_letters", "Pushed messages given up on, by cause", self.dead_letters.clone());
         registry.register("sends_in_flight", "Sends that await a reply", self.in_flight.clone());
-        let help = "Sends that failed for a reason that the operator must mend, by transport";
+        let help = "Sends that failed for a reason that the operator must fix, by transport";
         registry.register("operator_faults", help, self.operator_faults.clone());
         let help = "The time from publish to delivery";
         registry.register_with_unit("delivery_latency", help, Unit::Seconds, self.latency.clone());

@@ -26,7 +26,7 @@ impl TlsRoots {
         if roots.is_empty() {
             tracing::warn!(
                 errors = ?system.errors,
-                "this machine has no root certificates; TLS works only to servers that `ca_file` vouches for"
+                "this machine has no root certificates; TLS works only to servers whose certificates `ca_file` trusts"
             );
         }
         let extra_roots = ca_file.map(read_roots).transpose()?.unwrap_or_default();

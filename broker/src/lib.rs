@@ -27,10 +27,10 @@ pub use log::{Bounds, Expect, Published, Repeat};
 pub use model::{
     Attempt, AttemptOutcome, Attribute, Batching, Caller, Class, Code, Confirmation, Content,
     DEFAULT_PROJECT, DIRECT_TOPIC, Data, DeadLetter, DeadLetters, Delivery, DeliveryState, EVENTS_TOPIC,
-    Encryption, Endpoint, EndpointKind, Error, Field, Filter, Format, Identity, Key, LAST_POSITION, Link,
-    LogKind, MAX_DATA_BYTES, Message, MessageId, Metadata, Missing, Mode, NewKey, NewSubscription, Notice,
-    NoticeKind, OWN_TYPE_PREFIX, Outcome, Pattern, Project, PushKeys, Quotas, Receipt, Reminders, Result,
-    Rights, Role, Rule, Secrets, Settings, Settlement, SigningSecret, Start, State, Subscription,
+    Encryption, Endpoint, EndpointKind, Error, Field, Filter, Format, Health, Identity, Key, LAST_POSITION,
+    Link, LogKind, MAX_DATA_BYTES, Message, MessageId, Metadata, Missing, Mode, NewKey, NewSubscription,
+    Notice, NoticeKind, OWN_TYPE_PREFIX, Outcome, Pattern, Project, PushKeys, Quotas, Receipt, Reminders,
+    Result, Rights, Role, Rule, Secrets, Settings, Settlement, SigningSecret, Start, State, Subscription,
     SubscriptionId, Template, TemplateName, TemplateText, Timestamp, TopicId, TopicName, TopicSettings,
     Transport, TransportSpec, Unfilled, Update, Variant, WhenGone, random_token, rate_quota, same_secret,
 };

@@ -29,6 +29,8 @@ pub enum Subscriptions {
     Pause { id: String },
     /// Lift a pause or a suspension, and catch up
     Resume { id: String },
+    /// Send now whatever waits for a retry
+    Retry { id: String },
     /// Postpone its expiry
     Renew {
         id: String,
@@ -106,6 +108,9 @@ impl Subscriptions {
             }
             Self::Pause { id } => (act(&id, "pause", json!({})).await?, "Paused."),
             Self::Resume { id } => (act(&id, "resume", json!({})).await?, "Resumed."),
+            Self::Retry { id } => {
+                (act(&id, "retry", json!({})).await?, "Whatever waited for a retry is on its way.")
+            }
             Self::Renew { id, expires_in } => {
                 (act(&id, "renew", json!({ "expires_in": expires_in })).await?, "Renewed.")
             }

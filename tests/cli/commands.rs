@@ -122,6 +122,18 @@ async fn a_subscription_is_controlled_from_creation_to_deletion() {
 }
 
 #[tokio::test]
+async fn a_waiting_retry_is_sent_on_request() {
+    let (server, hook) = (Server::start().await, Receiver::answering(|_| Answer::status(500)).await);
+    let sub = server.webhook("news", &hook, json!({"retry_delays": [3600]})).await;
+    server.publish("news", json!({"data": 0})).await;
+    sub.wait_list("/attempts", 1).await;
+    hook.answer(|_| Answer::ok());
+    belfry(&server, &format!("subscriptions retry {}", sub.id)).await.ok();
+    sub.drained().await;
+    assert_eq!(hook.positions(), [0, 0]);
+}
+
+#[tokio::test]
 async fn keys_are_made_used_and_deleted_and_exit_codes_tell_why_not() {
     let mut server = Server::start().await;
     server.topic("orders.eu", json!({})).await;

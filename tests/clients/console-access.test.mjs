@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { ADMIN_KEY, eventually, startServer } from "./kit/index.mjs";
+import { ADMIN_KEY, eventually, startReceiver, startServer } from "./kit/index.mjs";
 
 const send = (url, form, headers) =>
   fetch(url, { redirect: "manual", headers, ...(form && { method: "POST", body: new URLSearchParams(form) }) });
@@ -74,7 +74,7 @@ test("a portal link reaches one owner's subscriptions, and is no wider or longer
   const list = await portal.text("subscriptions?q=of-");
   assert.ok(list.includes(own.id) && !list.includes(theirs.id));
   assert.equal((await portal.get(`subscription?id=${theirs.id}`)).status, 404);
-  for (const action of ["pause", "secrets", "rotate", "replay", "unsubscribe"]) {
+  for (const action of ["pause", "retry", "secrets", "rotate", "replay", "unsubscribe"]) {
     assert.equal((await portal.post(action, { id: theirs.id })).status, 404, action);
   }
   for (const page of ["topics", "topic?name=news", "keys", "templates", "nodes", "inbox", "pulse"]) {
@@ -105,6 +105,26 @@ test("a portal link reaches one owner's subscriptions, and is no wider or longer
   await eventually(async () => (await send(brief.url)).status === 410, "the link to end");
   await server.call("DELETE", `/keys/${maker.id}`, undefined, 204);
   assert.deepEqual([(await portal.get("subscriptions")).status, (await send(link.url)).status], [410, 410]);
+});
+
+test("the console and the portal offer to retry now while something waits for a retry", async (t) => {
+  const server = await startServer(t);
+  const receiver = await startReceiver(t, () => ({ status: 500 }));
+  const acme = await server.key({ role: "admin", owner: "acme" });
+  const hook = { transport: "webhook", endpoint: receiver.url, skip_confirmation: true, retry_delays: [3600, 3600, 3600] };
+  const { id } = await as(server, acme, "/topics/news/subscriptions", hook);
+  const link = await server.call("POST", "/portal-links", { owner: "acme", topics: ["news"] }, 201);
+  const visitors = [await signIn(server, ADMIN_KEY), await enter(server, link)];
+  const offered = async (visitor) => (await visitor.text(`subscription?id=${id}`)).includes('formaction="retry"');
+  assert.equal(await offered(visitors[0]), false);
+
+  await server.publish("news", { data: 1 });
+  for (const [index, visitor] of visitors.entries()) {
+    await eventually(async () => (await server.call("GET", `/subscriptions/${id}/attempts`)).items.length > index);
+    assert.ok(await offered(visitor));
+    assert.equal((await visitor.post("retry", { id })).status, 303);
+    await receiver.wait(index + 2);
+  }
 });
 
 test("a portal link cannot lift the filter of the key that made a subscription", async (t) => {

@@ -10,6 +10,7 @@ mod link;
 mod load;
 mod logs;
 mod nodes;
+mod retry;
 mod servers;
 mod silence;
 

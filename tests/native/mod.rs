@@ -17,6 +17,7 @@ mod rights;
 mod secrecy;
 mod sockets;
 mod subscriptions;
+mod suspension;
 mod topics;
 mod webhooks;
 

@@ -56,6 +56,38 @@ async fn all_sends_together_are_bounded_by_the_setting() {
 }
 
 #[tokio::test]
+async fn the_smallest_limits_hold_over_healthy_new_and_failing_endpoints_together() {
+    let cases = [
+        ("max_in_flight", 1),
+        ("max_in_flight", 2),
+        ("max_in_flight_per_host", 1),
+        ("max_in_flight_per_host", 2),
+    ];
+    join_all(cases.map(async |(setting, most)| {
+        let server = Server::builder().set(setting, most).start().await;
+        let hook =
+            Receiver::answering(|hit| Answer::status(if hit.path == "/failing" { 503 } else { 200 })).await;
+        let subscribe = async |path| {
+            let settings = json!({"endpoint": hook.url_at(path), "timeout": 600, "retry_delays": []});
+            server.webhook("orders", &hook, settings).await
+        };
+        let mut subs = vec![subscribe("/healthy").await, subscribe("/failing").await];
+        server.publish("orders", json!({"data": 0})).await;
+        join_all(subs.iter().map(Sub::drained)).await;
+        subs.push(subscribe("/new").await);
+
+        hook.answer(|_| Answer::hang());
+        server.publish("orders", json!({"data": 1})).await;
+        eventually("sends to pile up", async || hook.open() >= most).await;
+        pause(0.7).await;
+        assert_eq!(hook.open(), most, "with a {setting} of {most}");
+        hook.release();
+        join_all(subs.iter().map(Sub::drained)).await;
+    }))
+    .await;
+}
+
+#[tokio::test]
 async fn a_rate_limit_spaces_sends_and_can_be_lifted() {
     let (server, hook) = (Server::start().await, Receiver::start().await);
     let sub = server.webhook("orders", &hook, json!({"rate_limit": 10})).await;
@@ -128,6 +160,40 @@ async fn more_hanging_receivers_than_the_pool_holds_do_not_stop_a_healthy_one() 
     pause(2.5).await;
     server.publish_many("orders", 50).await;
     healthy.wait(61).await;
+}
+
+/// The hanging sends never end, so a healthy subscriber that waited behind them would get nothing.
+#[tokio::test]
+async fn a_healthy_endpoint_does_not_wait_behind_hanging_ones_after_a_restart_or_a_pause() {
+    let mut server =
+        Server::builder().set("max_in_flight_per_host", 8).set("drain_timeout", 0.1).start().await;
+    let hook =
+        Receiver::answering(|hit| if hit.path == "/hook" { Answer::ok() } else { Answer::hang() }).await;
+    let healthy = server.webhook("orders", &hook, json!({})).await;
+    // A loaded machine can make any one send look slow.
+    let prove_health = async |server: &Server| {
+        eventually("a prompt delivery", async || {
+            let started = Instant::now();
+            server.publish("orders", json!({"data": 0})).await;
+            healthy.drained().await;
+            started.elapsed().as_secs() < 2
+        })
+        .await
+    };
+    prove_health(&server).await;
+    for n in 0..10 {
+        server
+            .webhook("news", &hook, json!({"endpoint": hook.url_at(&format!("/{n}")), "timeout": 600}))
+            .await;
+    }
+    server.publish("news", json!({"data": 0})).await;
+
+    server.restart().await;
+    eventually("the share of new endpoints to fill", async || hook.open() >= 2).await;
+    prove_health(&server).await;
+    healthy.act("/pause").await;
+    healthy.act("/resume").await;
+    prove_health(&server).await;
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn failing(times: usize, failure: Answer) -> impl FnMut(&Hit) -> Answer {
+pub(super) fn failing(times: usize, failure: Answer) -> impl FnMut(&Hit) -> Answer {
     let mut failures = std::iter::repeat_n(failure, times);
     move |_| failures.next().unwrap_or_else(|| Answer::status(204))
 }
@@ -156,6 +156,69 @@ async fn a_run_of_bad_messages_does_not_block_the_good_ones_behind_it() {
         sorted(hook.positions().into_iter().filter(|position| *position >= 20).collect()),
         Vec::from_iter(20..40)
     );
+}
+
+#[tokio::test]
+async fn hundreds_of_bad_messages_do_not_hold_up_a_good_one_even_while_they_are_always_due() {
+    for settings in [json!({}), json!({"retry_delays": vec![0.001; 100]})] {
+        let refuse = |hit: &Hit| Answer::status(if hit.position() < Some(200) { 500 } else { 200 });
+        let (server, hook) = (Server::start().await, Receiver::answering(refuse).await);
+        let sub = server.webhook("orders", &hook, settings).await;
+        let good = server.publish_many("orders", 201).await.remove(200);
+        reaches_status(&server, &good, &sub, "delivered").await;
+        let before = hook.positions().iter().position(|position| *position == 200).unwrap();
+        assert!(before < 2000, "{before} sends came first");
+    }
+}
+
+#[tokio::test]
+async fn an_endpoint_that_refuses_everything_is_not_sent_its_whole_backlog() {
+    let (server, hook) = (Server::start().await, Receiver::answering(|_| Answer::status(500)).await);
+    let sub = server.webhook("orders", &hook, json!({"retry_delays": [3600]})).await;
+    server.publish_many("orders", 2000).await;
+    sub.wait_list("/attempts?limit=1000", 1000).await;
+    pause(1.5).await;
+    assert!(hook.messages().len() < 1300, "{} were tried", hook.messages().len());
+
+    hook.answer(|_| Answer::ok());
+    sub.act("/retry").await;
+    sub.drained().await;
+}
+
+#[tokio::test]
+async fn a_retry_on_request_sends_what_waits_at_once_and_only_once() {
+    let busy = Answer::status(503).header("retry-after", 3600);
+    let (mut server, hook) = (Server::start().await, Receiver::answering(failing(2, busy)).await);
+    let sub = server.webhook("orders", &hook, json!({"retry_delays": [3600, 3600]})).await;
+    server.publish("orders", json!({"data": 0})).await;
+    sub.wait_list("/attempts", 1).await;
+    assert_eq!(sub.act("/retry").await["id"], sub.id);
+    sub.wait_list("/attempts", 2).await;
+
+    // The request is spent, so the message waits while a later one goes.
+    server.restart().await;
+    let later = server.publish("orders", json!({"data": 1})).await;
+    reaches_status(&server, &later, &sub, "delivered").await;
+    assert_eq!(hook.positions(), [0, 0, 1]);
+
+    sub.act("/pause").await;
+    sub.post("/retry", json!({})).await.problem(409);
+    sub.act("/resume").await;
+    sub.act("/retry").await;
+    sub.drained().await;
+    assert_eq!(hook.positions(), [0, 0, 1, 0]);
+}
+
+#[tokio::test]
+async fn a_retry_on_request_ends_a_consumers_delay_but_no_lease() {
+    let server = Server::start().await;
+    let sub = server.puller("orders", json!({"ack_deadline": 600})).await;
+    server.publish_many("orders", 2).await;
+    let items = sub.pull_exactly(2).await;
+    sub.post("/nack", json!({"receipts": [items[0]["receipt"]], "delay": 600})).await.expect(200);
+    assert!(sub.pull(10).await.is_empty());
+    sub.act("/retry").await;
+    assert_eq!(positions(&sub.pull(10).await), [0]);
 }
 
 #[tokio::test]

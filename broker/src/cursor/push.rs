@@ -86,18 +86,6 @@ impl Cursor {
         async move { saved.await.map(drop) }
     }
 
-    /// Notes that a send failed, and returns since when all have.
-    pub fn note_failure(&self, now: Timestamp) -> Timestamp {
-        *self.state.lock().progress.failing_since.get_or_insert(now)
-    }
-
-    pub fn forget_failures(self: &Arc<Self>) {
-        let mut state = self.state.lock();
-        if self.is_ours() && state.progress.failing_since.take().is_some() {
-            self.save_soon(&mut state);
-        }
-    }
-
     /// A count that rises whenever there may be something new to do.
     pub fn wake_count(&self) -> u64 {
         self.wakeup.wake_count()

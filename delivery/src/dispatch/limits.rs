@@ -6,33 +6,38 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
+use belfry_broker::Health;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::render::Recipient;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Health {
-    /// Its last send succeeded promptly.
-    Healthy,
-    Untried,
-    /// Its last send failed, or was slow.
-    Degraded,
-}
 
 /// A worker with a wide enough window takes at least this many messages at a time, since taking them
 /// singly costs more than waiting for permits with them. More would lengthen the queue for everyone.
 const SMALLEST_TAKE: usize = 4;
 
 /// A concurrency limit. Healthy endpoints get half; untried and degraded ones get a quarter each.
-/// Each part has at least one permit.
-pub(super) struct SplitLimit([Semaphore; 3]);
+/// A limit of 2 has one part for healthy endpoints and one for the rest, and a limit of 1 is not split.
+pub(super) struct SplitLimit {
+    parts: [Semaphore; 3],
+    last_part: usize,
+}
 
 impl SplitLimit {
     fn new(most: usize) -> Self {
         let quarter = (most / 4).max(1);
         let shares = [most.saturating_sub(2 * quarter).max(1), quarter, quarter];
-        Self(shares.map(|share| Semaphore::new(share.min(Semaphore::MAX_PERMITS))))
+        let parts = shares.map(|share| Semaphore::new(share.min(Semaphore::MAX_PERMITS)));
+        Self { last_part: most.clamp(1, parts.len()) - 1, parts }
+    }
+
+    fn part(&self, health: Health) -> &Semaphore {
+        let index = match health {
+            Health::Healthy => 0,
+            Health::Untried => 1,
+            Health::Degraded => 2,
+        };
+        &self.parts[index.min(self.last_part)]
     }
 }
 
@@ -78,20 +83,36 @@ impl SendLimits {
     /// takes nothing from the others.
     pub async fn acquire(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {
         // The semaphores are never closed.
-        let host = self.host.0[health as usize].acquire().await.ok();
-        [host, self.overall.0[health as usize].acquire().await.ok()]
+        let host = self.host.part(health).acquire().await.ok();
+        [host, self.overall.part(health).acquire().await.ok()]
     }
 
     /// Waits until a permit is free, and returns how many messages to take.
     pub async fn available(&self, health: Health) -> usize {
         let free = || {
             let [host, overall] =
-                [&self.host, &self.overall].map(|shares| shares.0[health as usize].available_permits());
+                [&self.host, &self.overall].map(|limit| limit.part(health).available_permits());
             host.min(overall)
         };
         if free() == 0 {
             drop(self.acquire(health).await);
         }
         free().max(SMALLEST_TAKE)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parts_add_up_to_the_limit_and_leave_nobody_out() {
+        let all = [Health::Healthy, Health::Untried, Health::Degraded];
+        for most in 1..=20 {
+            let limit = SplitLimit::new(most);
+            assert!(all.iter().all(|health| limit.part(*health).available_permits() > 0));
+            let taken = all.map(|health| limit.part(health).forget_permits(most));
+            assert_eq!(taken.iter().sum::<usize>(), most);
+        }
     }
 }

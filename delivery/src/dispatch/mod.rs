@@ -7,6 +7,7 @@ mod limits;
 mod notices;
 mod retry;
 mod send;
+mod suspension;
 mod window;
 mod worker;
 

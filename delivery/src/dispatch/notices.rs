@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Attempt, Confirmation, Notice, NoticeKind, Result, Timestamp};
+use belfry_broker::{Attempt, Confirmation, Health, Notice, NoticeKind, Result, Timestamp};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::limits::Health;
-use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, send};
+use super::{PAUSE_AFTER_FAULT, Shared, report_panic, retry, suspension};
 use crate::crypto::standard_webhooks::check_challenge_response;
 use crate::format::Formatter;
 use crate::outbound::Destination;
@@ -98,7 +97,7 @@ async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Opt
         tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a right challenge response was not taken");
     }
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
-        send::give_up(&shared.outbound.context, &notice.subscription, report).await;
+        suspension::give_up(&shared.outbound.context, &notice.subscription, report).await;
     }
     (attempts, next_wait(notice, formatter, report.verdict))
 }

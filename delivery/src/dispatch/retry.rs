@@ -43,16 +43,19 @@ pub(super) fn disposition(
     }
 }
 
-pub(super) fn signal(report: &Report, took: Duration) -> Signal {
+/// `first_tries` is how many of the send's messages had not been tried before.
+pub(super) fn signal(report: &Report, took: Duration, first_tries: usize) -> Signal {
+    let answered =
+        || !report.operator_fault && report.status.is_some_and(|status| !OVERLOADED.contains(&status));
     match report.verdict {
         Verdict::Delivered => Signal::Success { took },
         Verdict::Rejected => Signal::Nothing,
         Verdict::Gone => Signal::Failure { answered: false, asked_to_wait: None },
-        Verdict::Retry { after } => Signal::Failure {
-            answered: !report.operator_fault
-                && report.status.is_some_and(|status| !OVERLOADED.contains(&status)),
-            asked_to_wait: after,
-        },
+        // A provider's "try later" is about the recipient or the provider, and seldom about one message.
+        Verdict::Retry { after: None } if answered() && report.provider.is_none() => {
+            Signal::Refusal { took, first_tries }
+        }
+        Verdict::Retry { after } => Signal::Failure { answered: answered(), asked_to_wait: after },
     }
 }
 

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Disposition, Message, Subscription, Taken, Timestamp, WhenGone};
+use belfry_broker::{Cursor, Disposition, Health, Message, Subscription, Taken, Timestamp};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::limits::{Health, SendLimits};
-use super::retry;
+use super::limits::SendLimits;
 use super::window::Signal;
-use crate::context::Context;
+use super::{retry, suspension};
 use crate::format::Formatter;
 use crate::outbound::Destination;
 use crate::request::{RenderError, Report, Request, Verdict};
@@ -21,6 +20,8 @@ pub(super) struct Route {
     pub destination: Destination,
     pub limits: SendLimits,
     pub stopping: CancellationToken,
+    /// Since when this node has been sending to the subscription without a break.
+    pub since: Timestamp,
 }
 
 impl Route {
@@ -57,16 +58,44 @@ impl Route {
         drop(permits);
         let took = started.elapsed();
         let save_each_send = self.subscription().transport.spec().save_each_send;
-        self.settle(taken, &report, save_each_send, took, time);
-        if report.is_delivered() {
+        let signal = if report.is_delivered() {
             self.cursor.forget_failures();
+            self.settle(taken, &report, took, time);
+            Signal::Success { took }
         } else {
-            Box::pin(self.suspend_if_failing(&report)).await;
-        }
+            Box::pin(self.settle_failure(taken, &report, took, time)).await
+        };
         if save_each_send && let Err(error) = Box::pin(self.cursor.save()).await {
             tracing::warn!(%error, subscription = self.subscription().id.abridged(), "a sent message is not saved yet");
         }
-        retry::signal(&report, took)
+        signal
+    }
+
+    async fn settle_failure(
+        &self,
+        taken: Vec<Taken>,
+        report: &Report,
+        took: Duration,
+        time: Timestamp,
+    ) -> Signal {
+        let (context, subscription) = (&self.destination.to.context, self.subscription());
+        if self.cursor.subscription().endpoint != subscription.endpoint {
+            // Neither the new endpoint nor the messages pay for this.
+            self.record(&taken, report, took, time);
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Disposition::Untried));
+            return Signal::Nothing;
+        }
+        let first_tries = taken.iter().filter(|taken| taken.attempt == 1).count();
+        let blamed =
+            matches!(report.verdict, Verdict::Retry { .. }) && !self.destination.is_blameless(report);
+        let lasting = if blamed { self.note_failure(&taken, Timestamp::now()) } else { None };
+        self.settle(taken, report, took, time);
+        if report.verdict == Verdict::Gone {
+            suspension::give_up(context, subscription, report).await;
+        } else if let Some(since) = lasting {
+            suspension::suspend_failing(context, subscription, since, report).await;
+        }
+        retry::signal(report, took, first_tries)
     }
 
     /// The request for the messages that the format can render. The others become dead letters.
@@ -103,23 +132,21 @@ impl Route {
         self.cursor.report(taken, Disposition::Dead { cause, detail });
     }
 
-    fn settle(
-        &self,
-        taken: Vec<Taken>,
-        report: &Report,
-        save_each_send: bool,
-        took: Duration,
-        time: Timestamp,
-    ) {
+    /// Adds the send to the history, unless it is a plain success at the first try. A batch gets one row.
+    fn record(&self, taken: &[Taken], report: &Report, took: Duration, time: Timestamp) {
+        let Some(Taken { message, attempt, .. }) = taken.first() else { return };
+        if self.subscription().transport.spec().save_each_send || !report.is_delivered() || *attempt > 1 {
+            let rows = retry::attempts(report, message.id, Some(message.position), took, time);
+            rows.into_iter().for_each(|row| self.cursor.record(row));
+        }
+    }
+
+    fn settle(&self, taken: Vec<Taken>, report: &Report, took: Duration, time: Timestamp) {
+        self.record(&taken, report, took, time);
         let (metrics, now) = (&self.destination.to.context.metrics, Timestamp::now());
         let jitter = if report.is_delivered() { 0.0 } else { rand::random() };
-        for (index, taken) in taken.into_iter().enumerate() {
+        for taken in taken {
             let message = &taken.message;
-            // A success after failures gets a history row too. A batch gets one row.
-            if index == 0 && (save_each_send || !report.is_delivered() || taken.attempt > 1) {
-                let rows = retry::attempts(report, message.id, Some(message.position), took, time);
-                rows.into_iter().for_each(|row| self.cursor.record(row));
-            }
             let settings = &self.subscription().settings;
             let delays = settings.retry_delays();
             let last = if settings.retry_forever { delays.len() as u32 } else { u32::MAX };
@@ -130,43 +157,6 @@ impl Route {
                 Disposition::Retry(_) | Disposition::Untried => {}
             }
             self.cursor.report(taken, disposition);
-        }
-    }
-
-    async fn suspend_if_failing(&self, report: &Report) {
-        let (context, now) = (&self.destination.to.context, Timestamp::now());
-        let error = report.error.as_deref().unwrap_or("no cause was given");
-        let reason = match report.verdict {
-            Verdict::Gone => return give_up(context, self.subscription(), report).await,
-            Verdict::Retry { .. } if !report.operator_fault => {
-                let since = self.cursor.note_failure(now);
-                if now.since(since) < context.settings.suspend_after {
-                    return;
-                }
-                format!("Every send has failed since {since}. The last: {error}.")
-            }
-            _ => return,
-        };
-        suspend(context, self.subscription(), &reason).await;
-    }
-}
-
-/// Suspends or ends a subscription whose endpoint is gone, as its transport asks.
-pub(super) async fn give_up(context: &Context, subscription: &Subscription, report: &Report) {
-    let reason = format!("The endpoint is gone: {}.", report.error.as_deref().unwrap_or_default());
-    if subscription.transport.spec().when_gone == WhenGone::Suspend {
-        suspend(context, subscription, &reason).await;
-    } else if let Err(error) = context.broker.end(subscription, &reason).await {
-        tracing::warn!(%error, subscription = subscription.id.abridged(), "could not be ended");
-    }
-}
-
-async fn suspend(context: &Context, subscription: &Subscription, reason: &str) {
-    match context.broker.suspend(subscription, reason).await {
-        Ok(()) => tracing::info!(subscription = subscription.id.abridged(), "suspended"),
-        // The next failure leads here again.
-        Err(error) => {
-            tracing::warn!(%error, subscription = subscription.id.abridged(), "could not be suspended")
         }
     }
 }

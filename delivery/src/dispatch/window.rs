@@ -2,19 +2,26 @@
 //!
 //! The window starts at one, grows with each success and halves with each failure. After five
 //! failures in a row only probes go out, so messages wait in the log and need no retry row each.
+//!
+//! A refusal is not such a failure. The endpoint is up, and the next message may suit it.
 
 use std::time::Duration;
 
+use belfry_broker::Health;
 use tokio::time::Instant;
-
-use super::limits::Health;
 
 const FAILURES_BEFORE_PROBING: u32 = 5;
 const SHORTEST_PROBE_WAIT: Duration = Duration::from_millis(50);
 const FIRST_PROBE_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_PROBE_WAIT: Duration = Duration::from_secs(60);
 const MOST_FRESH_IN_A_PROBE: usize = 32;
-/// A success that takes longer than this still ties up the pool.
+/// An endpoint that refuses more messages than this, and takes none, is treated as down. Otherwise its
+/// whole backlog would use up attempts, and be held in memory.
+const MOST_REFUSED: usize = 1000;
+/// Refusals move the window towards this size: enough to get past bad messages, and little load on an
+/// endpoint that is in trouble.
+const SIZE_WHILE_REFUSED: usize = 8;
+/// A reply that takes longer than this still ties up the pool.
 const PROMPT: Duration = Duration::from_secs(2);
 
 /// What a send says about the endpoint.
@@ -23,8 +30,14 @@ pub(super) enum Signal {
     Success {
         took: Duration,
     },
+    /// The endpoint itself answered with an error, which may be about these messages alone.
+    Refusal {
+        took: Duration,
+        /// How many of the messages had not been tried before.
+        first_tries: usize,
+    },
     Failure {
-        /// The endpoint is up, and may be refusing only this message.
+        /// There was a reply, and it does not say that the peer is overloaded.
         answered: bool,
         asked_to_wait: Option<Duration>,
     },
@@ -53,11 +66,23 @@ pub(super) struct SendWindow {
     /// Doubles while probes are answered, to get through a run of bad messages.
     fresh: usize,
     not_before: Option<Instant>,
+    /// How many different messages have been refused since the last success.
+    refused: usize,
+    fresh_turn: bool,
 }
 
 impl Default for SendWindow {
     fn default() -> Self {
-        Self { health: Health::Untried, size: 1, failures: 0, probes: 0, fresh: 1, not_before: None }
+        Self {
+            health: Health::Untried,
+            size: 1,
+            failures: 0,
+            probes: 0,
+            fresh: 1,
+            not_before: None,
+            refused: 0,
+            fresh_turn: false,
+        }
     }
 }
 
@@ -78,6 +103,12 @@ impl SendWindow {
         }
     }
 
+    /// Whether fresh messages go before due ones this time. They do after a refused retry, so that bad
+    /// messages which are always due cannot fill the window.
+    pub fn take_fresh_turn(&mut self) -> bool {
+        std::mem::take(&mut self.fresh_turn)
+    }
+
     pub fn probe_sent(&mut self) {
         self.probes = self.probes.saturating_add(1);
         self.fresh = (self.fresh * 2).min(MOST_FRESH_IN_A_PROBE);
@@ -87,22 +118,45 @@ impl SendWindow {
         match signal {
             Signal::Nothing => {}
             Signal::Success { took } => {
-                let health = if took <= PROMPT { Health::Healthy } else { Health::Degraded };
-                let not_before = self.not_before.filter(|_| !self.is_probing());
-                *self = Self { health, size: (self.size + 1).min(most), not_before, ..Self::default() };
+                self.health = if took <= PROMPT { Health::Healthy } else { Health::Degraded };
+                (self.size, self.refused) = ((self.size + 1).min(most), 0);
+                self.end_backoff();
+            }
+            Signal::Refusal { took, first_tries } => {
+                self.refused = self.refused.saturating_add(first_tries);
+                if self.refused > MOST_REFUSED {
+                    return self.back_off(None, retry_delays, now);
+                }
+                if took > PROMPT {
+                    self.health = Health::Degraded;
+                }
+                self.size = (self.size + 1).min(SIZE_WHILE_REFUSED).max(self.size / 2).min(most);
+                self.fresh_turn |= first_tries == 0;
+                self.end_backoff();
             }
             Signal::Failure { answered, asked_to_wait } => {
-                self.health = Health::Degraded;
-                self.size = (self.size / 2).max(1);
-                self.failures = self.failures.saturating_add(1);
                 if !answered {
                     self.fresh = 1;
                 }
-                let backoff = self.is_probing().then(|| self.probe_wait(retry_delays));
-                let wait = backoff.max(asked_to_wait).map(|wait| now + wait.min(LONGEST_PROBE_WAIT));
-                self.not_before = self.not_before.max(wait);
+                self.back_off(asked_to_wait, retry_delays, now);
             }
         }
+    }
+
+    fn back_off(&mut self, asked_to_wait: Option<Duration>, retry_delays: &[Duration], now: Instant) {
+        self.health = Health::Degraded;
+        self.size = (self.size / 2).max(1);
+        self.failures = self.failures.saturating_add(1);
+        let backoff = self.is_probing().then(|| self.probe_wait(retry_delays));
+        let wait = backoff.max(asked_to_wait).map(|wait| now + wait.min(LONGEST_PROBE_WAIT));
+        self.not_before = self.not_before.max(wait);
+    }
+
+    fn end_backoff(&mut self) {
+        if self.is_probing() {
+            self.not_before = None;
+        }
+        (self.failures, self.probes, self.fresh) = (0, 0, 1);
     }
 
     /// Doubles with each probe. A subscription that retries quickly is probed quickly too.
@@ -159,5 +213,29 @@ mod tests {
             window.observe(refused, 64, DELAYS, now);
         }
         assert_eq!(window.allowance(0, 64, now + LONGEST_PROBE_WAIT), Allowance::Probe { fresh: 8 });
+    }
+
+    #[test]
+    fn refusals_cause_no_backoff_until_very_many_different_messages_were_refused() {
+        let (mut window, now) = (SendWindow::default(), Instant::now());
+        let refusal = |first_tries| Signal::Refusal { took: Duration::ZERO, first_tries };
+        (0..64).for_each(|_| window.observe(UP, 64, DELAYS, now));
+        (0..MOST_REFUSED).for_each(|_| window.observe(refusal(1), 64, DELAYS, now));
+        assert!(!window.take_fresh_turn());
+        (0..MOST_REFUSED).for_each(|_| window.observe(refusal(0), 64, DELAYS, now));
+        assert!(window.take_fresh_turn() && !window.take_fresh_turn());
+        assert_eq!((window.allowance(0, 64, now), window.health), (Allowance::Sends(8), Health::Healthy));
+
+        (0..5).for_each(|_| window.observe(refusal(1), 64, DELAYS, now));
+        assert_eq!(window.allowance(0, 64, now), Allowance::NotBefore(now + FIRST_PROBE_WAIT));
+        assert_eq!(window.health, Health::Degraded);
+    }
+
+    #[test]
+    fn a_refused_probe_shows_that_the_endpoint_is_back() {
+        let (mut window, now) = (SendWindow::default(), Instant::now());
+        (0..5).for_each(|_| window.observe(DOWN, 8, DELAYS, now));
+        window.observe(Signal::Refusal { took: Duration::ZERO, first_tries: 1 }, 8, DELAYS, now);
+        assert_eq!(window.allowance(0, 8, now), Allowance::Sends(2));
     }
 }

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{Cursor, Disposition, Result, Source, State, Subscription, Taken, Timestamp, rate_quota};
+use belfry_broker::{
+    Cursor, Disposition, Health, Result, Source, State, Subscription, Taken, Timestamp, rate_quota,
+};
 use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -113,7 +115,9 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
         }
     }
     drop(taking);
-    while sending.next().await.is_some() {}
+    while let Some(signal) = sending.next().await {
+        worker.observe(signal);
+    }
 }
 
 impl Worker {
@@ -126,16 +130,19 @@ impl Worker {
             self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Disposition::Untried));
             if self.cursor.subscription().state() != State::Active {
                 self.cursor.forget_failures();
+                if self.cursor.health() == Health::Degraded {
+                    self.cursor.set_health(Health::Untried);
+                }
             }
             return;
         };
         if known.is_some_and(|known| Arc::ptr_eq(known, &subscription)) {
             return;
         }
-        if known.is_some_and(|known| known.endpoint != subscription.endpoint) {
+        if self.cursor.reconcile(&subscription) {
             self.state.window = SendWindow::default();
-            self.cursor.forget_failures();
         }
+        self.state.window.health = self.cursor.health();
         let rate = subscription.settings.rate_limit;
         if self.state.limiter.as_ref().map(|(rate, _)| *rate) != rate {
             self.state.limiter =
@@ -144,7 +151,9 @@ impl Worker {
         let destination = Destination::new(&self.shared.outbound, subscription);
         let limits = self.shared.limits.for_recipient(&destination.to);
         let stopping = self.shared.stopping.child_token();
-        self.route = Some(Arc::new(Route { cursor: self.cursor.clone(), destination, limits, stopping }));
+        let since = self.route.as_ref().map_or_else(Timestamp::now, |route| route.since);
+        self.route =
+            Some(Arc::new(Route { cursor: self.cursor.clone(), destination, limits, stopping, since }));
     }
 
     fn widest_window(&self, subscription: &Subscription) -> usize {
@@ -236,13 +245,21 @@ impl Worker {
 
     /// First waits for a free permit, so that a worker that must wait holds no messages. With
     /// `unbatched`, each message needs a permit of its own.
-    fn take(&self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
-        let health = self.state.window.health;
+    fn take(&mut self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
+        let (health, fresh_turn) = (self.state.window.health, self.state.window.take_fresh_turn());
         Box::pin(async move {
             let room = route.limits.available(health).await;
             let room = if unbatched { room } else { usize::MAX };
             match allowance {
-                Allowance::Sends(sends) => route.cursor.take(sends.min(room), Source::Any).await,
+                Allowance::Sends(sends) => {
+                    if fresh_turn {
+                        let fresh = route.cursor.take(sends.min(room), Source::Fresh).await?;
+                        if !fresh.is_empty() {
+                            return Ok(fresh);
+                        }
+                    }
+                    route.cursor.take(sends.min(room), Source::Any).await
+                }
                 Allowance::Probe { fresh } => {
                     let mut taken = route.cursor.take(1, Source::Due).await?;
                     match route.cursor.take(fresh.min(room), Source::Fresh).await {
@@ -285,7 +302,12 @@ impl Worker {
         if let Some(route) = &self.route {
             let subscription = route.subscription();
             let most = self.widest_window(subscription);
-            self.state.window.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
+            let window = &mut self.state.window;
+            let before = window.health;
+            window.observe(signal, most, subscription.settings.retry_delays(), Instant::now());
+            if window.health != before {
+                self.cursor.set_health(window.health);
+            }
         }
     }
 }

@@ -58,6 +58,14 @@ impl Destination {
         outcome
     }
 
+    /// Whether a request to retry is the fault of the operator's setup or of a provider, and so says
+    /// nothing about this recipient.
+    pub fn is_blameless(&self, report: &Report) -> bool {
+        report.operator_fault
+            || (report.provider.is_some()
+                && self.sender.is_some_and(|sender| !sender.is_about_recipient(report)))
+    }
+
     async fn send(&self, request: Request) -> HttpOutcome {
         let Some(sender) = self.sender else { return wrong_request(&self.to).into() };
         match request {

@@ -26,6 +26,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(request_confirmation))
         .routes(routes!(pause))
         .routes(routes!(resume))
+        .routes(routes!(retry))
         .routes(routes!(send_test))
 }
 
@@ -60,6 +61,13 @@ plain_action!(
     /// Resume a paused or suspended subscription
     resume,
     "/api/v1/subscriptions/{subscription}/resume"
+);
+plain_action!(
+    /// Send now whatever waits for a retry
+    ///
+    /// The subscription must be active. Each of these sends counts as an attempt.
+    retry,
+    "/api/v1/subscriptions/{subscription}/retry"
 );
 plain_action!(
     /// Send a test message to an active subscription

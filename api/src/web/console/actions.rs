@@ -72,6 +72,7 @@ const ACTIONS: &[Action] = &[
         .with(&[("endpoint", Text), ("description", Verbatim)]),
     Action::new("pause", "POST /subscriptions/{id}/pause", "Paused. It keeps its position."),
     Action::new("resume", "POST /subscriptions/{id}/resume", "Resumed."),
+    Action::new("retry", "POST /subscriptions/{id}/retry", "Whatever waited for a retry is on its way."),
     Action::new("test", "POST /subscriptions/{id}/test", "A test message is on its way."),
     Action::new("ask", "POST /subscriptions/{id}/request-confirmation", "Confirmation was requested."),
     Action::new("renew", "POST /subscriptions/{id}/renew", "Renewed.").with(&[("expires_in", Number)]),

@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::model::{Receipt, Timestamp};
+use crate::model::{EndpointRecord, Receipt, Timestamp};
 
 /// Reading ahead stops at this many unsettled messages.
 pub(crate) const MAX_OPEN: usize = 10_000;
@@ -61,6 +61,7 @@ pub(crate) struct Progress {
     /// How many leases consumers have been given.
     pub leases: u64,
     pub failing_since: Option<Timestamp>,
+    pub endpoint: EndpointRecord,
 }
 
 impl Progress {

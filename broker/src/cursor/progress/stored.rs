@@ -5,7 +5,7 @@ use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
 use super::{Hold, MAX_OPEN, Open, Progress};
-use crate::model::{Error, MAX_CLOCK_SKEW, Result, SubscriptionId, Timestamp};
+use crate::model::{EndpointRecord, Error, MAX_CLOCK_SKEW, Result, SubscriptionId, Timestamp};
 
 /// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
 const MOST_STORED: u64 = 100 * MAX_OPEN as u64;
@@ -23,6 +23,7 @@ struct Stored {
     dead_count: u64,
     leases: u64,
     failing_since: Option<Timestamp>,
+    endpoint: EndpointRecord,
     /// By the clock that the runs are due by.
     saved_at: Timestamp,
 }
@@ -41,18 +42,26 @@ impl Progress {
                 _ => runs.push(Run(position, 1, rest.0, rest.1, rest.2, rest.3)),
             }
         }
-        let Self { serial, seeks, dead_count, leases, failing_since, .. } = *self;
+        let Self { serial, seeks, dead_count, leases, failing_since, endpoint, .. } = *self;
         let saved_at = Timestamp::now();
-        let stored = Stored { runs, serial, seeks, dead_count, leases, failing_since, saved_at };
+        let stored = Stored { runs, serial, seeks, dead_count, leases, failing_since, endpoint, saved_at };
         let state = serde_json::to_string(&stored)?;
         Ok(Model { subscription_id: subscription.hex(), version, cursor: self.cursor as i64, state })
     }
 
     pub fn from_row(row: &Model) -> Result<Self> {
-        let Stored { runs, serial, seeks, dead_count, leases, failing_since, saved_at } =
+        let Stored { runs, serial, seeks, dead_count, leases, failing_since, endpoint, saved_at } =
             serde_json::from_str(&row.state)?;
-        let mut progress =
-            Self { serial, seeks, dead_count, leases, failing_since, ..Self::at(row.cursor as u64) };
+        let endpoint = endpoint.completed(failing_since.is_some(), saved_at);
+        let mut progress = Self {
+            serial,
+            seeks,
+            dead_count,
+            leases,
+            failing_since,
+            endpoint,
+            ..Self::at(row.cursor as u64)
+        };
         let mut end = 0;
         for Run(first, length, due, attempts, serial, replayed) in runs {
             if first < end || length.saturating_add(progress.open.len() as u64) > MOST_STORED {

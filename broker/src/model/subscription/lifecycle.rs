@@ -65,6 +65,9 @@ pub(crate) struct Lifecycle {
     pub link_epoch: u16,
     /// When connected consumers were last asked to get a test message.
     pub tested_at: Option<Timestamp>,
+    /// When its owner last asked for the waiting retries to be sent at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retry_requested_at: Option<Timestamp>,
     /// A state just entered that is worth a system event. Saving takes it.
     #[serde(skip)]
     event_due: Option<State>,
@@ -84,6 +87,7 @@ impl Lifecycle {
             suspended_at: None,
             link_epoch: 0,
             tested_at: None,
+            retry_requested_at: None,
             event_due: None,
         }
     }

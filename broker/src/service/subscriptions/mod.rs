@@ -3,6 +3,7 @@
 mod consent;
 mod create;
 mod manage;
+mod retry;
 mod rows;
 mod start;
 mod unsubscribe;

@@ -6,6 +6,7 @@ mod expiry;
 mod filters;
 mod guard;
 mod keys;
+mod notices;
 mod operation;
 mod people;
 mod pool;

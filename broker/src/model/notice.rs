@@ -35,6 +35,11 @@ impl Notice {
 }
 
 impl NoticeKind {
+    /// Whether it goes to an endpoint that has not agreed, and so counts against that endpoint's limits.
+    pub(crate) fn is_limited(self) -> bool {
+        matches!(self, Self::Confirm | Self::Farewell)
+    }
+
     pub(crate) fn suits(self, subscription: &Subscription) -> bool {
         match (self, subscription.state()) {
             (Self::Confirm, state) => matches!(state, State::Pending | State::Cancelled),

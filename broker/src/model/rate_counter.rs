@@ -33,4 +33,9 @@ impl RateCounter {
             }
         }
     }
+
+    pub fn refund(amount: u64) -> impl FnOnce(Option<Self>) -> (Option<(Self, Timestamp)>, ()) {
+        let less = move |Self { spent, until }| (Self { spent: spent.saturating_sub(amount), until }, until);
+        move |counter| (counter.map(less), ())
+    }
 }

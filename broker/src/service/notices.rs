@@ -1,6 +1,9 @@
 //! The durable queue of notices: adding, claiming and finishing them.
 //!
 //! A subscription has at most one waiting notice of each kind, so repeated requests merge into one.
+//!
+//! A confirmation request is counted against its endpoint when it is claimed, so that no crash or race
+//! gets past the limits. If it then reaches nobody, the count is given back.
 
 use std::time::Duration;
 
@@ -22,8 +25,11 @@ use crate::store::{Transaction, insert_attempts};
 const CLAIM_MARGIN: Duration = Duration::from_secs(10);
 const REQUESTS_SPACE: &str = "confirmation requests";
 
+/// The key of a counter, its limit and its window.
+type RequestLimit = (String, u64, Duration);
+
 /// How many confirmation requests one endpoint may get in a window, over all topics and projects.
-fn request_limits(subscription: &Subscription) -> impl Iterator<Item = (String, u64, Duration)> + use<> {
+fn request_limits(subscription: &Subscription) -> impl Iterator<Item = RequestLimit> + use<> {
     let windows = subscription.transport.spec().request_limits;
     let endpoint = subscription.fingerprint().unwrap_or_default();
     windows.iter().map(move |&(limit, window)| (format!("{endpoint} {}", window.as_secs()), limit, window))
@@ -78,13 +84,25 @@ impl Broker {
         transaction: &Transaction,
         subscription: &Subscription,
     ) -> Result<Option<Timestamp>> {
-        for (key, limit, window) in request_limits(subscription) {
+        for (counted, (key, limit, window)) in request_limits(subscription).enumerate() {
             let spend = RateCounter::spend(1, limit, window);
             if let Some(until) = self.update_record_in(transaction, REQUESTS_SPACE, &key, spend).await? {
+                self.refund_request(transaction, request_limits(subscription).take(counted)).await?;
                 return Ok(Some(until));
             }
         }
         Ok(None)
+    }
+
+    async fn refund_request(
+        &self,
+        transaction: &Transaction,
+        limits: impl Iterator<Item = RequestLimit>,
+    ) -> Result<()> {
+        for (key, ..) in limits {
+            self.update_record_in(transaction, REQUESTS_SPACE, &key, RateCounter::refund(1)).await?;
+        }
+        Ok(())
     }
 
     /// Returns when a notice may be due. While none is queued it makes no query.
@@ -152,7 +170,7 @@ impl Broker {
                 reschedule(&transaction, this, None).await?;
                 continue;
             };
-            if matches!(kind, NoticeKind::Confirm | NoticeKind::Farewell)
+            if kind.is_limited()
                 && let Some(until) = self.count_request(&transaction, &subscription).await?
             {
                 reschedule(&transaction, this, Some((until, row.attempts as u32))).await?;
@@ -182,14 +200,40 @@ impl Broker {
         attempts: &[Attempt],
         again: Option<Duration>,
     ) -> Result<()> {
+        self.end_claim(notice, attempts, again, true).await
+    }
+
+    /// As [`Self::finish_notice`], for a notice that is known to have reached nobody. It does not count
+    /// against its endpoint's limits. If nothing was tried, it does not use up an attempt either.
+    pub async fn return_notice(
+        &self,
+        notice: &Notice,
+        attempts: &[Attempt],
+        again: Option<Duration>,
+    ) -> Result<()> {
+        self.end_claim(notice, attempts, again, false).await
+    }
+
+    async fn end_claim(
+        &self,
+        notice: &Notice,
+        attempts: &[Attempt],
+        again: Option<Duration>,
+        reached: bool,
+    ) -> Result<()> {
         let transaction = self.0.store.begin().await?;
         insert_attempts(
             &transaction,
             attempts.iter().map(|attempt| (&*notice.subscription, attempt)).collect(),
         )
         .await?;
-        let again = again.map(|wait| (Timestamp::now() + wait, notice.attempt));
+        let tried = notice.attempt.saturating_sub(u32::from(!reached && attempts.is_empty()));
+        let again = again.map(|wait| (Timestamp::now() + wait, tried));
+        // The row is locked before the counters, as in a claim.
         reschedule(&transaction, same_notice(notice.subscription.id, notice.id), again).await?;
+        if !reached && notice.kind.is_limited() {
+            self.refund_request(&transaction, request_limits(&notice.subscription)).await?;
+        }
         transaction.commit().await?;
         self.0.notices.notify_one();
         Ok(())

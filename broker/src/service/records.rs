@@ -63,10 +63,7 @@ impl Broker {
 
     /// Gives back what [`Self::spend`] took for something that then did not happen.
     pub async fn refund(&self, space: &str, key: &str, amount: u64) -> Result<()> {
-        let less = |RateCounter { spent, until }| {
-            (RateCounter { spent: spent.saturating_sub(amount), until }, until)
-        };
-        self.update_record(space, key, |counter| (counter.map(less), ())).await
+        self.update_record(space, key, RateCounter::refund(amount)).await
     }
 
     pub(crate) async fn update_record_in<T: Serialize + DeserializeOwned, R>(

@@ -61,30 +61,50 @@ pub(super) async fn run(shared: Arc<Shared>) {
     }
 }
 
-async fn send_and_record(shared: Arc<Shared>, mut notice: Notice) {
-    let (attempts, again) = send_notice(&shared, &mut notice).await;
-    if let Err(error) = shared.outbound.context.broker.finish_notice(&notice, &attempts, again).await {
+/// What became of a claimed notice.
+struct Outcome {
+    attempts: Vec<Attempt>,
+    /// Whether it may have reached its recipient.
+    reached: bool,
+    /// How long to wait before sending it again, if at all.
+    again: Option<Duration>,
+}
+
+impl Outcome {
+    fn untried(again: Option<Duration>) -> Self {
+        Self { attempts: Vec::new(), reached: false, again }
+    }
+}
+
+async fn send_and_record(shared: Arc<Shared>, notice: Notice) {
+    let broker = &shared.outbound.context.broker;
+    let Outcome { attempts, reached, again } = send_notice(&shared, &notice).await;
+    let recorded = if reached {
+        broker.finish_notice(&notice, &attempts, again).await
+    } else {
+        broker.return_notice(&notice, &attempts, again).await
+    };
+    if let Err(error) = recorded {
         tracing::warn!(%error, subscription = notice.subscription.id.abridged(), "a notice will be repeated");
     }
 }
 
-/// Returns what was tried, and how long to wait before sending the notice again, if at all.
-async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Option<Duration>) {
+async fn send_notice(shared: &Shared, notice: &Notice) -> Outcome {
     let destination = Destination::new(&shared.outbound, notice.subscription.clone());
     if let Err(error) = destination.prepare().await {
         tracing::error!(%error, subscription = notice.subscription.id.abridged(), "a notice could not be prepared");
-        return (Vec::new(), Some(PAUSE_AFTER_FAULT));
+        return Outcome::untried(Some(PAUSE_AFTER_FAULT));
     }
     let limits = shared.limits.for_recipient(&destination.to);
-    let Ok(permits) = tokio::time::timeout(PERMIT_WAIT, limits.acquire(Health::Untried)).await else {
-        notice.attempt = notice.attempt.saturating_sub(1).max(1);
-        return (Vec::new(), Some(PERMIT_WAIT));
+    let waiting = tokio::time::timeout(PERMIT_WAIT, limits.acquire(Health::Untried));
+    let Some(Ok(permits)) = shared.stopping.run_until_cancelled(waiting).await else {
+        return Outcome::untried(Some(PERMIT_WAIT));
     };
     let formatter = destination.formatter.filter(|_| shared.outbound.context.broker.still_wants(notice));
     let Some((formatter, NoticeRequest { request, challenge })) =
         formatter.and_then(|formatter| Some((formatter, formatter.notice(&destination.to, notice)?)))
     else {
-        return (Vec::new(), None);
+        return Outcome::untried(None);
     };
     let (started, time) = (Instant::now(), Timestamp::now());
     let outcome = destination.attempt(request).await;
@@ -99,7 +119,11 @@ async fn send_notice(shared: &Shared, notice: &mut Notice) -> (Vec<Attempt>, Opt
     if report.verdict == Verdict::Gone && notice.kind != NoticeKind::Confirm {
         suspension::give_up(&shared.outbound.context, &notice.subscription, report).await;
     }
-    (attempts, next_wait(notice, formatter, report.verdict))
+    Outcome {
+        attempts,
+        reached: report.may_have_arrived(),
+        again: next_wait(notice, formatter, report.verdict),
+    }
 }
 
 async fn confirm_if_answered(

@@ -67,7 +67,7 @@ impl HttpSender {
         let reply = match (self.prepare(request), permits) {
             (Ok(request), Some(permits)) => with_dial_permits(permits, fetch(&self.client, request)).await,
             (Ok(request), None) => fetch(&self.one_off_client, request).await,
-            (Err(error), _) => Err(Report::retry(error).into()),
+            (Err(error), _) => Err(Report::retry(error).unsent().into()),
         };
         match reply {
             Ok(reply) => HttpOutcome { report: classify(&reply), headers: reply.headers },

@@ -38,7 +38,7 @@ impl Reply {
         let start = Instant::now();
         let mut response = match tokio::time::timeout(timeout, client.execute(request)).await {
             Ok(Ok(response)) => response,
-            Ok(Err(error)) => return Err(Report::retry(describe(error)).into()),
+            Ok(Err(error)) => return Err(no_reply(error).into()),
             Err(_) => return Err(Report::timed_out(timeout).into()),
         };
         let status = response.status();
@@ -70,10 +70,10 @@ impl Reply {
     }
 }
 
-fn describe(error: reqwest::Error) -> String {
+fn no_reply(error: reqwest::Error) -> Report {
     let error = error.without_url();
-    let stage = if error.is_connect() { "cannot connect" } else { "no reply" };
-    format!("{stage}: {}", root_cause(&error))
+    let failed = |stage| Report::retry(format!("{stage}: {}", root_cause(&error)));
+    if error.is_connect() { failed("cannot connect").unsent() } else { failed("no reply") }
 }
 
 fn retry_after(value: &str, now: SystemTime) -> Option<Duration> {

@@ -7,6 +7,8 @@ use http::HeaderMap;
 
 /// How much of a peer's text is kept.
 const REPLY_LIMIT: usize = 1024;
+/// The `cause` of a retry that failed before any of its content had left.
+const UNSENT: &str = "unsent";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
@@ -29,7 +31,7 @@ pub struct Report {
     pub status: Option<i32>,
     /// The cause in words. Holds no secret and no URL.
     pub error: Option<String>,
-    /// For a rejection, a stable word that says more than "rejected".
+    /// A stable word that says more than the verdict. A rejection's is its dead letter's cause.
     pub cause: Option<&'static str>,
     /// The first 1 KiB of the peer's text.
     pub reply: Option<String>,
@@ -114,6 +116,26 @@ impl Report {
         self
     }
 
+    /// Marks a retry that failed before any of its content had left.
+    pub(crate) fn unsent(self) -> Self {
+        match self.verdict {
+            Verdict::Retry { .. } => self.with_cause(UNSENT),
+            _ => self,
+        }
+    }
+
+    /// False only if it is certain that the recipient got nothing, through any provider.
+    pub(crate) fn may_have_arrived(&self) -> bool {
+        self.with_earlier().any(|report| match report.verdict {
+            Verdict::Delivered => true,
+            _ if report.cause == Some(UNSENT) => false,
+            // An endpoint that refuses a request has still had it. A provider that refuses passes nothing on.
+            _ if report.status.is_some() => report.provider.is_none(),
+            Verdict::Retry { .. } => !report.operator_fault,
+            Verdict::Rejected | Verdict::Gone => false,
+        })
+    }
+
     pub fn is_delivered(&self) -> bool {
         self.verdict == Verdict::Delivered
     }
@@ -161,5 +183,23 @@ mod tests {
         assert_eq!(kept("€".repeat(400).as_bytes()), Some("€".repeat(341)));
         assert_eq!(kept(b"a\0\xff").unwrap(), "a\u{fffd}\u{fffd}");
         assert_eq!(kept(b""), None);
+    }
+
+    #[test]
+    fn in_doubt_a_send_may_have_arrived() {
+        let timed_out = || Report::timed_out(Duration::from_secs(1)).with_provider("one");
+        let deferred = || Report::retry("later").with_status(429).with_provider("two");
+        for (report, expected) in [
+            (Report::delivered().with_status(250).with_provider("smtp"), true),
+            (Report::retry("refused").with_status(500), true),
+            (timed_out(), true),
+            (Report { earlier: vec![timed_out()], ..deferred() }, true),
+            (deferred(), false),
+            (Report::retry("cannot connect").unsent(), false),
+            (Report::operator_fault("not set up"), false),
+            (Report::rejected("too long"), false),
+        ] {
+            assert_eq!(report.may_have_arrived(), expected, "{report:?}");
+        }
     }
 }

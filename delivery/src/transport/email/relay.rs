@@ -84,7 +84,7 @@ impl Relay {
         limit: Duration,
     ) -> Report {
         let Ok(Ok(_permit)) = timeout(limit, self.permits.acquire()).await else {
-            return Report::retry("no connection to the mail server came free in time");
+            return Report::retry("no connection to the mail server came free in time").unsent();
         };
         let attempt = async { self.transact_on_connection(&mail.await?).await };
         match timeout(limit, attempt).await {
@@ -142,7 +142,9 @@ impl Relay {
             let stream = TcpStream::connect(server)
                 .await
                 .and_then(|stream| stream.set_nodelay(true).map(|()| stream))
-                .map_err(|error| Report::retry(format!("cannot connect to the mail server: {error}")))?;
+                .map_err(|error| {
+                    Report::retry(format!("cannot connect to the mail server: {error}")).unsent()
+                })?;
             AsyncSmtpConnection::connect_with_transport(Box::new(stream), &self.hello).await
         };
         let mut connection = greeted.map_err(at(Stage::Connect))?;
@@ -195,7 +197,8 @@ fn at(stage: Stage) -> impl Fn(SmtpError) -> Report {
         if error.is_client() || error.is_tls() || bad_tls {
             Report::operator_fault(format!("the mail server does not suit `smtp_url`: {cause}"))
         } else {
-            Report::retry(format!("the connection to the mail server failed: {cause}"))
+            let report = Report::retry(format!("the connection to the mail server failed: {cause}"));
+            if stage == Stage::Content { report } else { report.unsent() }
         }
     }
 }

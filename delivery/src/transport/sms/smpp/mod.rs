@@ -70,8 +70,8 @@ impl Smpp {
         let settled = state.wait_for(|state| !matches!(state, State::Binding)).await;
         let queue = match settled.map(|state| state.clone()) {
             Ok(State::Up(queue)) => queue,
-            Ok(State::Down(report)) => return Err(report),
-            Ok(State::Binding) | Err(_) => return Err(link_dropped().into()),
+            Ok(State::Down(report)) => return Err(report.unsent().into()),
+            Ok(State::Binding) | Err(_) => return Err(link_dropped().unsent().into()),
         };
         let mut answer = Answer::default();
         for part in parts {

@@ -24,7 +24,7 @@ RESOLVED = "/restapi/v1.0/account/7/extension/20"
 
 @pytest.fixture
 def sdk(server):
-    key = server.key(role="subscribe", account_id="7", extension_id="20")
+    key = server.key(role="subscribe", account_id="7", extension_id="20", presence_of=["21"])
     sdk = SDK(key["id"], key["secret"], server.url)
     sdk.platform().login(jwt=key["token"])
     return sdk
@@ -112,8 +112,17 @@ def decrypt(key, payload):
     return json.loads(padding.update(cipher.update(base64.b64decode(payload)) + cipher.finalize()) + padding.finalize())
 
 
-def test_pubnub_polls_and_the_payload_decrypts(server, sdk):
-    request = {"eventFilters": [f"{OWN}/presence"], "deliveryMode": {"transportType": "PubNub"}}
+@pytest.mark.parametrize(
+    ("event", "asked"),
+    [
+        (f"{RESOLVED}/presence", {}),
+        ("/restapi/v1.0/account/7/extension/21/presence", {}),
+        (f"{RESOLVED}/message-store", {"deliveryType": {"encryption": True}}),
+    ],
+    ids=["own presence", "a colleague's presence", "asked for"],
+)
+def test_pubnub_polls_and_the_payload_decrypts(server, sdk, event, asked):
+    request = {"eventFilters": [event], "deliveryMode": {"transportType": "PubNub"}, **asked}
     mode = sdk.platform().post(BASE, request).json_dict()["deliveryMode"]
     categories, payloads = [], []
 
@@ -136,7 +145,7 @@ def test_pubnub_polls_and_the_payload_decrypts(server, sdk):
     try:
         eventually(lambda: PNStatusCategory.PNConnectedCategory in categories, "PubNub to connect")
         for n in range(3):
-            emit(server, "presence", {"n": n})
+            server.publish("ringcentral", {"n": n}, type=event)
         eventually(lambda: len(payloads) >= 3, "three payloads")
     finally:
         pubnub.unsubscribe_all()

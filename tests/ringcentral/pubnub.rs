@@ -71,6 +71,52 @@ async fn presence_forces_encryption_and_one_poll_serves_several_channels() {
 }
 
 #[tokio::test]
+async fn every_way_to_ask_for_encryption_encrypts() {
+    let (server, user) = start().await;
+    let key = BASE64_STANDARD.encode("sixteen own byte");
+    let mut modes = Vec::new();
+    for (object, member, value) in [
+        ("deliveryType", "encryption", json!(true)),
+        ("deliveryMode", "encryption", json!(true)),
+        ("deliveryMode", "encryptionAlgorithm", json!("AES")),
+    ] {
+        let mut request = by_pubnub(&[MESSAGES]);
+        request[object][member] = value.clone();
+        modes.push(user.post(BASE, request).await.expect(200)["deliveryMode"].take());
+        for (method, rest) in [("PUT", ""), ("POST", "/renew")] {
+            let own = path(&user.post(BASE, by_pubnub(&[MESSAGES])).await.expect(200));
+            let asked = user.call(method, &format!("{own}{rest}")).json(json!({object: {member: value}}));
+            let mode = asked.await.expect(200)["deliveryMode"].take();
+            // A client may send back what it was shown, and nothing turns encryption off.
+            for again in [mode.clone(), json!({"encryption": false})] {
+                assert_eq!(
+                    user.put(&own, json!({"deliveryMode": again})).await.expect(200)["deliveryMode"],
+                    mode
+                );
+            }
+            refused(&user.put(&own, json!({"deliveryMode": {"encryptionKey": key}})).await, 400, "CMN-101");
+            user.delete(&own).await.expect(204);
+            assert_eq!(mode["encryption"], true);
+        }
+    }
+    let mut request = by_pubnub(&[MESSAGES]);
+    request["deliveryMode"]["encryptionKey"] = key.clone().into();
+    modes.push(user.post(BASE, request).await.expect(200)["deliveryMode"].take());
+    assert_eq!(modes[3]["encryptionKey"], key);
+    let own = path(&user.post(BASE, by_pubnub(&[MESSAGES])).await.expect(200));
+    modes.push(
+        user.put(&own, json!({"deliveryMode": {"encryption": true}})).await.expect(200)["deliveryMode"]
+            .take(),
+    );
+
+    let after = poll(&server, &modes[0], &json!("0")).await[1].take();
+    emit(&server, MESSAGES, json!({"n": 1})).await;
+    for mode in &modes {
+        assert_eq!(decrypt(mode, &poll(&server, mode, &after).await[0][0])["body"], json!({"n": 1}));
+    }
+}
+
+#[tokio::test]
 async fn a_wrong_or_deleted_channel_is_silent() {
     let (server, user) = start().await;
     let created = user.post(BASE, by_pubnub(&[MESSAGES])).await.expect(200);

@@ -54,6 +54,48 @@ async fn the_native_api_is_no_way_to_another_extension() {
 }
 
 #[tokio::test]
+async fn presence_of_opens_colleagues_presence_and_nothing_else() {
+    let server = Server::start().await;
+    server.topic("ringcentral", json!({})).await;
+    let watcher = async |ids: Value| {
+        let ours = json!({"role": "subscribe", "account_id": "7", "extension_id": "20", "owner": "team", "presence_of": ids});
+        server.key(ours).await
+    };
+    let (some, all) = (watcher(json!(["98765", "12345"])).await, watcher(json!(["*"])).await);
+    let (of_some, of_all) = (
+        some.puller("ringcentral", json!({})).await,
+        all.puller("ringcentral", json!({"name": "all"})).await,
+    );
+    assert!(server.list("/keys").await.iter().any(|key| key["presence_of"] == json!(["12345", "98765"])));
+
+    let (user, hook) = (log_in(&server, some.token().unwrap()).await, Receiver::answering(echo).await);
+    let of = |rest: &str| format!("{ACCOUNT}/extension/{rest}");
+    let detailed = "/restapi/v1.0/account/~/extension/12345/presence?detailedTelephonyState=true";
+    let own = path(&user.post(BASE, by_webhook(&[detailed], &hook)).await.expect(200));
+    let filters = json!({"eventFilters": [of("12345/presence"), of("98765/presence"), OWN_MESSAGES]});
+    user.put(&own, filters).await.expect(200);
+    for filter in [of("12345/message-store"), of("12345"), of("21/presence"), format!("{ACCOUNT}/presence")] {
+        refused(&user.post(BASE, by_pubnub(&[&filter])).await, 403, "SUB-405");
+    }
+    let everyone = log_in(&server, all.token().unwrap()).await;
+    everyone.post(BASE, by_pubnub(&[&format!("{ACCOUNT}/presence")])).await.expect(200);
+
+    let private = ["12345/message-store", "12345/message-store/presence", "12345/telephony/sessions"].map(of);
+    let open = ["21/presence", "12345/presence/dnd", "98765/presence"].map(of);
+    for event in private.iter().chain(&open).map(String::as_str).chain([PRESENCE]) {
+        emit(&server, event, json!({})).await;
+    }
+    assert_eq!(notifications(&hook, 1).await[0]["event"], open[2]);
+    assert_eq!(column(&of_some.pull(10).await, "/message/type"), json!(open[1..]));
+    assert_eq!(column(&of_all.pull(10).await, "/message/type"), json!(open));
+    // The owner's key without `presence_of` gains nothing through what this one has made.
+    of_some.through(&extension_key(&server, "20").await).post("/pull", json!({})).await.problem(404);
+    for bad in [json!([]), json!(["1*"]), json!(["21/message-store"])] {
+        server.post("/keys", json!({"role": "subscribe", "presence_of": bad})).await.problem(422);
+    }
+}
+
+#[tokio::test]
 async fn roles_topics_sensitivity_and_deletion_hold_here_too() {
     let (server, root) = start().await;
     let hook = Receiver::answering(echo).await;

@@ -113,3 +113,60 @@ async fn lasting_failure_blacklists_and_a_renewal_does_not_lift_that() {
     let renewed = user.call("POST", &format!("{own}/renew")).await.expect(200);
     assert_eq!((text(&renewed["status"]), &renewed["blacklistedData"]), ("Blacklisted", &data));
 }
+
+#[tokio::test]
+async fn encryption_that_cannot_be_given_is_refused() {
+    let (_server, user) = start().await;
+    let hook = Receiver::answering(echo).await;
+    let mut plain = by_webhook(&[MESSAGES], &hook);
+    plain["deliveryMode"]["encryption"] = false.into();
+    let own = path(&user.post(BASE, plain.clone()).await.expect(200));
+    for (mut request, object, member, value) in [
+        (plain.clone(), "deliveryMode", "encryption", json!(true)),
+        (plain.clone(), "deliveryType", "encryption", json!("true")),
+        (plain.clone(), "deliveryMode", "encryptionAlgorithm", json!("AES")),
+        (plain, "deliveryMode", "encryptionKey", json!(BASE64_STANDARD.encode([7; 16]))),
+        (by_pubnub(&[MESSAGES]), "deliveryType", "encryption", json!("yes")),
+        (by_pubnub(&[MESSAGES]), "deliveryMode", "encryptionAlgorithm", json!("RSA")),
+        (by_pubnub(&[MESSAGES]), "deliveryMode", "encryptionKey", json!("c2hvcnQ=")),
+    ] {
+        request[object][member] = value;
+        for reply in [user.post(BASE, request.clone()).await, user.put(&own, request).await] {
+            refused(&reply, 400, "CMN-101");
+            assert_eq!(reply.json()["parameterName"], format!("{object}.{member}"));
+        }
+    }
+    assert_eq!(user.get(BASE).await.expect(200)["records"].as_array().unwrap().len(), 1);
+    assert_eq!(hook.hits().all().len(), 1, "only the first create had a handshake");
+}
+
+#[tokio::test]
+async fn a_change_sets_a_new_verification_token_and_refuses_a_new_destination() {
+    let (server, user) = start().await;
+    let (hook, other) = (Receiver::answering(echo).await, Receiver::answering(echo).await);
+    let own = path(&user.post(BASE, by_webhook(&[MESSAGES], &hook)).await.expect(200));
+    for moved in [by_webhook(&[MESSAGES], &other), by_pubnub(&[MESSAGES])] {
+        refused(&user.put(&own, moved).await, 400, "CMN-101");
+    }
+    let mut same = by_webhook(&[MESSAGES], &hook);
+    same["deliveryMode"]["verificationToken"] = "new".into();
+    user.put(&own, same).await.expect(200);
+    emit(&server, MESSAGES, json!({})).await;
+    notifications(&hook, 1).await;
+    assert_eq!(hook.hits().all()[1].header("verification-token"), Some("new"));
+}
+
+#[tokio::test]
+async fn an_event_without_data_has_no_body() {
+    let (server, user) = start().await;
+    let hook = Receiver::answering(echo).await;
+    user.post(BASE, by_webhook(&[MESSAGES], &hook)).await.expect(200);
+    server.publish("ringcentral", json!({"type": MESSAGES})).await;
+    let batch = json!({"messages": [{"type": MESSAGES}, {"type": MESSAGES, "data": null}]});
+    server.post("/topics/ringcentral/messages/batch", batch).await.expect(201);
+    for envelope in notifications(&hook, 3).await {
+        assert_eq!((&envelope["event"], envelope.get("body")), (&json!(MESSAGES), None));
+    }
+    emit(&server, MESSAGES, json!("null")).await;
+    assert_eq!(notifications(&hook, 4).await[3]["body"], "null");
+}

@@ -51,6 +51,8 @@ struct KeyRequest {
     /// What `extension/~` stands for there. By default, `1` for an admin key and else `0`. A key that
     /// is not an admin's gets no other extension's messages of the topic `ringcentral`.
     extension_id: Option<String>,
+    /// Up to 100 other extensions of that account whose presence the key may watch. `*` is all of them.
+    presence_of: Option<Vec<String>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -68,6 +70,7 @@ struct KeyView {
     rate_limit: Option<Rate>,
     account_id: Option<String>,
     extension_id: Option<String>,
+    presence_of: Option<Vec<String>>,
     created_at: Time,
 }
 
@@ -95,6 +98,8 @@ impl KeyView {
             rate_limit: key.rights.rate_limit.map(Rate),
             account_id: account_id.map(Into::into),
             extension_id: extension_id.map(Into::into),
+            presence_of: Extension::presence_of(&key.rights.metadata)
+                .map(|ids| ids.into_iter().map(Into::into).collect()),
             created_at: Time(key.created_at),
         }
     }
@@ -122,6 +127,9 @@ async fn create_key(
         ..Rights::of(new.role)
     };
     Extension::state(&mut rights.metadata, new.account_id, new.extension_id)?;
+    if let Some(ids) = new.presence_of {
+        Extension::allow_presence_of(&mut rights.metadata, ids)?;
+    }
     let key = app.broker.create_key(&caller, NewKey { rights, owner: new.owner }).await?;
     let created = CreatedKey { key: KeyView::of(&key), secret: key.secret().into(), token: key.token() };
     Ok((StatusCode::CREATED, Json(created)))

@@ -20,6 +20,6 @@ impl Gate for Gatekeeper {
     }
 
     fn withheld(&self, key: &Key, topic: &str) -> Option<Filter> {
-        (topic == ringcentral::TOPIC).then(|| ringcentral::Extension::of(&key.rights).foreign_events())
+        (topic == ringcentral::TOPIC).then(|| ringcentral::Extension::withheld_from(&key.rights))
     }
 }

@@ -185,8 +185,9 @@ ATTEMPTS = {
     "A key's name": lambda u, n: u.key(name=x(n)),
     "An owner": [lambda u, n: u.key(owner=x(n)), lambda u, n: u.portal_link(owner=x(n))],
     "A key's `account_id` or `extension_id`": [
-        lambda u, n: u.key(account_id=x(n)), lambda u, n: u.key(extension_id=x(n)),
+        lambda u, n: u.key(account_id=x(n)), lambda u, n: u.key(extension_id=x(n)), lambda u, n: u.key(presence_of=[x(n)]),
     ],
+    "Extensions in a key's `presence_of`": lambda u, n: u.key(presence_of=names(n)),
     "Patterns in `topics`": [lambda u, n: u.key(topics=names(n)), lambda u, n: u.portal_link(topics=names(n))],
     "A `rate_limit`": [lambda u, n: u.key(rate_limit=n), lambda u, n: u.webhook(rate_limit=n)],
     "Topics in a project, for all but admin keys (`max_topics_per_project`)": [

@@ -129,10 +129,10 @@ fn resolve(path: &str, own: Extension) -> Result<String> {
 fn check_extension(path: &str, rights: &Rights) -> Result<()> {
     let mut event = Content::default();
     event.kind = path.into();
-    if rights.role != Role::Admin && Extension::of(rights).foreign_events().matches(&event) {
+    if rights.role != Role::Admin && Extension::withheld_from(rights).matches(&event) {
         return Err(Failure::forbidden(
             "SUB-405",
-            "Not allowed to subscribe for messages of another extension",
+            "Not allowed to subscribe for messages of another extension. Its presence takes a key with `presence_of`",
         ));
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! RingCentral's Subscription API: OAuth, subscriptions, the WebSocket gateway and PubNub's routes.
 
+mod encryption;
 mod error;
 mod filters;
 mod gateway;

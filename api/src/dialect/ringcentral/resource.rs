@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use belfry_broker::{State, Subscription, Timestamp, Transport};
+use belfry_broker::{Endpoint, State, Subscription, Timestamp, Transport};
 use belfry_delivery::format::ringcentral::{Profile, uuid};
 use serde_json::{Value, json};
 
@@ -20,7 +20,7 @@ const MAX_WEBHOOK_LIFETIME: Duration = Duration::from_hours(3650 * 24);
 pub(super) enum DeliveryMode<'a> {
     WebHook { address: &'a str, verification_token: Option<&'a str> },
     WebSocket,
-    PubNub { encryption: bool },
+    PubNub,
 }
 
 impl<'a> DeliveryMode<'a> {
@@ -30,28 +30,13 @@ impl<'a> DeliveryMode<'a> {
         }
         match mode["transportType"].as_str() {
             Some("WebHook") => {
-                let printable =
-                    |text: &str| text.len() <= 4096 && text.bytes().all(|b| matches!(b, b' '..=b'~'));
-                let verification_token = match &mode["verificationToken"] {
-                    Value::Null => None,
-                    Value::String(token) if printable(token) => Some(&**token),
-                    _ => return Err(Failure::parameter("deliveryMode.verificationToken")),
-                };
+                let verification_token = verification_token(mode)?;
                 let address =
                     mode["address"].as_str().ok_or_else(|| Failure::parameter("deliveryMode.address"))?;
                 Ok(Self::WebHook { address, verification_token })
             }
             Some("WebSocket") => Ok(Self::WebSocket),
-            Some("PubNub") => {
-                let encryption = match &mode["encryption"] {
-                    Value::Null => Some(false),
-                    Value::String(text) => text.parse().ok(),
-                    other => other.as_bool(),
-                };
-                Ok(Self::PubNub {
-                    encryption: encryption.ok_or_else(|| Failure::parameter("deliveryMode.encryption"))?,
-                })
-            }
+            Some("PubNub") => Ok(Self::PubNub),
             _ => Err(Failure::parameter("deliveryMode.transportType")),
         }
     }
@@ -60,9 +45,33 @@ impl<'a> DeliveryMode<'a> {
         match self {
             Self::WebHook { .. } => Transport::Webhook,
             Self::WebSocket => Transport::WebSocket,
-            Self::PubNub { .. } => Transport::Pull,
+            Self::PubNub => Transport::Pull,
         }
     }
+}
+
+pub(super) fn verification_token(mode: &Value) -> Result<Option<&str>> {
+    let printable = |text: &str| text.len() <= 4096 && text.bytes().all(|b| matches!(b, b' '..=b'~'));
+    match &mode["verificationToken"] {
+        Value::Null => Ok(None),
+        Value::String(token) if printable(token) => Ok(Some(token)),
+        _ => Err(Failure::parameter("deliveryMode.verificationToken")),
+    }
+}
+
+/// Refuses a `deliveryMode` that names another transport or another URL than the subscription has.
+/// Clients may send back the one that they were shown.
+pub(super) fn check_same_destination(mode: &Value, subscription: &Subscription) -> Result<()> {
+    let shown = delivery_mode(subscription, false);
+    let url = mode["address"].as_str().and_then(|address| Endpoint::parse(Transport::Webhook, address).ok());
+    let changed = if mode["transportType"].as_str().is_some_and(|asked| shown["transportType"] != asked) {
+        "deliveryMode.transportType"
+    } else if url.is_some() && url != subscription.endpoint {
+        "deliveryMode.address"
+    } else {
+        return Ok(());
+    };
+    Err(Failure::parameter(changed).because("It cannot change. Create a new subscription."))
 }
 
 /// The subscription's lifetime, from the request's `expiresIn`. Without that, it is the transport's default.

@@ -11,13 +11,16 @@ use belfry_delivery::format::ringcentral::{Extension, FORMAT, Profile, TOPIC};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use super::encryption::Encryption;
 use super::error::{Failure, Result};
 use super::filters::{EventFilters, check_reminders};
 use super::handshake;
 use super::login::Session;
 use super::pubnub::{self, Channel};
 use super::reply::{Answer, ok};
-use super::resource::{BASE_PATH, DeliveryMode, collection_uri, lifetime, resource};
+use super::resource::{
+    BASE_PATH, DeliveryMode, check_same_destination, collection_uri, lifetime, resource, verification_token,
+};
 use crate::http::{App, json_text, parse_json};
 
 /// An id is `None` if it is not a UUID. That error is reported only to a caller who has logged in.
@@ -91,8 +94,7 @@ impl<'a> Subscriptions<'a> {
         let subscription = match call {
             Call::Create => self.create(body).await?,
             Call::Get(id) => self.find(id).await?,
-            Call::Modify(id) => self.modify(id, body).await?,
-            Call::Renew(id) => self.modify(id, &Value::Null).await?,
+            Call::Modify(id) | Call::Renew(id) => self.modify(id, body).await?,
             Call::List => {
                 let records: Vec<_> = self.list().await?.iter().map(|one| resource(self.app, one)).collect();
                 return Ok(ok(json!({"uri": collection_uri(self.app), "records": records})));
@@ -156,6 +158,7 @@ impl<'a> Subscriptions<'a> {
         let (broker, caller) = (&self.app.broker, &self.session.caller);
         let filters = EventFilters::parse(&body["eventFilters"], &self.key.rights)?;
         let mode = DeliveryMode::parse(&body["deliveryMode"])?;
+        let encryption = Encryption::parse(body, mode.transport())?;
         let lifetime = lifetime(mode.transport(), &body["expiresIn"])?;
         check_reminders(filters.reminders(), lifetime)?;
         let (socket_id, replaced) = match mode {
@@ -169,7 +172,7 @@ impl<'a> Subscriptions<'a> {
             return Err(Failure::forbidden("SUB-505", format!("Subscriptions limit of {max} exceeded")));
         }
 
-        let channel = Channel::random();
+        let channel = Channel::new(encryption.key.map(|(key, _)| key));
         let mut update = Update::new(|settings: &mut Settings| {
             let mut profile = Profile {
                 extension_id: Extension::of(&self.key.rights).id.into(),
@@ -182,13 +185,11 @@ impl<'a> Subscriptions<'a> {
             match mode {
                 DeliveryMode::WebHook { verification_token, .. } => {
                     settings.timeout = Some(handshake::TIMEOUT);
-                    settings
-                        .headers
-                        .extend(verification_token.map(|token| ("Verification-Token".into(), token.into())));
+                    set_verification_token(settings, verification_token);
                 }
                 DeliveryMode::WebSocket => settings.reminders = None,
-                DeliveryMode::PubNub { encryption } => {
-                    profile.encrypted = encryption || filters.force_encryption();
+                DeliveryMode::PubNub => {
+                    profile.encrypted = encryption.wanted || filters.force_encryption();
                     settings.retention = Some(pubnub::RETENTION);
                     channel.store(settings);
                 }
@@ -217,7 +218,7 @@ impl<'a> Subscriptions<'a> {
         Ok(broker.subscribe(caller, &self.topic, new).await?.0)
     }
 
-    /// A change always renews the subscription too.
+    /// A change always renews the subscription too, and a renewal is a change that usually has no body.
     async fn modify(&self, id: Option<SubscriptionId>, body: &Value) -> Result<Arc<Subscription>> {
         let current = self.find(id).await?;
         let transport = current.transport;
@@ -226,6 +227,14 @@ impl<'a> Subscriptions<'a> {
         {
             return Err(only_over_its_socket());
         }
+        let encryption = Encryption::parse(body, transport)?;
+        if let Some((key, name)) = encryption.key
+            && !Channel::of(&current).is_some_and(|channel| channel.has_key(&key))
+        {
+            return Err(Failure::parameter(name).because("It cannot change. Create a new subscription."));
+        }
+        check_same_destination(&body["deliveryMode"], &current)?;
+        let token = verification_token(&body["deliveryMode"])?.filter(|_| transport == Transport::Webhook);
         let given = Some(&body["eventFilters"]).filter(|list| !list.is_null());
         let filters = given.map(|list| EventFilters::parse(list, &self.key.rights)).transpose()?;
         let lifetime = lifetime(transport, &body["expiresIn"])?;
@@ -238,12 +247,15 @@ impl<'a> Subscriptions<'a> {
         }
         let mut update = Update::new(|settings: &mut Settings| {
             settings.lease = Some(lifetime);
+            set_verification_token(settings, token);
+            let mut profile = Profile::of(settings);
+            // Once it is on, it stays on.
+            profile.encrypted |= encryption.wanted;
             if let Some(filters) = &filters {
-                let mut profile = Profile::of(settings);
                 filters.apply(settings, &mut profile);
                 profile.encrypted |= transport == Transport::Pull && filters.force_encryption();
-                profile.store(settings);
             }
+            profile.store(settings);
             // A socket's subscription renews itself, so it needs no reminders.
             settings.reminders = settings.reminders.filter(|_| transport != Transport::WebSocket);
             Ok(())
@@ -251,6 +263,10 @@ impl<'a> Subscriptions<'a> {
         update.renew = true;
         Ok(self.app.broker.update_subscription(&self.session.caller, current.id, update).await?)
     }
+}
+
+fn set_verification_token(settings: &mut Settings, token: Option<&str>) {
+    settings.headers.extend(token.map(|token| ("Verification-Token".into(), token.into())));
 }
 
 fn only_over_its_socket() -> Failure {

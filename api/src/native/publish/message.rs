@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use belfry_broker::{Code, Content, Result};
-use serde::Deserialize;
+use belfry_broker::{Code, Content, Error, Result};
+use belfry_delivery::format::ringcentral;
+use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use utoipa::ToSchema;
 
@@ -19,10 +20,11 @@ pub(super) struct NewMessage<'a> {
     /// `message` by default. Types that start with `belfry.` are Belfry's own.
     r#type: Option<String>,
     subject: Option<String>,
-    /// Any JSON value, of up to 1 MiB. It arrives byte for byte.
-    #[serde(borrow)]
+    /// Any JSON value, of up to 1 MiB. It arrives byte for byte. Only on the topic `ringcentral` may it
+    /// be left out, for an event without a body.
+    #[serde(borrow, default, deserialize_with = "even_if_null")]
     #[schema(value_type = serde_json::Value)]
-    data: &'a RawValue,
+    data: Option<&'a RawValue>,
     /// Up to 100, for filters.
     attributes: Option<BTreeMap<String, Strings>>,
     #[schema(value_type = Option<Variants>)]
@@ -42,21 +44,29 @@ struct Variants {
     sms: Option<String>,
 }
 
-impl From<NewMessage<'_>> for Content {
-    fn from(new: NewMessage) -> Self {
-        let mut content = Self::json(new.data);
-        content.kind = new.r#type.unwrap_or(content.kind);
-        content.subject = new.subject;
-        content.attributes.extend(new.attributes.into_iter().flatten().map(|(name, all)| (name, all.into())));
-        if let Some(Object(Variants { email, email_html, sms })) = new.variants {
+fn even_if_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(deserializer).map(Some)
+}
+
+impl NewMessage<'_> {
+    pub fn into_content(self, topic: &str) -> Result<Content> {
+        let data = self.data.or((topic == ringcentral::TOPIC).then_some(RawValue::NULL));
+        let mut content =
+            Content::json(data.ok_or_else(|| Error::invalid("A message needs `data`, which may be null."))?);
+        content.kind = self.r#type.unwrap_or(content.kind);
+        content.subject = self.subject;
+        content
+            .attributes
+            .extend(self.attributes.into_iter().flatten().map(|(name, all)| (name, all.into())));
+        if let Some(Object(Variants { email, email_html, sms })) = self.variants {
             let variants = [("email", email), ("email_html", email_html), ("sms", sms)];
             content
                 .variants
                 .extend(variants.into_iter().filter_map(|(name, text)| Some((name.into(), text?))));
         }
-        content.ttl = new.ttl.map(Into::into);
-        content.publisher_id = new.idempotency_key;
-        content
+        content.ttl = self.ttl.map(Into::into);
+        content.publisher_id = self.idempotency_key;
+        Ok(content)
     }
 }
 
@@ -71,8 +81,10 @@ pub(super) struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    pub fn into_contents(self) -> Result<Vec<Content>, Problem> {
-        each_of(&self.messages, |text| Ok(parse_messages::<Object<NewMessage>>(text, 1)?.0.into()))
+    pub fn into_contents(self, topic: &str) -> Result<Vec<Content>, Problem> {
+        each_of(&self.messages, |text| {
+            Ok(parse_messages::<Object<NewMessage>>(text, 1)?.0.into_content(topic)?)
+        })
     }
 }
 

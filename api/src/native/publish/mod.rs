@@ -80,7 +80,7 @@ async fn publish(
     let content = match Mode::of(&parts.headers) {
         Some(Mode::Binary) => cloud_event::binary(&parts.headers, as_sent(&parts.headers, &payload)?)?,
         Some(Mode::Structured) => cloud_event::structured(parse_messages(&json_text(&payload)?, 1)?)?,
-        _ => parse_messages::<Object<NewMessage>>(&json_text(&payload)?, 1)?.0.into(),
+        _ => parse_messages::<Object<NewMessage>>(&json_text(&payload)?, 1)?.0.into_content(&topic)?,
     };
     append_one(&app, &caller, &topic, &parts.headers, content).await
 }
@@ -103,7 +103,7 @@ async fn publish_batch(
     let text = json_text(&payload)?;
     let mut messages = match Mode::of(&parts.headers) {
         Some(Mode::Batch) => cloud_event::batch(parse_messages(&text, 2)?)?,
-        _ => parse_messages::<Object<Batch>>(&text, 3)?.0.into_contents()?,
+        _ => parse_messages::<Object<Batch>>(&text, 3)?.0.into_contents(&topic)?,
     };
     if let Some(key) = header(&parts.headers, IDEMPOTENCY_KEY)?.filter(|key| !key.is_empty()) {
         for (index, content) in messages.iter_mut().enumerate() {

@@ -1,9 +1,16 @@
 //! The account and extension that a key stands for, and the events that are not its own.
 
 use belfry_broker::{Error, Filter, Metadata, Pattern, Result, Rights, Role};
+use serde_json::Value;
 
 const ACCOUNT_ID: &str = "account_id";
 const EXTENSION_ID: &str = "extension_id";
+const PRESENCE_OF: &str = "presence_of";
+/// In `presence_of`, this stands for every extension of the account.
+const EVERY: &str = "*";
+const MAX_WATCHED: usize = 100;
+/// The resources of an extension that `presence_of` opens.
+const PRESENCE_RESOURCES: [&str; 2] = ["presence", "presence/dnd"];
 
 #[derive(Clone, Copy)]
 pub struct Extension<'a> {
@@ -29,14 +36,52 @@ impl<'a> Extension<'a> {
     pub fn state(metadata: &mut Metadata, account_id: Option<String>, id: Option<String>) -> Result<()> {
         for (name, value) in [(ACCOUNT_ID, account_id), (EXTENSION_ID, id)] {
             let Some(value) = value else { continue };
-            // They become parts of paths and of patterns.
-            let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
-            if !(1..=64).contains(&value.len()) || !value.bytes().all(plain) {
+            if !is_id(&value) {
                 return Err(Error::invalid(format!("`{name}` must be 1 to 64 letters, digits, `-` or `_`.")));
             }
             metadata.insert(name.into(), value.into());
         }
         Ok(())
+    }
+
+    /// The colleagues whose presence a key may watch, if it was made with any.
+    pub fn presence_of(metadata: &Metadata) -> Option<Vec<&str>> {
+        Some(metadata.get(PRESENCE_OF)?.as_array()?.iter().filter_map(Value::as_str).collect())
+    }
+
+    /// Lets a new key watch the presence of these extensions of its account, or with `*` of all.
+    pub fn allow_presence_of(metadata: &mut Metadata, mut ids: Vec<String>) -> Result<()> {
+        if !(1..=MAX_WATCHED).contains(&ids.len()) || !ids.iter().all(|id| id == EVERY || is_id(id)) {
+            return Err(Error::invalid(
+                "`presence_of` must list 1 to 100 extensions, each `*` or 1 to 64 letters, digits, `-` or `_`.",
+            ));
+        }
+        // Keys share subscriptions only if the same is withheld from them, so the order must not matter.
+        ids.sort_unstable();
+        ids.dedup();
+        metadata.insert(PRESENCE_OF.into(), ids.into());
+        Ok(())
+    }
+
+    /// What a key with these rights must not get, unless it is an admin's: the foreign events, except for
+    /// the presence that it may watch.
+    pub fn withheld_from(rights: &Rights) -> Filter {
+        let (own, watched) = (Extension::of(rights), Self::presence_of(&rights.metadata));
+        Filter {
+            none_of: watched.iter().map(|ids| own.presence_events(ids)).collect(),
+            ..own.foreign_events()
+        }
+    }
+
+    fn presence_events(self, ids: &[&str]) -> Filter {
+        let account = format!("/restapi/v1.0/account/{}", self.account_id);
+        let of =
+            |id: &str| PRESENCE_RESOURCES.map(|tail| Pattern(format!("{account}/extension/{id}/{tail}")));
+        let mut types: Vec<_> = ids.iter().flat_map(|id| of(id)).collect();
+        types.extend(ids.contains(&EVERY).then(|| Pattern(format!("{account}/presence"))));
+        // A `*` also matches slashes, so deeper paths must be excluded.
+        let deeper = Filter { types: Some(of("*/*").into()), ..Filter::default() };
+        Filter { types: Some(types), none_of: vec![deeper], ..Filter::default() }
     }
 
     /// Events of other accounts, of other extensions, and those that cover every extension.
@@ -57,11 +102,24 @@ impl<'a> Extension<'a> {
     }
 }
 
+/// Ids become parts of paths and of patterns.
+fn is_id(text: &str) -> bool {
+    (1..=64).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+}
+
 #[cfg(test)]
 mod tests {
     use belfry_broker::Content;
 
     use super::*;
+
+    /// A subscription stores this filter, and its key reaches it only while the two are equal.
+    #[test]
+    fn a_key_without_presence_of_is_withheld_exactly_the_foreign_events() {
+        let rights = Rights::of(Role::Subscribe);
+        assert_eq!(Extension::withheld_from(&rights), Extension::of(&rights).foreign_events());
+    }
 
     #[test]
     fn only_an_extensions_own_and_common_events_are_not_foreign() {

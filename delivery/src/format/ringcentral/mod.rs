@@ -91,12 +91,13 @@ impl<'a> Notifications<'a> {
         Some(self.envelope(id, &event, time, &json!({"expiresIn": left}).to_string()))
     }
 
-    /// The body is spliced in, so that it arrives byte for byte.
+    /// The body is spliced in, so that it arrives byte for byte. An event whose data is null has none.
     fn envelope(&self, id: MessageId, event: &str, time: Timestamp, body: &str) -> String {
         let (id, subscription) = (uuid(id.0), uuid(self.subscription.id.0));
         let (event, owner) = (Value::from(event), Value::from(&*self.profile.extension_id));
+        let (name, body) = if body.trim() == "null" { ("", "") } else { (r#","body":"#, body) };
         format!(
-            r#"{{"uuid":"{id}","event":{event},"timestamp":"{time}","subscriptionId":"{subscription}","ownerId":{owner},"body":{body}}}"#
+            r#"{{"uuid":"{id}","event":{event},"timestamp":"{time}","subscriptionId":"{subscription}","ownerId":{owner}{name}{body}}}"#
         )
     }
 }

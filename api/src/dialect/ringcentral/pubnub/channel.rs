@@ -17,8 +17,13 @@ pub(in crate::dialect::ringcentral) struct Channel {
 }
 
 impl Channel {
-    pub fn random() -> Self {
-        Self { secret: random_token(24), key: rand::random() }
+    /// The key is random, unless the client has chosen one.
+    pub fn new(key: Option<[u8; 16]>) -> Self {
+        Self { secret: random_token(24), key: key.unwrap_or_else(rand::random) }
+    }
+
+    pub fn has_key(&self, key: &[u8; 16]) -> bool {
+        same_secret(&self.key, key)
     }
 
     pub fn of(subscription: &Subscription) -> Option<Self> {

@@ -37,7 +37,7 @@ async fn leases_and_acks_survive_a_crash_and_bad_ids_fail_alone() {
 async fn skip_gives_a_message_back_until_its_attempts_are_used() {
     let (server, kakao) = start().await;
     let created =
-        kakao.subscribe("s", "t", json!({"maxDeliveryAttempt": "2", "ackDeadlineSeconds": 600})).await;
+        kakao.subscribe("s", "t", json!({"maxDeliveryAttempt": "1", "ackDeadlineSeconds": 600})).await;
     let (got, _) = tokio::join!(kakao.pull("s", "30s"), async {
         pause(0.2).await;
         kakao.publish("t", &["hi"]).await

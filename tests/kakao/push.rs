@@ -33,9 +33,9 @@ async fn only_the_listed_statuses_acknowledge_and_attempts_are_limited() {
     let mut statuses = [203, 410].into_iter();
     let hook = Receiver::answering(move |_| Answer::status(statuses.next().unwrap_or(200))).await;
     let fields =
-        json!({"pushConfig": {"pushEndpoint": hook.url(), "pushBatchSize": 2}, "maxDeliveryAttempt": 2});
+        json!({"pushConfig": {"pushEndpoint": hook.url(), "pushBatchSize": 2}, "maxDeliveryAttempt": 1});
     let created = kakao.subscribe("s", "t", fields).await;
-    assert_eq!(created["maxDeliveryAttempt"], 2);
+    assert_eq!(created["maxDeliveryAttempt"], 1);
     kakao.publish("t", &["a", "b"]).await;
     let dead = format!("{}/dead-letters", native_path(&created));
     eventually("two dead letters", async || server.list(&dead).await.len() == 2).await;

@@ -76,3 +76,20 @@ async fn a_value_out_of_range_creates_nothing() {
     refused(kakao.put("/subscriptions/s", json!({"subscription": {}})).await, 3);
     assert_eq!(kakao.get("/subscriptions").await, json!({"subscriptions": [], "nextPageToken": ""}));
 }
+
+#[tokio::test]
+async fn max_delivery_attempt_counts_retries_and_reads_back_as_it_was_set() {
+    let (server, kakao) = start().await;
+    let hook = Receiver::start().await;
+    let pull = kakao.subscribe("pull", "t", json!({})).await;
+    let push = kakao.subscribe("push", "t", json!({"pushConfig": {"pushEndpoint": hook.url()}})).await;
+    for retries in [1, 100] {
+        for name in ["pull", "push"] {
+            let changed = kakao.patch(name, "maxDeliveryAttempt", json!({"maxDeliveryAttempt": retries}));
+            assert_eq!(changed.await.expect(200)["maxDeliveryAttempt"], retries);
+        }
+        assert_eq!(server.get(&native_path(&pull)).await.expect(200)["max_attempts"], retries + 1);
+        let delays = server.get(&native_path(&push)).await.expect(200)["retry_delays"].take();
+        assert_eq!(delays.as_array().unwrap().len(), retries);
+    }
+}

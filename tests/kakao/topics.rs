@@ -104,12 +104,34 @@ async fn a_batch_with_one_bad_message_stores_none() {
 }
 
 #[tokio::test]
+async fn any_domain_id_is_taken_and_repeated() {
+    let (server, kakao) = start().await;
+    let ours = Kakao::new(&server, ADMIN_KEY, "4f2c9a/projects/default");
+    assert_eq!(ours.topic("u").await["domain"], "4f2c9a");
+    assert_eq!(ours.subscribe("s", "t", json!({})).await["domain"], "4f2c9a");
+    assert_eq!(ours.get("/topics").await["topics"][0]["domain"], "4f2c9a");
+    assert_eq!(ours.get("/subscriptions").await["subscriptions"][0]["domain"], "4f2c9a");
+    assert_eq!(kakao.get("/subscriptions/s").await["domain"], "default");
+}
+
+#[tokio::test]
+async fn an_attributes_key_is_counted_in_characters() {
+    let (server, kakao) = start().await;
+    let key = "한".repeat(256);
+    let filtered = server.puller("t", json!({"filter": {"attributes": {&key: "v"}}})).await;
+    let publish =
+        |key: &str| kakao.post("/topics/t/publish", json!({"messages": [{"attributes": {key: "v"}}]}));
+    assert!(refused(publish(&format!("{key}a")).await, 3).contains("256 characters"));
+    publish(&key).await.expect(200);
+    assert_eq!(filtered.pull(1).await[0]["message"]["attributes"], json!({key: "v"}));
+}
+
+#[tokio::test]
 async fn keys_keep_to_their_project_role_and_topics() {
     let (server, kakao) = start().await;
     server.put("/projects/other", json!({})).await.expect(201);
     refused(kakao.client.get("/topics").await, 7);
     refused(Kakao::new(&server, "root.wrong", "default/projects/default").call("GET", "/topics").await, 7);
-    refused(Kakao::new(&server, ADMIN_KEY, "foreign/projects/default").call("GET", "/topics").await, 5);
     refused(kakao.call("GET", "/queues").await, 5);
     refused(kakao.call("GET", "/topics/t/publish").await, 5);
     assert_eq!(Kakao::new(&server, ADMIN_KEY, "default/projects/other").topic("t").await["project"], "other");

@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
+use super::message::check_attribute_name;
 use super::text::check_name;
 use crate::model::{Content, Data, Error, Result, check_length};
 
@@ -178,7 +179,7 @@ impl Filter {
         }
         let rules = self.attributes.iter().map(|(name, rule)| (name, &rule.values));
         for (name, values) in rules.chain(&self.fields) {
-            check_name("A filter's attribute", name, 256)?;
+            check_attribute_name("A filter's attribute", name)?;
             if values.is_empty() {
                 return Err(empty("values"));
             }

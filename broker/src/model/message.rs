@@ -19,6 +19,7 @@ pub const OWN_TYPE_PREFIX: &str = "belfry.";
 pub const MAX_DATA_BYTES: usize = 4 << 20;
 const MAX_HEADER_BYTES: usize = 4 << 20;
 const MAX_ATTRIBUTES: usize = 100;
+const MAX_ATTRIBUTE_NAME: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -159,7 +160,7 @@ impl Content {
             return Err(Error::invalid("A message may have at most 100 attributes."));
         }
         for (name, attribute) in &self.attributes {
-            check_name("An attribute's name", name, 256)?;
+            check_attribute_name("An attribute's name", name)?;
             if attribute.values().len() > 100 {
                 return Err(Error::invalid("An attribute may have at most 100 values."));
             }
@@ -197,6 +198,17 @@ impl Content {
     pub(crate) fn detach(&mut self) {
         self.data = Bytes::copy_from_slice(&self.data);
     }
+}
+
+/// The limit is in characters, so that it is the same in every script.
+pub(super) fn check_attribute_name(what: &str, name: &str) -> Result<()> {
+    let too_long = name.chars().nth(MAX_ATTRIBUTE_NAME).is_some();
+    if name.is_empty() || too_long || name.chars().any(char::is_control) {
+        return Err(Error::invalid(format!(
+            "{what} must have 1 to {MAX_ATTRIBUTE_NAME} characters and no control characters."
+        )));
+    }
+    Ok(())
 }
 
 /// A published message. Readers share one copy.

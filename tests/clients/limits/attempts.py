@@ -175,7 +175,7 @@ ATTEMPTS = {
         lambda u, n: u.api("POST", MESSAGES, {"data": 1}, headers={"Idempotency-Key": "y" * n}),
     ],
     "A message's attributes": lambda u, n: u.publish(attributes=dict.fromkeys(names(n), "x")),
-    "An attribute's name": lambda u, n: u.publish(attributes={x(n): "x"}),
+    "An attribute's name": lambda u, n: u.publish(attributes={"é" * n: "x"}),
     "An attribute's values": lambda u, n: u.publish(attributes={"a": names(n)}),
     "An attribute's value": lambda u, n: u.publish(attributes={"a": x(n)}),
     "A `ttl`": lambda u, n: u.publish(ttl=n),

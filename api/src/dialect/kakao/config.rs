@@ -40,6 +40,9 @@ pub(super) const UPDATABLE: &[&str] = &[
 
 pub(super) const MAX_CHANNELS: usize = 10;
 const UNLIMITED: i64 = -1;
+/// Marks, in the metadata, a subscription whose `maxDeliveryAttempt` was stored as a number of retries.
+/// Release 0.1.0 counted the first send too, and what it stored must read back as it was made.
+const COUNTS_RETRIES: &str = "kakao_counts_retries";
 const PUSH_SUCCESSES: [u16; 4] = [200, 201, 202, 204];
 const FILE_MESSAGES: usize = 10_000;
 /// The delay between attempts starts at one second, and doubles up to this.
@@ -160,23 +163,24 @@ impl Fields {
             settings.retention = given.map(|given| given.duration(RETENTION, range)).transpose()?;
         }
         if sets(MAX_ATTEMPT) {
-            let max = match self.max_delivery_attempt.as_ref().map_or(Some(UNLIMITED), NumberOrString::whole)
-            {
-                Some(UNLIMITED) => None,
-                Some(max @ 1..=100) => Some(max as u32),
-                _ => {
-                    return Err(Error::invalid(format!(
-                        "`{MAX_ATTEMPT}` must be 1 to 100, or -1 for no limit."
-                    )));
-                }
-            };
+            let retries =
+                match self.max_delivery_attempt.as_ref().map_or(Some(UNLIMITED), NumberOrString::whole) {
+                    Some(UNLIMITED) => None,
+                    Some(retries @ 1..=100) => Some(retries as u32),
+                    _ => {
+                        return Err(Error::invalid(format!(
+                            "`{MAX_ATTEMPT}` must be 1 to 100, or -1 for no limit."
+                        )));
+                    }
+                };
             if transport.is_push() {
                 let wait = |retry: u32| Duration::from_secs((1 << retry.min(6)).min(LONGEST_RETRY_SECONDS));
-                settings.retry_delays = Some((0..max.map_or(7, |max| max - 1)).map(wait).collect());
-                settings.retry_forever = max.is_none();
+                settings.retry_delays = Some((0..retries.unwrap_or(7)).map(wait).collect());
+                settings.retry_forever = retries.is_none();
             } else {
-                settings.max_attempts = max;
+                settings.max_attempts = retries.map(|retries| retries + 1);
             }
+            settings.metadata.insert(COUNTS_RETRIES.into(), true.into());
         }
         Ok(())
     }
@@ -257,11 +261,14 @@ fn check_affixes(prefix: &str, suffix: &str) -> Result<()> {
 pub(super) fn view(subscription: &Subscription) -> Value {
     let Subscription { settings, transport, endpoint, .. } = subscription;
     let (options, endpoint) = (Options::of(settings), endpoint.as_ref().map(|endpoint| endpoint.as_str()));
-    let (deadline, max) = match transport.is_push() {
-        true if settings.retry_forever => (settings.timeout(), UNLIMITED),
-        true => (settings.timeout(), settings.retry_delays().len() as i64 + 1),
-        false => (settings.ack_deadline(), settings.max_attempts.map_or(UNLIMITED, i64::from)),
+    let (deadline, sends) = match transport.is_push() {
+        true => {
+            (settings.timeout(), (!settings.retry_forever).then(|| settings.retry_delays().len() as i64 + 1))
+        }
+        false => (settings.ack_deadline(), settings.max_attempts.map(i64::from)),
     };
+    let max =
+        sends.map_or(UNLIMITED, |sends| sends - i64::from(settings.metadata.contains_key(COUNTS_RETRIES)));
     let mut view = json!({ACK_DEADLINE: deadline.as_secs(), MAX_ATTEMPT: max, "subscriptionType": "PULL"});
     match transport {
         Transport::Webhook => {

@@ -19,9 +19,6 @@ use axum::routing::{get, post};
 
 use crate::http::App;
 
-/// Belfry has projects and nothing above them.
-const DOMAIN: &str = "default";
-
 pub(crate) fn router() -> Router<Arc<App>> {
     let topic = get(topics::show).put(topics::create).patch(topics::update).delete(topics::delete);
     let subscription = get(subscriptions::show)

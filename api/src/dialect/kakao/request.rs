@@ -10,7 +10,6 @@ use belfry_delivery::format::kakao::KAKAO;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::DOMAIN;
 use super::error::{Refusal, Reply};
 use crate::http::{App, Client, json_text, parse_json};
 
@@ -21,6 +20,8 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 pub(super) struct Scope {
     pub app: Arc<App>,
     pub caller: Caller,
+    /// The client's organisation. Belfry has nothing above projects, so any id is only repeated in replies.
+    pub domain: String,
     /// The name of the topic or subscription in the path. It is empty for a project's lists.
     pub name: String,
 }
@@ -49,10 +50,7 @@ impl FromRequestParts<Arc<App>> for Scope {
         let Path(Segments { domain, project, name }) = Path::from_request_parts(parts, app)
             .await
             .map_err(|_| Error::invalid("The path is not UTF-8."))?;
-        if domain != DOMAIN {
-            return Err(Code::ProjectNotFound.because(format!("The only domain is `{DOMAIN}`.")).into());
-        }
-        Ok(Self { caller: app.broker.in_project(&caller, &project).await?, app: app.clone(), name })
+        Ok(Self { caller: app.broker.in_project(&caller, &project).await?, app: app.clone(), domain, name })
     }
 }
 

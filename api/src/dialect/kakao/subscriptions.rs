@@ -17,9 +17,8 @@ use super::config::{self, Fields, MAX_CHANNELS, UPDATABLE};
 use super::error::Reply;
 use super::page::Page;
 use super::request::Scope;
-use super::topics::retention_of;
+use super::topics::{self, retention_of};
 use super::value::{Mask, format_duration, required};
-use super::{DOMAIN, topics};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -150,7 +149,7 @@ async fn view(scope: &Scope, subscription: &Subscription) -> Result<Value> {
     for (name, value) in [
         ("id", json!(Uuid::from_u128(subscription.id.0).to_string())),
         ("name", json!(subscription.name)),
-        ("domain", json!(DOMAIN)),
+        ("domain", json!(scope.domain)),
         ("project", json!(subscription.project)),
         ("topicId", json!(topics::id_of(&topic))),
         ("topic", json!(subscription.topic)),

@@ -10,7 +10,6 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::DOMAIN;
 use super::error::Reply;
 use super::page::Page;
 use super::request::Scope;
@@ -61,7 +60,7 @@ pub(super) async fn create(scope: Scope, body: Body) -> Reply {
         Ok(())
     };
     let (topic, _) = scope.broker().put_topic(&scope.caller, &name, fill).await?;
-    Ok(Json(view(&topic, 0)))
+    Ok(Json(view(&scope, &topic, 0)))
 }
 
 pub(super) async fn update(scope: Scope, body: Body) -> Reply {
@@ -89,13 +88,13 @@ pub(super) async fn update(scope: Scope, body: Body) -> Reply {
         Ok(())
     };
     let (topic, _) = scope.broker().put_topic(&scope.caller, &name, change).await?;
-    Ok(Json(view(&topic, scope.subscriptions(Some(&name)).await?.len())))
+    Ok(Json(view(&scope, &topic, scope.subscriptions(Some(&name)).await?.len())))
 }
 
 pub(super) async fn show(scope: Scope) -> Reply {
     let name = scope.topic_name()?;
     let topic = scope.broker().topic(&scope.caller, &name).await?;
-    Ok(Json(view(&topic, scope.subscriptions(Some(&name)).await?.len())))
+    Ok(Json(view(&scope, &topic, scope.subscriptions(Some(&name)).await?.len())))
 }
 
 pub(super) async fn list(scope: Scope, page: Page) -> Reply {
@@ -105,7 +104,7 @@ pub(super) async fn list(scope: Scope, page: Page) -> Reply {
         *counts.entry(subscription.topic_id).or_insert(0) += 1;
     }
     let topics: Vec<_> =
-        topics.iter().map(|topic| view(topic, *counts.get(&topic.id).unwrap_or(&0))).collect();
+        topics.iter().map(|topic| view(&scope, topic, *counts.get(&topic.id).unwrap_or(&0))).collect();
     Ok(Json(json!({"topics": topics, "nextPageToken": next})))
 }
 
@@ -113,7 +112,7 @@ pub(super) async fn delete(scope: Scope) -> Reply {
     let name = scope.topic_name()?;
     let subscriptions = scope.subscriptions(Some(&name)).await?.len();
     let topic = scope.broker().delete_topic(&scope.caller, &name).await?;
-    Ok(Json(view(&topic, subscriptions)))
+    Ok(Json(view(&scope, &topic, subscriptions)))
 }
 
 pub(super) fn retention_of(settings: &TopicSettings) -> Duration {
@@ -125,10 +124,10 @@ pub(super) fn id_of(topic: &Topic) -> String {
     Uuid::from_u64_pair(topic.id.0.cast_unsigned(), topic.created_at.micros().cast_unsigned()).to_string()
 }
 
-fn view(topic: &Topic, subscription_count: usize) -> Value {
+fn view(scope: &Scope, topic: &Topic, subscription_count: usize) -> Value {
     json!({
         "id": id_of(topic),
-        "domain": DOMAIN,
+        "domain": scope.domain,
         "project": topic.project,
         "name": topic.name,
         RETENTION: format_duration(retention_of(&topic.settings)),

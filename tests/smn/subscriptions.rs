@@ -121,6 +121,46 @@ async fn batches_report_on_each_item_and_stop_at_the_quota() {
 }
 
 #[tokio::test]
+async fn an_endpoint_beside_a_batch_is_added_once_and_a_repeat_is_200() {
+    let (server, hook) = (Server::start().await, Receiver::start().await);
+    let smn = Smn::of(&server).await;
+    let at = |n: usize| json!({"protocol": "http", "endpoint": hook.url_at(&format!("/{n}"))});
+    let beside = |top: usize, items: [usize; 2]| {
+        let mut body = at(top);
+        (body["remark"], body["subscriptions"]) = (json!("top"), json!(items.map(at)));
+        smn.add(body)
+    };
+    let first = beside(0, [1, 2]).await.expect(201);
+    assert_eq!(first["subscription_urn"], smn.subscriptions("").await[0]["subscription_urn"]);
+    assert_eq!(beside(0, [1, 2]).await.expect(200)["subscription_urn"], first["subscription_urn"]);
+    smn.add(json!({"subscriptions": [at(1), at(2)]})).await.expect(200);
+    beside(3, [1, 2]).await.expect(201);
+    let twice = beside(4, [1, 4]).await.expect(201);
+    assert_eq!(column(&items(&twice["subscriptions_result"]), "/http_code"), json!([200, 201]));
+    refused(
+        smn.add(json!({"protocol": "http", "endpoint": "x", "subscriptions": [at(9)]})).await,
+        400,
+        "SMN.0012",
+    );
+    let listed = smn.subscriptions("").await;
+    assert_eq!(column(&listed, "/endpoint"), column(&[0, 1, 2, 3, 4].map(at), "/endpoint"));
+    assert_eq!(column(&listed, "/remark"), json!(["top", "", "", "top", "top"]));
+}
+
+#[tokio::test]
+async fn members_beside_a_batch_without_an_endpoint_are_its_defaults() {
+    let (server, hook) = (Server::start().await, Receiver::start().await);
+    let smn = Smn::of(&server).await;
+    let body = json!({
+        "protocol": "http", "remark": "all", "extension": {"header": {"x-token": "t"}},
+        "subscriptions": [{"endpoint": hook.url_at("/0")}, {"endpoint": hook.url_at("/1"), "remark": "own"}],
+    });
+    smn.add(body).await.expect(201);
+    assert_eq!(column(&smn.subscriptions("").await, "/remark"), json!(["all", "own"]));
+    assert!(hook.wait(2).await.iter().all(|hit| hit.header("x-token") == Some("t")));
+}
+
+#[tokio::test]
 async fn leaving_is_confirmed_and_its_link_comes_back() {
     let (server, hook) = (Server::start().await, Receiver::start().await);
     let (smn, visitor) = (Smn::of(&server).await, server.visitor());

@@ -134,6 +134,15 @@ def test_batches_and_lists(smn, receiver):
     assert [item.subscription_urn for item in left.subscriptions] == urns[3:]
 
 
+def test_an_endpoint_beside_a_batch(smn, receiver):
+    urls = [f"{receiver.url}/{n}" for n in range(3)]
+    batch = [sdk.BatchAddSubscriptionsRequestBody("http", url) for url in urls[1:]]
+    replies = [add(smn, protocol="http", endpoint=urls[0], subscriptions=batch) for _ in range(2)]
+    assert [reply.status_code for reply in replies] == [201, 200]
+    assert [item.endpoint for item in listed(smn)] == urls
+    assert replies[0].subscription_urn == listed(smn)[0].subscription_urn
+
+
 def test_topics_attributes_tags_and_versions(smn):
     assert smn.list_versions(sdk.ListVersionsRequest()).versions == [smn.list_version(sdk.ListVersionRequest()).version]
     [topic] = smn.list_topics(sdk.ListTopicsRequest(fuzzy_display_name="单 & m")).topics

@@ -21,7 +21,7 @@ pub(super) struct Input {
     extension: Option<Extension>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 struct Extension {
     header: Option<BTreeMap<String, String>>,
 }
@@ -43,11 +43,34 @@ pub(super) fn parse_protocol(protocol: &str) -> Result<Transport> {
     }
 }
 
+pub(super) fn same_endpoint(transport: Transport, one: &Endpoint, other: &Endpoint) -> bool {
+    match transport {
+        Transport::Email => one.as_str().eq_ignore_ascii_case(other.as_str()),
+        _ => one == other,
+    }
+}
+
 pub(super) fn check_remark(remark: &str) -> Result<()> {
     Reason::Remark.unless(remark.len() <= 128, "`remark` may have at most 128 bytes.")
 }
 
 impl Input {
+    pub fn has_endpoint(&self) -> bool {
+        self.endpoint.as_ref().is_some_and(|endpoint| !endpoint.is_empty())
+    }
+
+    /// Takes from `defaults` what this leaves out. Only a URL can have headers.
+    pub fn or(self, defaults: &Self) -> Self {
+        let protocol = self.protocol.or_else(|| defaults.protocol.clone());
+        let is_url = matches!(protocol.as_deref(), Some("http" | "https"));
+        Self {
+            protocol,
+            endpoint: self.endpoint,
+            remark: self.remark.or_else(|| defaults.remark.clone()),
+            extension: self.extension.or_else(|| defaults.extension.clone().filter(|_| is_url)),
+        }
+    }
+
     pub fn check(self) -> Result<Subscriber> {
         let protocol = self.protocol.unwrap_or_default();
         let transport = parse_protocol(&protocol)?;
@@ -88,6 +111,16 @@ fn check_headers(headers: &BTreeMap<String, String>) -> Result<()> {
 }
 
 impl Subscriber {
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.transport == other.transport && same_endpoint(self.transport, &self.endpoint, &other.endpoint)
+    }
+
+    /// Takes over what a later mention of the same subscriber states.
+    pub fn take_over(&mut self, later: &Self) {
+        self.remark = later.remark.clone().or(self.remark.take());
+        self.headers = later.headers.clone().or(self.headers.take());
+    }
+
     /// If the subscription already exists, a setting that the request leaves out keeps its value.
     pub fn apply(&self, settings: &mut Settings) {
         filters::follow_protocol(&mut settings.filter, &self.protocol);

@@ -1,5 +1,6 @@
 //! The API of Simple Message Notification (Huawei Cloud, Open Telekom Cloud), version 2.
 
+mod add;
 mod call;
 mod endpoint;
 mod filters;
@@ -57,7 +58,7 @@ fn notifications() -> Router<Arc<App>> {
             put(topics::set_attribute).delete(topics::clear_attribute),
         )
         .route("/topics/{topic}/publish", post(publish::publish))
-        .route("/topics/{topic}/subscriptions", of_many.clone().post(subscriptions::add))
+        .route("/topics/{topic}/subscriptions", of_many.clone().post(add::add))
         .route(
             "/topics/{topic}/subscriptions/{subscription}",
             put(subscriptions::update).delete(subscriptions::delete),

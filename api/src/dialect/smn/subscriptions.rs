@@ -1,91 +1,21 @@
-//! Adding, listing, changing and deleting subscriptions. This API sees only those in SMN's format.
+//! Listing, changing and deleting subscriptions. This API sees only those in SMN's format.
 
 use std::sync::Arc;
 
 use axum::Json;
 use axum::response::Response;
-use belfry_broker::{
-    Code, Identity, Missing, Mode, NewSubscription, Role, Start, State, Subscription, TopicName, Transport,
-    Update,
-};
+use belfry_broker::{Role, State, Subscription, Update};
 use belfry_delivery::format::smn::{FORMAT, protocol, subscription_urn, topic_urn};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{Call, created_if};
-use super::endpoint::{Input, check_remark, parse_protocol};
+use super::call::Call;
+use super::endpoint::{check_remark, parse_protocol, same_endpoint};
 use super::filters;
 use super::refusal::{Reason, Refusal, Result};
 use super::urn::SubscriptionUrn;
 
-const MAX_ADDED: usize = 50;
 const MAX_NAMED: usize = 100;
-
-pub(super) async fn add(call: Call) -> Result<Response> {
-    #[derive(Deserialize)]
-    struct Batch {
-        subscriptions: Option<Vec<Input>>,
-    }
-    let topic = call.topic_name()?;
-    let Some(batch) = call.json::<Batch>()?.subscriptions.filter(|batch| !batch.is_empty()) else {
-        let (urn, new) = add_one(&call, &topic, call.json()?).await?;
-        return call.reply_created_if(new, json!({"subscription_urn": urn}));
-    };
-    Reason::Subscription.unless(batch.len() <= MAX_ADDED, "A batch may add at most 50 subscriptions.")?;
-    let mut results = Vec::new();
-    // They are added one at a time, so that they are listed in this order and the quota is exact.
-    for input in batch {
-        let id = call.id.as_str();
-        results.push(match Refusal::of_item(add_one(&call, &topic, input).await)? {
-            Ok((urn, new)) => {
-                json!({"request_id": id, "http_code": created_if(new).as_u16(), "subscription_urn": urn})
-            }
-            Err(refusal) if matches!(refusal.reason, Reason::NoTopic | Reason::Forbidden) => {
-                return Err(refusal);
-            }
-            Err(refusal) => json!({
-                "request_id": id,
-                "http_code": refusal.status(),
-                "error_code": refusal.code(),
-                "error_msg": refusal.message,
-            }),
-        });
-    }
-    call.reply_created_if(true, json!({"subscriptions_result": results}))
-}
-
-/// Returns the subscription's URN, and whether it is new.
-async fn add_one(call: &Call, topic: &TopicName, input: Input) -> Result<(String, bool)> {
-    let (broker, subscriber) = (&call.app.broker, input.check()?);
-    let update = Update::new(|settings| {
-        subscriber.apply(settings);
-        Ok(())
-    });
-    let new = NewSubscription {
-        transport: subscriber.transport,
-        format: FORMAT,
-        identity: Identity::Endpoint,
-        mode: Mode::Upsert,
-        start: Start::Now,
-        missing: Missing::Refuse,
-        quota: Some(call.app.settings.smn_max_subscriptions),
-        update: Update { endpoint: Some(subscriber.endpoint.as_str().into()), ..update },
-    };
-    let is_url = subscriber.transport == Transport::Webhook;
-    let overrides = [
-        (Code::QuotaExceeded, Reason::SubscriptionQuota),
-        (Code::AlreadyExists, Reason::Subscription),
-        (Code::InvalidValue, Reason::Subscription),
-        (Code::EndpointForbidden, if is_url { Reason::InternalEndpoint } else { Reason::Endpoint }),
-    ];
-    let (subscription, new) =
-        broker.subscribe(&call.caller, topic, new).await.map_err(Refusal::mapping(&overrides))?;
-    // Subscribing again is SMN's only way to say that a suspended endpoint works again.
-    if subscription.state() == State::Suspended {
-        broker.resume(&call.caller, subscription.id).await?;
-    }
-    Ok((subscription_urn(call.region(), &subscription), new))
-}
 
 fn status(subscription: &Subscription) -> u8 {
     match subscription.state() {
@@ -134,10 +64,9 @@ pub(super) async fn list(call: Call) -> Result<Response> {
 /// Whether `text` is the subscription's endpoint, in any equivalent form.
 pub(super) fn has_endpoint(subscription: &Subscription, text: &str) -> bool {
     let input = belfry_broker::Endpoint::parse(subscription.transport, text).ok();
-    input.zip(subscription.endpoint.as_ref()).is_some_and(|(input, own)| match subscription.transport {
-        Transport::Email => input.as_str().eq_ignore_ascii_case(own.as_str()),
-        _ => input == *own,
-    })
+    input
+        .zip(subscription.endpoint.as_ref())
+        .is_some_and(|(input, own)| same_endpoint(subscription.transport, &input, own))
 }
 
 /// Finds the subscription that a URN names. If the path names a topic, the subscription must belong to it.

@@ -72,3 +72,29 @@ async fn webhooks_follow_the_rules_across_restarts() {
     let hit = receiver.wait(1).await.remove(0);
     assert_eq!((&hit.json()["messageID"], hit.header("x-new")), (&json!("kept"), Some("yes")));
 }
+
+#[tokio::test]
+async fn a_publish_fails_while_the_guard_refuses_its_webhook() {
+    let receiver = Receiver::start().await;
+    let url = format!("http://{{{{.channel.host}}}}:{}/", receiver.address.port());
+    let rules = json!([{"pattern": r"(?P<host>localhost)-\d", "webhooks": [{"url": url}]}]);
+    let mut server = Server::builder().set("dsps_channels", rules).unset("allow_networks").start().await;
+    let poller = "/channel/localhost-1/subscription/polling/reader";
+    root(&server).put(poller, json!({})).await.expect(200);
+    let refusal = root(&server).put("/channel/localhost-1/message/a", json!(1)).await.expect(403);
+    assert_eq!(refusal["code"], "dsps.storage.invalid-channel");
+    assert!(refusal["error"].as_str().unwrap().contains("allow_networks"));
+    assert_eq!(ids(&root(&server).get(poller).await.expect(200)), json!([]));
+    // A sensitive topic never has a webhook, so nothing is missed.
+    server.topic("localhost-2", json!({"sensitive": true})).await;
+    root(&server).put("/channel/localhost-2/message/a", json!(1)).await.expect(200);
+
+    server.restart().await;
+    server.set("allow_networks", "127.0.0.0/8");
+    server.restart().await;
+    for channel in ["localhost-2", "localhost-1"] {
+        root(&server).put(&format!("/channel/{channel}/message/b"), json!(2)).await.expect(200);
+    }
+    assert_eq!(receiver.wait(1).await[0].json()["channelID"], "localhost-1");
+    assert_eq!(hook_of(&server).await.field("topic"), "localhost-1");
+}

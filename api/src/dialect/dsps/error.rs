@@ -24,7 +24,7 @@ pub(super) enum Refusal {
     Body(BodyError),
     /// No rule matches this channel.
     UnknownChannel,
-    /// The channel's topic cannot have this kind of subscriber.
+    /// The channel's topic cannot have this kind of subscriber, or its webhook is refused.
     UnsupportedChannel(String),
     MalformedHandle,
     NotAdmin,

@@ -14,8 +14,9 @@ use belfry_delivery::format::dsps::{POLLING, members};
 use serde_json::{Value, json};
 
 use super::access::ChannelRequest;
+use super::duration;
 use super::error::{Refusal, Result};
-use super::{duration, webhooks};
+use super::webhooks::{self, IfRefused};
 
 const DEFAULT_MAX: usize = 64;
 
@@ -39,7 +40,7 @@ pub(super) async fn subscribe(request: ChannelRequest) -> Result<Json<Value>> {
         Code::InvalidValue => Refusal::UnsupportedChannel(error.detail),
         _ => error.into(),
     })?;
-    webhooks::ensure_exist(broker, &request.channel, &policy).await?;
+    webhooks::ensure_exist(broker, &request.channel, &policy, IfRefused::GoOn).await?;
     Ok(names(&request))
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::access::ChannelRequest;
 use super::error::Result;
-use super::webhooks;
+use super::webhooks::{self, IfRefused};
 use crate::http::{json_text, raw_json};
 
 /// The content type is ignored: DSPS's own client sends JSON as a form.
@@ -16,7 +16,7 @@ pub(super) async fn publish(request: ChannelRequest, body: Body) -> Result<Json<
     let body = request.app.read_body(body, MAX_DATA_BYTES).await?;
     let mut content = Content::json(raw_json(&json_text(&body)?)?);
     content.publisher_id = Some(request.id.clone());
-    webhooks::ensure_exist(broker, &request.channel, &policy).await?;
+    webhooks::ensure_exist(broker, &request.channel, &policy, IfRefused::Fail).await?;
     let (messages, missing) = (vec![content], policy.create_topic());
     let publish = Publish { messages, missing, repeat: Repeat::KeepFirst, ..Publish::default() };
     broker.publish(&request.caller, &request.channel, publish).await?;

@@ -17,6 +17,7 @@ use belfry_delivery::format::dsps::{WEBHOOK, is_id, set_method};
 use regex::{Captures, Regex};
 use url::Url;
 
+use super::error::Refusal;
 use super::rules::{Policy, Rules};
 use super::template::Template;
 
@@ -24,6 +25,9 @@ const OWNER: &str = "belfry.dsps-webhooks";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_RETRY_MILLIS: [u64; 3] = [3000, 4500, 6750];
 const RULE_REMOVED: &str = "No rule in `dsps_channels` calls for this webhook any more.";
+/// The publisher may be anonymous, so this does not name the operator's URL.
+const REFUSED: &str = "The message was not published: the URL or a header of this channel's outgoing webhook is \
+    refused. The server's log says why. The operator can correct `dsps_channels` or `allow_networks`.";
 
 /// A webhook as a rule defines it, with placeholders.
 pub(super) struct Hook {
@@ -93,12 +97,30 @@ impl Hook {
     }
 }
 
+/// What becomes of a request if a webhook's URL or headers, as filled in for its channel, are refused.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IfRefused {
+    /// For a publish, whose message that webhook would miss.
+    Fail,
+    /// For what loses no message. The log has the reason.
+    GoOn,
+}
+
 /// Creates any of the channel's webhooks that do not exist yet.
-pub(super) async fn ensure_exist(broker: &Broker, channel: &TopicName, policy: &Policy<'_>) -> Result<()> {
+pub(super) async fn ensure_exist(
+    broker: &Broker,
+    channel: &TopicName,
+    policy: &Policy<'_>,
+    if_refused: IfRefused,
+) -> Result<(), Refusal> {
     for target in policy.webhooks() {
         match broker.subscription_named(&operator(), WEBHOOK.name, Some(channel), &target.name).await {
             Err(error) if error.code == Code::SubscriptionNotFound => {
-                put(broker, channel, policy, &target).await?
+                if put(broker, channel, policy, &target).await? == Put::Refused
+                    && if_refused == IfRefused::Fail
+                {
+                    return Err(Refusal::UnsupportedChannel(REFUSED.into()));
+                }
             }
             found => drop(found?),
         }
@@ -140,9 +162,15 @@ impl Target {
     }
 }
 
-/// If the webhook can never be created, as on a sensitive topic, this logs the error and does not fail
-/// the publish.
-async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: &Target) -> Result<()> {
+#[derive(PartialEq, Eq)]
+enum Put {
+    Done,
+    /// A sensitive topic has no webhook, since this format cannot be encrypted.
+    Sensitive,
+    Refused,
+}
+
+async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: &Target) -> Result<Put> {
     let mut update = Update::new(|settings| {
         *settings = target.applied_to(settings);
         Ok(())
@@ -161,10 +189,20 @@ async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: 
     };
     match broker.subscribe(&operator(), channel, new).await {
         Err(error) if error.code.class() == Class::Invalid => {
+            if is_sensitive(broker, channel).await? {
+                return Ok(Put::Sensitive);
+            }
             tracing::error!(%error, channel = &**channel, "cannot create a channel's outgoing webhook");
-            Ok(())
+            Ok(Put::Refused)
         }
-        other => other.map(drop),
+        other => other.map(|_| Put::Done),
+    }
+}
+
+async fn is_sensitive(broker: &Broker, channel: &TopicName) -> Result<bool> {
+    match broker.topic(&operator(), channel).await {
+        Err(error) if error.code == Code::TopicNotFound => Ok(false),
+        found => Ok(found?.settings.sensitive),
     }
 }
 

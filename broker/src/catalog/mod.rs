@@ -140,6 +140,15 @@ impl Catalog {
         ids.filter_map(|id| maps.topics.get(id).cloned()).collect()
     }
 
+    /// A project's topics whose names start with `prefix`.
+    pub fn topics_from(&self, project: &str, prefix: &str) -> Vec<Arc<Topic>> {
+        let maps = self.maps.read();
+        let onward =
+            maps.names.get(project).into_iter().flat_map(|names| names.range(Arc::<str>::from(prefix)..));
+        let named = onward.take_while(|(name, _)| name.starts_with(prefix));
+        named.filter_map(|(_, id)| maps.topics.get(id).cloned()).collect()
+    }
+
     pub fn topic_count(&self, project: &str) -> usize {
         self.maps.read().names.get(project).map_or(0, BTreeMap::len)
     }

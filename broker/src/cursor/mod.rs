@@ -10,6 +10,7 @@ mod handover;
 mod progress;
 mod pull;
 mod push;
+mod release;
 mod saver;
 mod state;
 mod status;

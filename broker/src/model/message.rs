@@ -11,7 +11,9 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use super::text::check_name;
-use crate::model::{Code, Error, MessageId, Metadata, Result, Timestamp, check_length, check_positive};
+use crate::model::{
+    Code, Error, MessageId, Metadata, Origin, Result, Timestamp, check_length, check_positive,
+};
 
 /// Types that start with this are Belfry's own.
 pub const OWN_TYPE_PREFIX: &str = "belfry.";
@@ -75,6 +77,8 @@ pub struct Content {
     #[serde(skip_serializing_if = "Option::is_none")]
     content_type: Option<String>,
     form: Form,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    origin: Option<Box<Origin>>,
     #[serde(skip)]
     data: Bytes,
     /// The publisher's own id, which deduplicates for as long as the message is kept.
@@ -102,6 +106,17 @@ impl Content {
             _ => Form::Binary,
         };
         Self::new(form, Some(content_type.into()), data)
+    }
+
+    /// An entry of an index. Its data is null.
+    pub(crate) fn entry(kind: &str, origin: Origin) -> Self {
+        let empty = Self::new(Form::Json, None, Bytes::from_static(b"null"));
+        Self { kind: kind.into(), origin: Some(Box::new(origin)), ..empty }
+    }
+
+    /// The message that this stands for, if it is an entry of an index.
+    pub fn origin(&self) -> Option<&Origin> {
+        self.origin.as_deref()
     }
 
     fn new(form: Form, content_type: Option<String>, data: Bytes) -> Self {

@@ -28,7 +28,7 @@ pub(crate) use cluster::{Cluster, sql};
 pub use cluster::{Node, NodeOptions};
 pub use consume::{Closed, Event, Follower, Peeked};
 pub use subscriptions::Confirmed;
-pub use topics::Publish;
+pub use topics::{Index, Publish};
 
 use crate::catalog::{Catalog, Loader};
 use crate::cursor::{Cursor, Saver};

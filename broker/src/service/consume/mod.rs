@@ -3,6 +3,7 @@
 mod follow;
 mod follower;
 mod pull;
+mod release;
 mod status;
 
 pub use follow::Peeked;

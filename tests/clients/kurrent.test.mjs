@@ -56,3 +56,16 @@ test("geteventstore-promise pings, and reads a stream", async (t) => {
   assert.deepEqual(data(await client.getAllStreamEvents("orders", 2)), [0, 1, 2]);
   assert.deepEqual(data(await client.getEvents("orders", "head", 2, "backward")), [2, 1]);
 });
+
+test("geteventstore-promise consumes and reads a category", async (t) => {
+  const client = await connect(t);
+  const groups = client.persistentSubscriptions;
+  await groups.assert("workers", "$ce-orders", { resolveLinkTos: true, messageTimeoutMilliseconds: 600_000 });
+  for (const n of [0, 1, 2]) await client.writeEvent(`orders-${n % 2}`, "Placed", { n });
+  const feed = await groups.getEvents("workers", "$ce-orders", 10);
+  assert.deepEqual(numbers(feed), [0, 1, 2]);
+  await feed.ackAll();
+  assert.equal((await groups.getSubscriptionInfo("workers", "$ce-orders")).outstandingMessagesCount, 0);
+  const events = await client.getAllStreamEvents("$ce-orders", 2);
+  assert.deepEqual(events.map((event) => event.streamId), ["orders-0", "orders-1", "orders-0"]);
+});

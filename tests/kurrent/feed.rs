@@ -118,7 +118,7 @@ async fn nacks_retry_park_or_skip_and_parked_events_come_back() {
         format!("/nack/{}?action=unknown", id(0)),
         format!("/nack?ids={},{}&action=PARK", id(1), id(2)),
         format!("/nack?ids={}?action=Skip", id(3)),
-        format!("/nack/{}?action=Stop", id(4)),
+        format!("/nack/{}?action=skip", id(4)),
     ] {
         kurrent.post(&rest).await.expect(202);
     }
@@ -162,4 +162,61 @@ async fn an_event_that_times_out_is_retried_and_then_parked() {
     }
     eventually("it to be parked", async || kurrent.info().await["parkedMessageCount"] == 1).await;
     assert_eq!(kurrent.take().await, json!([]));
+}
+
+#[tokio::test]
+async fn stop_keeps_the_event_and_holds_the_group_until_it_is_updated_or_resumed() {
+    // With no retries left, an event that was only retried would be parked.
+    let settings = json!({"maxRetryCount": 0, "messageTimeoutMilliseconds": 600_000});
+    let (mut server, _) = started(settings.clone(), 2).await;
+    let group = format!("/subscriptions/{}", server.list("/subscriptions").await[0]["id"].as_str().unwrap());
+    for way in ["update", "resume", "restart"] {
+        let kurrent = Kurrent::root(&server);
+        assert_eq!(column(&kurrent.read(GROUP).await, "/title"), json!(["0@orders"]), "before {way}");
+        kurrent.post(&format!("/nack/{}?action=Stop", id(0))).await.expect(202);
+        server.crash_and_restart().await;
+        let kurrent = Kurrent::root(&server);
+        assert_eq!(
+            (kurrent.take().await, kurrent.info().await["status"].take()),
+            (json!([]), json!("Paused"))
+        );
+        let start = match way {
+            "update" => kurrent.call("POST", GROUP).json(settings.clone()),
+            "resume" => server.call("POST", &format!("{group}/resume")),
+            _ => kurrent.call("POST", "/subscriptions/restart"),
+        };
+        start.await.expect(200);
+    }
+    let kurrent = Kurrent::root(&server);
+    assert_eq!(kurrent.take().await, json!([0, 1]));
+
+    // An operator's pause is not a consumer's to lift.
+    server.call("POST", &format!("{group}/pause")).await.expect(200);
+    kurrent.post(&format!("/nack/{}?action=Stop", id(0))).await.expect(202);
+    kurrent.call("POST", GROUP).json(settings).await.expect(200);
+    assert_eq!(kurrent.take().await, json!([]));
+}
+
+#[tokio::test]
+async fn ids_may_have_any_of_the_guides_names() {
+    let (_server, kurrent) = started(json!({"messageTimeoutMilliseconds": 600_000}), 6).await;
+    assert_eq!(kurrent.read(&format!("{GROUP}?count=6")).await.len(), 6);
+    for rest in [
+        format!("/ack?messages={},{}", id(0), id(1)),
+        format!("/ack?ids={}&messages={}", id(2), id(3)),
+        format!("/nack?messages={}&action=Park", id(4)),
+        format!("/nack?messageid={}?action=Park", id(5)),
+    ] {
+        kurrent.post(&rest).await.expect(202);
+    }
+    let info = kurrent.info().await;
+    assert_eq!(json!([info["outstandingMessagesCount"], info["parkedMessageCount"]]), json!([0, 2]));
+}
+
+#[tokio::test]
+async fn a_read_gives_no_more_than_the_buffer_holds() {
+    let (_server, kurrent) = started(json!({"bufferSize": 3, "readBatchSize": 2}), 5).await;
+    let info = kurrent.info().await;
+    assert_eq!(json!([info["status"], info["readBufferCount"]]), json!(["Behind", 3]));
+    assert_eq!(kurrent.take().await, json!([0, 1, 2]));
 }

@@ -2,6 +2,7 @@
 
 mod feed;
 mod groups;
+mod links;
 mod streams;
 
 use base64::{Engine, engine::general_purpose::STANDARD};

@@ -1,4 +1,5 @@
-//! A group's settings. Three of them have an effect; the others are only stored and reported.
+//! A group's settings. Those that tune Kurrent's own buffers, checkpoints and connected consumers are only
+//! stored and reported.
 
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ const LONGEST_LEASE: Duration = Duration::from_hours(7 * 24);
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub(super) struct Config {
-    resolve_linktos: bool,
+    pub resolve_linktos: bool,
     pub start_from: i64,
     message_timeout_milliseconds: u32,
     extra_statistics: bool,

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use uuid::Uuid;
 
+use super::links::{Record, Resolved};
 use super::media::to_json;
 use super::request::{Request, Urls};
 
@@ -81,17 +82,20 @@ pub(super) struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn new(urls: &Urls, stream: &'a str, message: &'a Message, embed: Embed) -> Self {
-        let url = format!("{}/{}", urls.stream(stream), message.position);
-        let has_content = embed == Embed::Content && matches!(message.content.data(), Data::Json(_));
+    /// A resolved link keeps its own time and summary, and is otherwise its target.
+    pub fn new(urls: &Urls, resolved: &'a Resolved, embed: Embed) -> Self {
+        let (event, original) = (&resolved.event, resolved.original());
+        let (stream, number) = (&event.stream, event.message.position);
+        let url = format!("{}/{number}", urls.stream(stream));
+        let has_content = embed == Embed::Content && matches!(event.content().data(), Data::Json(_));
         Self {
-            rich: (embed >= Embed::Rich).then(|| Rich::new(stream, message, embed)),
-            title: format!("{}@{stream}", message.position),
-            updated: message.published_at.to_string(),
+            rich: (embed >= Embed::Rich).then(|| Rich::new(resolved, embed)),
+            title: format!("{number}@{stream}"),
+            updated: original.message.published_at.to_string(),
             author: AUTHOR,
-            summary: &message.content.kind,
+            summary: &original.content().kind,
             retry_count: None,
-            content: has_content.then(|| Event::new(stream, message)),
+            content: has_content.then(|| Event::new(event)),
             links: ["edit", "alternate"].map(|relation| Link::new(relation, url.clone())).into(),
             id: url,
         }
@@ -127,8 +131,8 @@ impl<'a> Embedded<'a> {
 }
 
 impl<'a> Event<'a> {
-    pub fn new(stream: &'a str, message: &'a Message) -> Self {
-        let content = &message.content;
+    pub fn new(record: &'a Record) -> Self {
+        let (stream, message, content) = (&*record.stream, &*record.message, record.content());
         let (data, data_encoding) = data_as_text(content);
         let metadata = metadata(content).unwrap_or_default();
         let metadata_is_json = as_structure(&metadata).is_some();
@@ -155,7 +159,7 @@ pub(super) struct Rich<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     data_encoding: Option<&'static str>,
     meta_data: Option<Cow<'a, str>>,
-    link_meta_data: (),
+    link_meta_data: Option<Cow<'a, str>>,
     stream_id: &'a str,
     is_json: bool,
     is_meta_data: bool,
@@ -166,8 +170,9 @@ pub(super) struct Rich<'a> {
 }
 
 impl<'a> Rich<'a> {
-    fn new(stream: &'a str, message: &'a Message, embed: Embed) -> Self {
-        let content = &message.content;
+    fn new(resolved: &'a Resolved, embed: Embed) -> Self {
+        let (event, original) = (&resolved.event, resolved.original());
+        let (message, content) = (&*event.message, event.content());
         let is_json = match content.data() {
             Data::Json(_) => true,
             Data::Text(text) if embed == Embed::TryHarder => {
@@ -185,7 +190,9 @@ impl<'a> Rich<'a> {
             _ => None,
         }
         .unzip();
-        let meta_data = metadata(content).filter(|_| embed >= Embed::Body).map(shown);
+        let metadata_of = |content| metadata(content).filter(|_| embed >= Embed::Body).map(shown);
+        let meta_data = metadata_of(content);
+        let link_meta_data = resolved.link.as_ref().and_then(|link| metadata_of(link.content()));
         Self {
             event_id: event_id(message).to_string(),
             event_type: &content.kind,
@@ -194,13 +201,13 @@ impl<'a> Rich<'a> {
             data_encoding: data_encoding.flatten(),
             is_meta_data: meta_data.is_some(),
             meta_data,
-            link_meta_data: (),
-            stream_id: stream,
+            is_link_meta_data: link_meta_data.is_some(),
+            link_meta_data,
+            stream_id: &event.stream,
             is_json,
-            is_link_meta_data: false,
             is_redacted: false,
-            position_event_number: message.position,
-            position_stream_id: stream,
+            position_event_number: original.message.position,
+            position_stream_id: &original.stream,
         }
     }
 }

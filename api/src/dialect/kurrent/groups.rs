@@ -13,7 +13,7 @@ use super::error::{Refusal, Result};
 use super::media::{DOCUMENT, Media};
 use super::request::{GroupPath, Request, stream_name};
 use super::streams::parked_group;
-use super::{FORMAT, create_stream};
+use super::{FORMAT, category, create_stream, statistics, stop};
 use crate::http::json_text;
 
 const MAX_CONFIG_BYTES: usize = 16 << 10;
@@ -28,6 +28,8 @@ pub(super) async fn create(request: Request, Path(path): Path<GroupPath>, body: 
             "A group's name may not contain `::`, which is the separator in the name of its parked stream.",
         ));
     }
+    let stream = stream_name(&path.stream)?;
+    category::prepare_group(&request, &stream).await?;
     let new = NewSubscription {
         transport: Transport::Pull,
         format: FORMAT,
@@ -38,7 +40,7 @@ pub(super) async fn create(request: Request, Path(path): Path<GroupPath>, body: 
         quota: None,
         update: update_to(&config),
     };
-    let created = request.app.broker.subscribe(&request.caller, &stream_name(&path.stream)?, new).await;
+    let created = request.app.broker.subscribe(&request.caller, &stream, new).await;
     let location = [(LOCATION, request.urls.group(&path.stream, &path.group))];
     Ok((location, outcome(media, StatusCode::CREATED, created.map(drop))?).into_response())
 }
@@ -51,9 +53,11 @@ pub(super) async fn update(request: Request, Path(path): Path<GroupPath>, body: 
         // Once anything has been delivered, the group resumes from its own position.
         let moved = config.start_from != Config::of(&group.settings).start_from;
         if moved && broker.status(&group).await?.leases == 0 {
+            category::update(&request, &stream_name(&path.stream)?).await?;
             broker.seek(caller, group.id, config.start()).await?;
         }
-        broker.update_subscription(caller, group.id, update_to(&config)).await.map(drop)
+        broker.update_subscription(caller, group.id, update_to(&config)).await?;
+        stop::start_again(&request, &group).await
     };
     let location = [(LOCATION, request.urls.group(&path.stream, &path.group))];
     Ok((location, outcome(media, StatusCode::OK, updated.await)?).into_response())
@@ -86,10 +90,18 @@ pub(super) async fn truncate_parked(request: Request, Path(path): Path<GroupPath
     outcome(media, StatusCode::OK, discarded.await)
 }
 
-/// Kurrent reloads its groups from disk. Here every change takes effect at once, so there is nothing to
-/// reload.
+/// Kurrent reloads its groups from disk. Here every change takes effect at once, so all that is left to
+/// do is to start the stopped ones.
 pub(super) async fn restart(request: Request) -> Result<Response> {
-    outcome(request.accept(DOCUMENT)?, StatusCode::OK, request.caller.require(Role::Admin).map(drop))
+    let media = request.accept(DOCUMENT)?;
+    request.caller.require(Role::Admin)?;
+    for group in statistics::groups(&request, None).await? {
+        match stop::start_again(&request, &group).await {
+            Err(error) if error.code != Code::SubscriptionNotFound => return Err(error.into()),
+            _ => {}
+        }
+    }
+    outcome(media, StatusCode::OK, Ok(()))
 }
 
 async fn read_config(request: &Request, body: Body) -> Result<Config> {

@@ -1,18 +1,21 @@
 //! KurrentDB's HTTP API for persistent subscriptions, with the appends and reads that they need.
 //!
 //! A stream is a topic, an event is a message, a group is a pull subscription, and a parked event is a
-//! dead letter.
+//! dead letter. A category stream is an index of the category's topics.
 
 mod append;
+mod category;
 mod config;
 mod consume;
 mod error;
 mod event;
 mod feed;
 mod groups;
+mod links;
 mod media;
 mod request;
 mod statistics;
+mod stop;
 mod streams;
 mod xml;
 

@@ -67,6 +67,20 @@ impl Request {
         query_value(&self.uri, name)
     }
 
+    /// Every value of any of these parameters, except empty ones.
+    pub fn query_all(&self, names: &[&str]) -> Vec<String> {
+        let pairs = url::form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
+        let wanted = pairs.filter(|(name, value)| names.contains(&&**name) && !value.is_empty());
+        wanted.map(|(_, value)| value.into_owned()).collect()
+    }
+
+    /// Whether a read of a stream follows links, as it does unless a header says otherwise.
+    pub fn resolves_links(&self) -> Result<bool> {
+        let stated = self.header("ResolveLinkTos")?.filter(|text| !text.is_empty());
+        (stated.map_or(Ok(true), |text| text.to_ascii_lowercase().parse()))
+            .map_err(|_| Refusal::invalid("`Kurrent-ResolveLinkTos` must be true or false."))
+    }
+
     pub fn query_number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
         let number = self.query(name).map(|text| text.parse()).transpose();
         number.map_err(|_| Refusal::invalid(format!("`{name}` must be a whole number, 0 or more.")))

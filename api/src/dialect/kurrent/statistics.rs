@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use axum::extract::Path;
 use axum::response::Response;
-use belfry_broker::{Code, DeadLetters, Status, Subscription, Timestamp, TopicName};
+use belfry_broker::{Code, DeadLetters, Error, State, Status, Subscription, Timestamp, TopicName};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::FORMAT;
 use super::config::Config;
 use super::error::{Refusal, Result};
 use super::media::DOCUMENT;
 use super::request::{GroupPath, Request, stream_name};
+use super::{FORMAT, category};
 
 #[derive(Serialize)]
 struct Link {
@@ -91,15 +91,15 @@ pub(super) async fn of_stream(request: Request, Path(stream): Path<String>) -> R
 pub(super) async fn of_group(request: Request, Path(path): Path<GroupPath>) -> Result<Response> {
     let (media, group, broker) =
         (request.accept(DOCUMENT)?, request.group(&path).await?, &request.app.broker);
-    let status = broker.status(&group).await?;
+    let (status, config) = (status(&request, &group).await?, Config::of(&group.settings));
     let mut summary = summary(&request, &group, &status);
     let href = format!("{}/replayParked", request.urls.group(&path.stream, &path.group));
     summary.links.push(Link { href, rel: "replayParked" });
     let info = Info {
         summary,
-        config: Config::of(&group.settings).report(),
+        config: config.report(),
         count_since_last_measurement: status.leases,
-        read_buffer_count: unread(&status),
+        read_buffer_count: unread(&status).min(config.buffer_size.into()),
         live_buffer_count: 0,
         retry_buffer_count: status.retrying,
         outstanding_messages_count: status.in_flight,
@@ -111,18 +111,23 @@ pub(super) async fn of_group(request: Request, Path(path): Path<GroupPath>) -> R
     Ok(media.document("SubscriptionInfo", &info))
 }
 
-async fn groups(request: &Request, stream: Option<&TopicName>) -> Result<Vec<Arc<Subscription>>> {
+pub(super) async fn groups(request: &Request, stream: Option<&TopicName>) -> Result<Vec<Arc<Subscription>>> {
     let mut groups = request.app.broker.subscriptions(&request.caller, stream).await?;
-    groups.retain(|group| group.format == FORMAT.name && group.state() != belfry_broker::State::Expired);
+    groups.retain(|group| group.format == FORMAT.name && group.state() != State::Expired);
     Ok(groups)
 }
 
 async fn summaries(request: &Request, groups: &[Arc<Subscription>]) -> Result<Vec<Summary>> {
     let mut summaries = Vec::with_capacity(groups.len());
     for group in groups {
-        summaries.push(summary(request, group, &request.app.broker.status(group).await?));
+        summaries.push(summary(request, group, &status(request, group).await?));
     }
     Ok(summaries)
+}
+
+async fn status(request: &Request, group: &Subscription) -> Result<Status, Error> {
+    category::update(request, &group.topic.parse()?).await?;
+    request.app.broker.status(group).await
 }
 
 fn summary(request: &Request, group: &Subscription, status: &Status) -> Summary {
@@ -138,7 +143,11 @@ fn summary(request: &Request, group: &Subscription, status: &Status) -> Summary 
         parked_message_uri: request.urls.parked(&group.topic, &name),
         group_name: name,
         get_messages_uri: format!("{url}/1"),
-        status: if is_behind { "Behind" } else { "Live" },
+        status: match group.state() {
+            State::Paused | State::Suspended => "Paused",
+            _ if is_behind => "Behind",
+            _ => "Live",
+        },
         average_items_per_second: (status.leases as f64 / age).round(),
         total_items_processed: status.leases,
         last_processed_event_number: checkpoint.unwrap_or(0),

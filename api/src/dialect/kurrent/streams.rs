@@ -1,17 +1,19 @@
 //! Reading without a lease: one event, a page of a stream, or a page of a group's parked events.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use axum::extract::Path;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use belfry_broker::{Code, Data, DeadLetters, Message};
+use belfry_broker::{Code, Data, DeadLetters, Role, TopicName};
 use serde::Deserialize;
 
+use super::category;
+use super::config::Config;
 use super::error::{Refusal, Result};
 use super::event::{Embed, Entry, Event, Link};
 use super::feed::Feed;
+use super::links::Resolved;
 use super::media::to_json;
 use super::request::{GroupPath, Request, parse_count, stream_name};
 
@@ -82,14 +84,14 @@ impl Window {
 #[derive(Default)]
 struct Page {
     head: u64,
-    events: Vec<(u64, Arc<Message>)>,
+    events: Vec<(u64, Resolved)>,
     bytes: usize,
 }
 
 impl Page {
-    fn add(&mut self, number: u64, message: Arc<Message>) -> Result<()> {
-        self.bytes += message.size();
-        self.events.push((number, message));
+    fn add(&mut self, number: u64, event: Resolved) -> Result<()> {
+        self.bytes += event.size();
+        self.events.push((number, event));
         if self.bytes > MAX_PAGE_BYTES {
             return Err(Refusal::invalid("This page would hold more than 32 MiB. Ask for fewer events."));
         }
@@ -102,18 +104,20 @@ pub(super) async fn event(
     Path((stream, number)): Path<(String, String)>,
 ) -> Result<Response> {
     let (media, number) = (request.accept(EVENT)?, parse_number(&number)?);
-    let message = request.app.broker.message_at(&request.caller, &stream_name(&stream)?, number).await?;
-    let content = &message.content;
+    let (follow, name) = (request.resolves_links()?, open(&request, &stream).await?);
+    let message = request.app.broker.message_at(&request.caller, &name, number).await?;
+    let resolved = Resolved::new(&request, &stream, message, follow).await?;
+    let content = resolved.event.content();
     Ok(match (media.0, content.data()) {
         ("application/json", Data::Json(json)) => media.reply(json.into()),
         ("application/json", Data::Text(text)) => media.reply(to_json(&text)),
         ("application/json" | "application/octet-stream", _) => {
             ([(CONTENT_TYPE, "application/octet-stream")], content.raw().clone()).into_response()
         }
-        (kind, _) if kind.ends_with("event+json") => media.reply(to_json(&Event::new(&stream, &message))),
+        (kind, _) if kind.ends_with("event+json") => media.reply(to_json(&Event::new(&resolved.event))),
         _ => {
-            let mut entry = Entry::new(&request.urls, &stream, &message, Embed::of(&request));
-            entry.content = Some(Event::new(&stream, &message));
+            let mut entry = Entry::new(&request.urls, &resolved, Embed::of(&request));
+            entry.content = Some(Event::new(&resolved.event));
             entry.reply(media)
         }
     })
@@ -142,17 +146,15 @@ pub(super) fn parked_group(stream: &str) -> Option<GroupPath> {
 
 async fn show(request: &Request, stream: &str, group: Option<GroupPath>, window: Window) -> Result<Response> {
     let (media, embed, urls) = (request.accept(FEED)?, Embed::of(request), &request.urls);
-    let (page, source, url) = match &group {
-        Some(of) => {
-            (read_parked(request, of, window).await?, &*of.stream, urls.parked(&of.stream, &of.group))
-        }
-        None => (read_stream(request, stream, window).await?, stream, urls.stream(stream)),
+    let (page, url) = match &group {
+        Some(of) => (read_parked(request, of, window).await?, urls.parked(&of.stream, &of.group)),
+        None => (read_stream(request, stream, window).await?, urls.stream(stream)),
     };
     if page.head == 0 {
         return Err(Code::TopicNotFound.because("This stream has never had an event.").into());
     }
-    let entries = page.events.iter().rev().map(|(number, message)| {
-        let mut entry = Entry::new(urls, source, message, embed);
+    let entries = page.events.iter().rev().map(|(number, event)| {
+        let mut entry = Entry::new(urls, event, embed);
         if let Some(rich) = &mut entry.rich {
             (rich.position_event_number, rich.position_stream_id) = (*number, stream);
         }
@@ -174,8 +176,17 @@ async fn show(request: &Request, stream: &str, group: Option<GroupPath>, window:
     Ok(feed.reply(media))
 }
 
+/// Checks the right to read a stream without a group, and brings a category stream up to date.
+async fn open(request: &Request, stream: &str) -> Result<TopicName> {
+    let name = stream_name(stream)?;
+    request.caller.require_on(Role::Admin, &name)?;
+    category::update(request, &name).await?;
+    Ok(name)
+}
+
 async fn read_stream(request: &Request, stream: &str, window: Window) -> Result<Page> {
-    let (broker, caller, name) = (&request.app.broker, &request.caller, stream_name(stream)?);
+    let (broker, caller) = (&request.app.broker, &request.caller);
+    let (follow, name) = (request.resolves_links()?, open(request, stream).await?);
     // This empty read makes the node learn what other nodes have appended.
     broker.read(caller, &name, 0, 0).await?;
     let mut page = Page { head: broker.topic(caller, &name).await?.bounds().head, ..Page::default() };
@@ -184,7 +195,7 @@ async fn read_stream(request: &Request, stream: &str, window: Window) -> Result<
     while let Some(from) = next.filter(|from| *from < numbers.end) {
         let (messages, rest) = broker.read(caller, &name, from, (numbers.end - from) as usize).await?;
         for message in messages.into_iter().filter(|message| message.position < numbers.end) {
-            page.add(message.position, message)?;
+            page.add(message.position, Resolved::new(request, stream, message, follow).await?)?;
         }
         next = rest;
     }
@@ -195,10 +206,11 @@ async fn read_parked(request: &Request, path: &GroupPath, window: Window) -> Res
     let (broker, caller, group) = (&request.app.broker, &request.caller, request.group(path).await?);
     let mut page = Page { head: broker.status(&group).await?.next_dead_letter, ..Page::default() };
     let numbers = window.numbers(page.head);
+    let follow = Config::of(&group.settings).resolve_linktos;
     let which = DeadLetters { from: Some(numbers.start), below: Some(numbers.end), ..DeadLetters::default() };
     for letter in broker.dead_letters(caller, group.id, &which, false, window.count as usize).await? {
         if let Some(message) = broker.dead_message(caller, group.id, &letter).await? {
-            page.add(letter.number, message)?;
+            page.add(letter.number, Resolved::new(request, &path.stream, message, follow).await?)?;
         }
     }
     Ok(page)

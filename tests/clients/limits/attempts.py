@@ -185,7 +185,8 @@ ATTEMPTS = {
     "A key's name": lambda u, n: u.key(name=x(n)),
     "An owner": [lambda u, n: u.key(owner=x(n)), lambda u, n: u.portal_link(owner=x(n))],
     "A key's `account_id` or `extension_id`": [
-        lambda u, n: u.key(account_id=x(n)), lambda u, n: u.key(extension_id=x(n)), lambda u, n: u.key(presence_of=[x(n)]),
+        lambda u, n: u.key(account_id=x(n)), lambda u, n: u.key(extension_id=x(n)),
+        lambda u, n: u.key(presence_of=[x(n)]),
     ],
     "Extensions in a key's `presence_of`": lambda u, n: u.key(presence_of=names(n)),
     "Patterns in `topics`": [lambda u, n: u.key(topics=names(n)), lambda u, n: u.portal_link(topics=names(n))],

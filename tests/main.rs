@@ -7,6 +7,7 @@ pub mod kit;
 
 mod across_apis;
 mod cli;
+mod consent;
 mod dsps;
 mod kakao;
 mod kurrent;

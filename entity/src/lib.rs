@@ -20,3 +20,4 @@ pub mod shard;
 pub mod subscription;
 pub mod template;
 pub mod topic;
+pub mod unsubscribe_link;

@@ -4,6 +4,7 @@
 
 mod m0001_core;
 mod m0002_templates;
+mod m0003_consent;
 mod shorthand;
 
 pub use sea_orm_migration::MigratorTrait;
@@ -14,6 +15,10 @@ pub struct Migrator;
 #[async_trait::async_trait]
 impl MigratorTrait for Migrator {
     fn migrations() -> Vec<Box<dyn MigrationTrait>> {
-        vec![Box::new(m0001_core::Migration), Box::new(m0002_templates::Migration)]
+        vec![
+            Box::new(m0001_core::Migration),
+            Box::new(m0002_templates::Migration),
+            Box::new(m0003_consent::Migration),
+        ]
     }
 }

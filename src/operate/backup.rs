@@ -12,7 +12,7 @@ use tempfile::NamedTempFile;
 
 use super::{Installation, file_timestamp, master_key_file, open_existing, present_master_key};
 use crate::exit::Exit;
-use crate::output::{Output, remark};
+use crate::output::{Output, counted, remark};
 use crate::serve::data::{self, DATABASE_FILE, MASTER_KEY_FILE};
 
 #[derive(clap::Args)]
@@ -108,6 +108,7 @@ impl Restore {
             .and_then(|mut backup| io::copy(&mut backup, &mut draft))
             .map_err(unreadable)?;
         self.check(draft.path(), &key).await?;
+        let opt_outs = if target.exists() { keep_opt_outs(&target, draft.path()).await? } else { None };
         data::give_to_folder_owner(draft.path())?;
         draft.as_file().sync_all()?;
 
@@ -119,15 +120,17 @@ impl Restore {
         File::open(folder)?.sync_all()?;
         let kept = kept.map(|kept| kept.display().to_string());
         output.result(
-            &json!({ "database": target.to_string_lossy(), "replaced": kept }),
+            &json!({ "database": target.to_string_lossy(), "replaced": kept, "opt_outs_kept": opt_outs }),
             format!("Restored {}.", target.display()),
         )?;
         if let Some(kept) = kept {
             output.hint(format!("The previous files are in {kept}."));
         }
-        output.hint(
-            "Anyone who unsubscribed after the backup is subscribed again, and keys deleted after it work again.",
-        );
+        output.hint(match opt_outs {
+            Some(count) => format!("Kept {} from after the backup.", counted(count, "opt-out")),
+            None => "Anyone who unsubscribed after the backup may be subscribed again.".into(),
+        });
+        output.hint("Keys that were deleted after the backup work again.");
         Ok(())
     }
 
@@ -179,6 +182,21 @@ impl Restore {
             async { database.check_integrity().await.and(database.check_master_key(key).await) }.await;
         database.close().await?;
         Ok(outcome.map(drop).map_err(refuse)?)
+    }
+}
+
+/// Counts the opt-outs that only the replaced database had. That it is damaged is a usual reason to
+/// restore, so then this warns and gives `None`.
+async fn keep_opt_outs(replaced: &Path, restored: &Path) -> Result<Option<u64>> {
+    let database = Maintenance::open(&Database::Sqlite(restored.into())).await?;
+    let kept = database.keep_opt_outs_of(replaced).await;
+    database.close().await?;
+    match kept {
+        Err(error) if error.code == Code::InvalidValue => {
+            remark(format!("warning: not all opt-outs of {} could be kept. {error}", replaced.display()));
+            Ok(None)
+        }
+        kept => Ok(Some(kept?)),
     }
 }
 

@@ -11,6 +11,7 @@ mod load;
 mod logs;
 mod nodes;
 mod retry;
+mod root_key;
 mod servers;
 mod silence;
 

@@ -110,7 +110,7 @@ async fn connect(stopped: &Server) -> DatabaseConnection {
         .unwrap()
 }
 
-async fn query(stopped: &Server, sql: &str) -> Vec<String> {
+pub async fn query(stopped: &Server, sql: &str) -> Vec<String> {
     let database = connect(stopped).await;
     let rows =
         database.query_all_raw(Statement::from_string(database.get_database_backend(), sql)).await.unwrap();

@@ -2,7 +2,7 @@
 //! `scripts/keep-release`, which is never changed again.
 
 mod dialects;
-mod folder;
+pub mod folder;
 mod native;
 mod overdue;
 

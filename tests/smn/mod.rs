@@ -61,7 +61,7 @@ impl Smn {
     }
 
     /// Subscribes, checks that the subscription is new, and returns its URN.
-    async fn subscribe(&self, protocol: &str, endpoint: &str) -> String {
+    pub async fn subscribe(&self, protocol: &str, endpoint: &str) -> String {
         text(
             &self.add(json!({"protocol": protocol, "endpoint": endpoint})).await.expect(201)["subscription_urn"],
         )

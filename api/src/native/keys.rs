@@ -161,7 +161,7 @@ async fn list_keys(
 
 /// Delete a key
 ///
-/// Deleting an owner's last key suspends its subscriptions, unless it was an admin's.
+/// This suspends the subscriptions that relied on it, unless another key of its owner may receive them.
 #[utoipa::path(delete, path = "/api/v1/keys/{name}", tag = "Keys",
     params(("name" = String, Path, description = "The key's id")),
     responses((status = 204, description = "Deleted")))]

@@ -8,7 +8,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
-use super::{Catalog, Change, Topic};
+use super::{Catalog, Change, Standing, Topic};
 use crate::cursor::{Cursor, Saver};
 use crate::log::{AbsentLog, Bounds, Feed, FeedServices, Logs};
 use crate::model::{
@@ -233,6 +233,7 @@ impl Loader {
         let catalog = &self.catalog;
         let mut cursors: HashMap<_, _> =
             cursors.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
+        let standing = Standing::of_rows(&self.store.read, &rows).await?;
         for row in rows {
             let topic_id = TopicId(row.topic_id);
             if catalog.topic_by_id(topic_id).is_none() {
@@ -243,7 +244,8 @@ impl Loader {
             else {
                 continue;
             };
-            let subscription = Arc::new(Subscription::from_row(row, &topic, &self.sealer)?);
+            let subscription =
+                Arc::new(self.checked(&standing, Subscription::from_row(row, &topic, &self.sealer)?));
             let mut maps = catalog.maps.write();
             match maps.cursors.get(&subscription.id).cloned() {
                 Some(cursor) => {

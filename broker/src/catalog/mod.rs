@@ -2,6 +2,7 @@
 //! changes only when the [`Loader`] reads back rows that have been committed.
 
 mod load;
+mod standing;
 mod subscription_row;
 mod topic;
 
@@ -12,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use load::Loader;
+pub(crate) use standing::Standing;
 pub use topic::Topic;
 
 use crate::cursor::Cursor;
@@ -39,6 +41,7 @@ pub(crate) struct Catalog {
     loading: tokio::sync::Mutex<()>,
     /// Changes that could not be read back yet.
     deferred: Mutex<BTreeSet<Change>>,
+    pub lapsed: standing::Lapsed,
 }
 
 #[derive(Default)]

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use belfry_entity::subscription::Model;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Topic;
 use crate::model::{
     Endpoint, Error, Filter, Metadata, PushKeys, Result, Sealer, Secrets, Settings, Subscription,
-    SubscriptionId, Timestamp,
+    SubscriptionId, Timestamp, rewrite_json,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -59,7 +60,8 @@ impl Subscription {
         })
     }
 
-    pub(crate) fn to_row(&self, sealer: &Sealer) -> Result<Model> {
+    /// What a newer release has put in the row that this `replaces` is kept.
+    pub(crate) fn to_row(&self, sealer: &Sealer, replaces: Option<&Model>) -> Result<Model> {
         let own = self.settings.clone();
         let (headers, metadata) = (own.headers.clone(), own.secret_metadata.clone());
         let secrets =
@@ -70,6 +72,9 @@ impl Subscription {
             carries_jwe: self.carries_jwe,
         };
         let id = self.id.hex();
+        let old_secrets = replaces.map(|row| sealer.open(id.as_bytes(), &row.secrets)).transpose()?;
+        let old_secrets =
+            old_secrets.map(String::from_utf8).transpose().map_err(|_| Error::damaged("secret"))?;
         Ok(Model {
             topic_id: self.topic_id.0,
             identity: self.identity.as_deref().map(Into::into),
@@ -78,12 +83,19 @@ impl Subscription {
             transport: self.transport.to_string(),
             format: self.format.clone(),
             endpoint: self.endpoint.as_ref().map(|endpoint| endpoint.0.clone()),
-            life: serde_json::to_string(&self.lifecycle)?,
-            settings: serde_json::to_string(&settings)?,
-            secrets: sealer.seal(id.as_bytes(), &serde_json::to_vec(&secrets)?)?,
+            life: json(replaces.map(|row| &*row.life), &self.lifecycle)?,
+            settings: json(replaces.map(|row| &*row.settings), &settings)?,
+            secrets: sealer.seal(id.as_bytes(), json(old_secrets.as_deref(), &secrets)?.as_bytes())?,
             created_at: self.created_at.micros(),
             updated_at: self.updated_at.micros(),
             id,
         })
+    }
+}
+
+fn json<T: Serialize + DeserializeOwned>(stored: Option<&str>, value: &T) -> Result<String> {
+    match stored {
+        Some(stored) => rewrite_json(stored, value),
+        None => Ok(serde_json::to_string(value)?),
     }
 }

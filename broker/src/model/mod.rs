@@ -14,6 +14,7 @@ mod notice;
 mod origin;
 mod rate_counter;
 mod seal;
+mod stored_json;
 mod subscription;
 mod template;
 mod text;
@@ -43,11 +44,15 @@ pub use origin::Origin;
 pub(crate) use rate_counter::RateCounter;
 pub(crate) use seal::{Sealer, digest};
 pub use seal::{random_token, same_secret};
+pub(crate) use stored_json::rewrite_json;
 pub use subscription::{
     Batching, Endpoint, Format, Identity, Link, Mode, NewSubscription, PushKeys, Receipt, Reminders, Secrets,
     Settings, SigningSecret, Start, State, Subscription, Update,
 };
-pub(crate) use subscription::{Lifecycle, Milestone, link_not_found, link_subject};
+pub(crate) use subscription::{
+    EVERYWHERE, LAST_KEY_DELETED, Lifecycle, Milestone, NO_KEY_FITS, OptOut, Recipient, is_unsubscribe_link,
+    link_not_found, link_subject,
+};
 pub use template::{Template, TemplateName, TemplateText, Unfilled, Variant};
 pub use text::Metadata;
 pub(crate) use text::{check_length, storable};

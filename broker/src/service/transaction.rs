@@ -2,10 +2,13 @@
 
 use sea_orm::DatabaseTransaction;
 
-use super::Broker;
+use super::{Broker, Cluster};
 use crate::catalog::Change;
 use crate::model::{Code, Result, Start};
 use crate::store::{Timed, Transaction};
+
+/// Who has made a change, when that is no node. No node has this id.
+const COMMAND: &str = "command";
 
 pub(crate) struct CatalogTransaction<'a> {
     pub broker: &'a Broker,
@@ -43,8 +46,10 @@ impl CatalogTransaction<'_> {
     /// Returns once the change is on disk and this node acts on it.
     pub async fn commit(self) -> Result<()> {
         let (broker, transaction, changes) = (self.broker.clone(), self.inner, self.changes);
-        if let Some(cluster) = broker.0.cluster.as_ref().filter(|_| !changes.is_empty()) {
-            cluster.record_changes(&transaction, &changes).await?;
+        // Also for a command that works beside the nodes. They read its changes at their next heartbeat.
+        if broker.0.store.is_shared() && !changes.is_empty() {
+            let author = broker.0.cluster.as_ref().map_or(COMMAND, |cluster| &cluster.id);
+            Cluster::record_changes(author, &transaction, &changes).await?;
         }
         // A task of its own, so that a caller who hangs up cannot leave the copy stale.
         let task = self.broker.0.tasks.spawn(async move {

@@ -21,7 +21,7 @@ use crate::model::{Code, Error, Result, Sealer};
 /// Reading every page of a larger database would make each start slow.
 const CHECKED_AT_START_BYTES: u64 = 256 << 20;
 
-pub struct Maintenance(DatabaseConnection);
+pub struct Maintenance(pub(super) DatabaseConnection);
 
 impl Maintenance {
     /// Connects to a database that is there already.
@@ -70,7 +70,7 @@ impl Maintenance {
     }
 
     /// Also gives the size of the file and its write-ahead log together.
-    fn read_only(file: &Path) -> (Self, u64) {
+    pub(super) fn read_only(file: &Path) -> (Self, u64) {
         let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
         let logged = size(&wal_path(file));
         // Unless it is called immutable, even a reader would leave a log behind.

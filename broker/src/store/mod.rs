@@ -9,6 +9,7 @@ mod events;
 mod history;
 mod jetstream;
 mod maintenance;
+mod opt_outs;
 mod records;
 mod sql_log;
 mod timed;

@@ -6,6 +6,7 @@ mod clock;
 mod cluster;
 mod event_relay;
 mod expiry;
+mod lapses;
 mod purge;
 mod retention;
 mod startup;
@@ -30,6 +31,7 @@ fn start_tasks(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
     broker.0.tasks.spawn(async move { saver.run(&stop).await });
     spawn(broker, catch_up(lagging));
     spawn(broker, expiry::run(broker.clone()));
+    spawn(broker, lapses::run(broker.clone()));
     spawn(broker, retention::run(broker.clone()));
     spawn(broker, purge::run(broker.clone()));
     spawn(broker, event_relay::run(broker.clone()));

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use belfry_entity::{attempt, change, dead_letter, held_message, log_head, record, settlement};
+use belfry_entity::{
+    attempt, change, dead_letter, held_message, log_head, record, settlement, unsubscribe_link,
+};
 use sea_orm::sea_query::Expr;
 use sea_orm::{ColumnTrait, Condition, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
@@ -53,6 +55,7 @@ async fn purge(broker: &Broker) -> Result<()> {
     )
     .await?;
     delete_below::<record::Entity>(broker, record::Column::ExpiresAt, now, None).await?;
+    delete_below::<unsubscribe_link::Entity>(broker, unsubscribe_link::Column::ExpiresAt, now, None).await?;
     delete_below::<held_message::Entity>(broker, held_message::Column::HeldUntil, now, None).await?;
     delete_below::<attempt::Entity>(broker, attempt::Column::CreatedAt, old, None).await?;
     delete_below::<settlement::Entity>(broker, settlement::Column::ClosedAt, old, None).await?;

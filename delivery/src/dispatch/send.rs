@@ -37,6 +37,11 @@ impl Route {
             return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
         }
         let permits = self.limits.acquire(health).await;
+        if let Err(error) = self.recheck_person().await {
+            tracing::error!(%error, subscription = self.subscription().id.abridged(), "consent could not be checked");
+            taken.into_iter().for_each(|taken| self.cursor.report(taken, Disposition::Untried));
+            return Signal::Failure { answered: false, asked_to_wait: Some(super::PAUSE_AFTER_FAULT) };
+        }
         // Much may have changed while this waited, so it is all checked at the moment of sending.
         let time = Timestamp::now();
         let current = !self.stopping.is_cancelled()
@@ -96,6 +101,15 @@ impl Route {
             suspension::suspend_failing(context, subscription, since, report).await;
         }
         retry::signal(report, took, first_tries)
+    }
+
+    /// A send to a person costs a write anyway, so the database is asked about consent and access first.
+    async fn recheck_person(&self) -> belfry_broker::Result<()> {
+        let subscription = self.subscription();
+        if !subscription.transport.spec().save_each_send {
+            return Ok(());
+        }
+        Box::pin(self.destination.to.context.broker.recheck(subscription)).await
     }
 
     /// The request for the messages that the format can render. The others become dead letters.

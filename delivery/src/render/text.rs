@@ -23,7 +23,7 @@ pub(crate) fn body<'a>(message: &'a Message, variant: &str) -> Result<Cow<'a, st
 
 /// The page that decrypts the message in the reader's browser.
 pub(crate) fn reading_link(to: &Recipient, message: &Message) -> String {
-    to.context.links.to(&to.subscription, Link::Read { position: message.position })
+    to.context.links.url(&to.subscription.reading_link(message))
 }
 
 pub(crate) fn confirmation_facts(to: &Recipient, notice: &Notice) -> Facts {

@@ -53,7 +53,7 @@ async fn on_get(State(app): State<Arc<App>>, token: Token, headers: HeaderMap) -
 async fn show(app: &App, token: &str, wants_jose: bool) -> Result<Response> {
     let (subscription, link) = app.broker.open_link(token).await?;
     let page = match (link, subscription.state()) {
-        (Link::Confirm { .. }, SubscriptionState::Active) => Page::Confirmed,
+        (Link::Confirm { .. }, SubscriptionState::Active | SubscriptionState::Paused) => Page::Confirmed,
         (Link::Confirm { .. }, _) => Page::Confirm,
         (Link::Renew, _) => Page::Renew,
         (Link::Unsubscribe, SubscriptionState::Cancelled) => Page::Unsubscribed,

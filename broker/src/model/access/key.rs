@@ -9,10 +9,12 @@ use governor::middleware::StateInformationMiddleware;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde::{Deserialize, Serialize};
 
+use crate::model::event::check_event_access;
 use crate::model::text::check_name;
 use crate::model::word::words;
 use crate::model::{
-    Code, DIRECT_TOPIC, Error, Filter, Metadata, OWN_TYPE_PREFIX, Pattern, Result, Sealer, Timestamp,
+    Code, DIRECT_TOPIC, Error, Filter, Metadata, OWN_TYPE_PREFIX, Pattern, Result, Sealer, Subscription,
+    Timestamp,
 };
 
 words!(Role, "role" {
@@ -44,6 +46,14 @@ impl Rights {
     pub fn covers(&self, topic: &str) -> bool {
         (self.role == Role::Admin || topic != DIRECT_TOPIC)
             && self.topics.as_ref().is_none_or(|topics| topics.iter().any(|t| t.matches(topic)))
+    }
+
+    /// Whether a key of the subscription's owner, with these rights, may receive all that it can get.
+    pub(crate) fn may_receive(&self, subscription: &Subscription) -> bool {
+        self.role != Role::Publish
+            && self.covers(&subscription.topic)
+            && check_event_access(&subscription.topic, Role::Subscribe, self.role).is_ok()
+            && subscription.key_filter.is_within(&self.filter)
     }
 
     pub(crate) fn is_within(&self, wide: &Self) -> bool {

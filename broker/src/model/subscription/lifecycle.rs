@@ -1,18 +1,13 @@
-//! A subscription's states and the moves between them, without I/O or a clock.
+//! A subscription's life, and the moves that change it, without I/O or a clock.
 //!
-//! ```text
-//! pending -confirm-> active <-> paused
-//!                    active <-> suspended
-//! any -unsubscribe-> cancelled -confirm-> active
-//! any -time-> expired
-//! ```
-//!
-//! No move makes a subscription active unless its present endpoint has agreed.
+//! Each move changes one of the [`Facts`], and the state follows from all of them. So a subscription
+//! is active only while it has consent and access, and is neither paused, suspended nor expired.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::facts::{self, Access, Consent, Facts, Stop};
 use crate::model::word::words;
 use crate::model::{Code, DAY, Reminders, Result, Timestamp, storable};
 
@@ -48,10 +43,8 @@ pub(crate) enum Milestone {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Lifecycle {
-    state: State,
-    reason: Option<String>,
-    /// The present endpoint has agreed, or an admin has skipped confirmation.
-    confirmed: bool,
+    #[serde(flatten, with = "facts::stored")]
+    facts: Facts,
     /// Where to put the cursor once confirmed. None once it has been put there.
     pub start: Option<Start>,
     pub start_position: Option<u64>,
@@ -60,8 +53,7 @@ pub(crate) struct Lifecycle {
     pub reminded: bool,
     /// When the latest reminder was raised.
     pub reminded_at: Option<Timestamp>,
-    pub suspended_at: Option<Timestamp>,
-    /// Links carry this, and are void once it has moved on.
+    /// Links carry this. It moves on with a new endpoint or a cancellation, which voids all but unsubscribe links.
     pub link_epoch: u16,
     /// When connected consumers were last asked to get a test message.
     pub tested_at: Option<Timestamp>,
@@ -76,15 +68,12 @@ pub(crate) struct Lifecycle {
 impl Lifecycle {
     pub fn new(start: Start) -> Self {
         Self {
-            state: State::Pending,
-            reason: None,
-            confirmed: false,
+            facts: Facts::default(),
             start: Some(start),
             start_position: None,
             expires_at: None,
             reminded: false,
             reminded_at: None,
-            suspended_at: None,
             link_epoch: 0,
             tested_at: None,
             retry_requested_at: None,
@@ -94,20 +83,45 @@ impl Lifecycle {
 
     /// Expiry needs no write: it holds from the moment that it is due.
     pub fn state(&self, now: Timestamp) -> State {
-        if self.expires_at.is_some_and(|end| end <= now) { State::Expired } else { self.state }
+        if self.expires_at.is_some_and(|end| end <= now) { State::Expired } else { self.facts.state() }
     }
 
     pub fn reason(&self, now: Timestamp) -> Option<&str> {
         match self.state(now) {
-            State::Expired if self.state != State::Expired || self.reason.is_none() => {
-                Some("Its lease ran out.")
-            }
-            _ => self.reason.as_deref(),
+            State::Expired => self.facts.end_reason.as_deref().or(Some("Its lease ran out.")),
+            _ => self.facts.reason(),
         }
     }
 
+    pub fn suspended_at(&self, now: Timestamp) -> Option<Timestamp> {
+        self.facts.stop().filter(|_| self.state(now) == State::Suspended).map(|stop| stop.at)
+    }
+
     pub fn is_confirmed(&self) -> bool {
-        self.confirmed
+        self.facts.consent == Consent::Given
+    }
+
+    /// Whether its access lasts only while its owner has a key for its messages.
+    pub fn needs_key(&self) -> bool {
+        self.facts.access == Access::ByKey
+    }
+
+    /// False only if [`Self::needs_key`] is, judged from the stored form without parsing it.
+    pub fn may_need_key(stored: &str) -> bool {
+        stored.contains(r#""by_key""#)
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        matches!(self.facts.access, Access::Revoked(_))
+    }
+
+    /// The epoch of the unsubscribe links that the present endpoint was last sent, if it can have any.
+    pub fn unsubscribe_epoch(&self) -> Option<u16> {
+        match self.facts.consent {
+            Consent::Pending => None,
+            Consent::Given => Some(self.link_epoch),
+            Consent::Withdrawn { .. } => Some(self.link_epoch.wrapping_sub(1)),
+        }
     }
 
     pub fn has_position(&self) -> bool {
@@ -135,66 +149,82 @@ impl Lifecycle {
         self.event_due.take()
     }
 
-    fn enter(&mut self, state: State, reason: Option<&str>) {
-        if state != self.state && matches!(state, State::Suspended | State::Cancelled | State::Expired) {
+    fn change(&mut self, change: impl FnOnce(&mut Facts)) {
+        let before = self.facts.state();
+        change(&mut self.facts);
+        let state = self.facts.state();
+        if state != before && matches!(state, State::Suspended | State::Cancelled | State::Expired) {
             self.event_due = Some(state);
         }
-        (self.state, self.reason) = (state, reason.map(|reason| storable(reason, 1024)));
     }
 
-    /// Says whether this is news. It lifts no suspension.
+    /// Says whether this is news. It lifts no pause and no suspension.
     pub fn confirm(&mut self) -> bool {
-        if matches!(self.state, State::Pending | State::Cancelled) {
-            self.enter(State::Active, None);
+        let news = !self.is_confirmed();
+        if news {
+            (self.facts.consent, self.event_due) = (Consent::Given, Some(State::Active));
         }
-        if !self.confirmed {
-            self.event_due = Some(State::Active);
-        }
-        !std::mem::replace(&mut self.confirmed, true)
+        news
     }
 
     /// Where to put the cursor, if that is due now.
     pub fn take_start(&mut self) -> Option<Start> {
-        self.start.take_if(|_| self.confirmed)
+        let confirmed = self.is_confirmed();
+        self.start.take_if(|_| confirmed)
     }
 
-    /// Keeps the place in the log, and voids the links that the old endpoint has.
+    /// Keeps the place in the log. The old endpoint's consent, links and failures are not the new one's.
     pub fn change_endpoint(&mut self) {
-        self.confirmed = false;
+        (self.facts.consent, self.facts.suspension) = (Consent::Pending, None);
         self.link_epoch = self.link_epoch.wrapping_add(1);
-        self.enter(State::Pending, None);
     }
 
     /// Says whether this is news.
     pub fn cancel(&mut self, reason: &str, now: Timestamp) -> bool {
-        if matches!(self.state(now), State::Cancelled | State::Expired) {
-            return false;
+        let news = !matches!(self.state(now), State::Cancelled | State::Expired);
+        if news {
+            self.change(|facts| facts.consent = Consent::Withdrawn { reason: stored_reason(reason) });
+            (self.link_epoch, self.start) = (self.link_epoch.wrapping_add(1), Some(Start::Now));
         }
-        self.change_endpoint();
-        self.enter(State::Cancelled, Some(reason));
-        self.start = Some(Start::Now);
-        true
+        news
     }
 
-    /// Says whether this is news.
+    /// The endpoint is gone, or keeps failing. Says whether this is news.
     pub fn suspend(&mut self, reason: &str, now: Timestamp) -> bool {
-        let live = matches!(self.state(now), State::Pending | State::Active | State::Paused);
-        if live {
-            self.enter(State::Suspended, Some(reason));
-            self.suspended_at = Some(now);
+        let news =
+            self.facts.suspension.is_none() && !matches!(self.state(now), State::Cancelled | State::Expired);
+        if news {
+            self.change(|facts| facts.suspension = Some(stop(reason, now)));
         }
-        live
+        news
+    }
+
+    /// Its owner may no longer receive its messages. Says whether this is news.
+    pub fn revoke(&mut self, reason: &str, now: Timestamp) -> bool {
+        let news = !self.is_revoked() && self.state(now) != State::Expired;
+        if news {
+            self.change(|facts| facts.access = Access::Revoked(stop(reason, now)));
+        }
+        news
+    }
+
+    /// Gives it access, for good or for as long as its owner has a key for it.
+    pub fn grant(&mut self, needs_key: bool) {
+        self.facts.access = if needs_key { Access::ByKey } else { Access::Granted };
     }
 
     pub fn pause(&mut self, now: Timestamp) -> Result<()> {
         self.require(&[State::Active, State::Paused], now)?;
-        self.enter(State::Paused, None);
+        self.facts.paused = true;
         Ok(())
     }
 
+    /// Lifts a pause and a suspension. It gives neither consent nor access.
     pub fn resume(&mut self, now: Timestamp) -> Result<()> {
-        self.require(&[State::Paused, State::Suspended, State::Active], now)?;
-        self.enter(if self.confirmed { State::Active } else { State::Pending }, None);
+        if !(self.facts.paused && self.state(now) == State::Pending) {
+            self.require(&[State::Paused, State::Suspended, State::Active], now)?;
+        }
+        (self.facts.paused, self.facts.suspension) = (false, None);
         Ok(())
     }
 
@@ -219,7 +249,7 @@ impl Lifecycle {
             (None, true) => None,
         };
         Some(match reminder {
-            _ if self.state == State::Expired => (end + VISIBLE_AFTER_EXPIRY, Milestone::Remove),
+            _ if self.facts.ended => (end + VISIBLE_AFTER_EXPIRY, Milestone::Remove),
             Some(at) if at < end => (at, Milestone::Remind),
             _ => (end, Milestone::Expire),
         })
@@ -227,87 +257,25 @@ impl Lifecycle {
 
     /// Records expiry, so that a clock that steps back cannot undo it.
     pub fn expire(&mut self) {
-        if self.state != State::Expired {
-            self.enter(State::Expired, None);
-        }
+        self.change(|facts| facts.ended = true);
     }
 
     /// Expires ahead of any lease.
     pub fn end(&mut self, reason: &str, now: Timestamp) {
         if self.state(now) != State::Expired {
             self.expires_at = Some(now);
-            self.enter(State::Expired, Some(reason));
+            self.change(|facts| (facts.ended, facts.end_reason) = (true, Some(stored_reason(reason))));
         }
     }
+}
+
+fn stored_reason(reason: &str) -> Box<str> {
+    storable(reason, 1024).into()
+}
+
+fn stop(reason: &str, at: Timestamp) -> Box<Stop> {
+    Box::new(Stop { reason: stored_reason(reason), at })
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    const NOW: Timestamp = Timestamp::from_micros(1_000_000_000);
-
-    #[test]
-    fn resuming_is_no_way_round_confirmation() {
-        let mut lifecycle = Lifecycle::new(Start::Now);
-        assert!(lifecycle.resume(NOW).is_err());
-        assert!(lifecycle.suspend("why", NOW));
-        lifecycle.resume(NOW).unwrap();
-        assert_eq!((lifecycle.state(NOW), lifecycle.take_start()), (State::Pending, None));
-    }
-
-    #[test]
-    fn a_new_endpoint_keeps_the_position_and_a_cancellation_does_not() {
-        let mut lifecycle = Lifecycle::new(Start::Earliest);
-        assert!(lifecycle.confirm() && !lifecycle.confirm());
-        assert_eq!(lifecycle.take_start(), Some(Start::Earliest));
-        lifecycle.change_endpoint();
-        lifecycle.confirm();
-        assert_eq!(lifecycle.take_start(), None);
-        lifecycle.cancel("why", NOW);
-        lifecycle.confirm();
-        assert_eq!(
-            (lifecycle.state(NOW), lifecycle.take_start(), lifecycle.link_epoch),
-            (State::Active, Some(Start::Now), 2)
-        );
-    }
-
-    #[test]
-    fn reminders_repeat_until_expiry_or_renewal() {
-        let seconds = Duration::from_secs;
-        let (lifetime, reminders) =
-            (Some(seconds(100)), Reminders { threshold: seconds(15), interval: seconds(5) });
-        let mut lifecycle = Lifecycle::new(Start::Now);
-        lifecycle.renew(lifetime, NOW);
-        for at in [85, 90, 95].map(|after| NOW + seconds(after)) {
-            assert_eq!(lifecycle.next_milestone(lifetime, Some(reminders)), Some((at, Milestone::Remind)));
-            lifecycle.remind(at);
-        }
-        assert_eq!(
-            lifecycle.next_milestone(lifetime, Some(reminders)),
-            Some((NOW + seconds(100), Milestone::Expire))
-        );
-        lifecycle.renew(lifetime, NOW + seconds(96));
-        assert_eq!(
-            lifecycle.next_milestone(lifetime, Some(reminders)),
-            Some((NOW + seconds(181), Milestone::Remind))
-        );
-    }
-
-    #[test]
-    fn an_expiry_time_leads_to_a_reminder_then_expiry_then_removal() {
-        let lifetime = Some(Duration::from_secs(100));
-        let after = |seconds| NOW + Duration::from_secs(seconds);
-        let mut lifecycle = Lifecycle::new(Start::Now);
-        lifecycle.renew(lifetime, NOW);
-        assert_eq!(lifecycle.next_milestone(lifetime, None), Some((after(90), Milestone::Remind)));
-        lifecycle.reminded = true;
-        assert_eq!(lifecycle.next_milestone(lifetime, None), Some((after(100), Milestone::Expire)));
-        assert_eq!(lifecycle.state(after(100)), State::Expired);
-        lifecycle.expire();
-        assert_eq!(
-            lifecycle.next_milestone(lifetime, None),
-            Some((after(100 + 7 * 86_400), Milestone::Remove))
-        );
-    }
-}
+mod tests;

@@ -1,6 +1,8 @@
 //! Subscriptions: what a subscriber asked for, and the state that it is in.
 
+mod address;
 mod endpoint;
+mod facts;
 mod lifecycle;
 mod proof;
 mod push_keys;
@@ -10,11 +12,13 @@ mod settings;
 
 use std::sync::Arc;
 
+pub(crate) use address::{EVERYWHERE, OptOut, Recipient};
 pub use endpoint::Endpoint;
+pub(crate) use facts::{LAST_KEY_DELETED, NO_KEY_FITS};
 pub(crate) use lifecycle::{Lifecycle, Milestone};
 pub use lifecycle::{Start, State};
 pub use proof::{Link, Receipt};
-pub(crate) use proof::{link_not_found, link_subject};
+pub(crate) use proof::{is_unsubscribe_link, link_not_found, link_subject};
 pub use push_keys::PushKeys;
 pub use request::{Format, Identity, Mode, NewSubscription, Update};
 pub use secrets::{Secrets, SigningSecret};
@@ -68,7 +72,7 @@ impl Subscription {
     }
 
     pub fn suspended_at(&self) -> Option<Timestamp> {
-        self.lifecycle.suspended_at.filter(|_| self.state() == State::Suspended)
+        self.lifecycle.suspended_at(Timestamp::now())
     }
 
     /// How its messages are gathered, if they do not go singly.

@@ -7,10 +7,15 @@ use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
-use crate::model::{Code, Error, Result, State, Subscription, SubscriptionId, Timestamp, same_secret};
+use crate::model::{
+    Code, Error, Message, Result, State, Subscription, SubscriptionId, Timestamp, same_secret,
+};
 
 /// Short, because a link has to fit an SMS.
 const MAC_BYTES: usize = 12;
+/// A link's subscription, kind, epoch and value. A reading link has its message's stamp after them.
+const LINK_BYTES: usize = 25;
+const STAMP_BYTES: usize = 4;
 
 /// What a link in a notification lets its holder do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,21 +39,50 @@ pub struct Receipt {
 }
 
 impl Subscription {
-    /// The token of a link, which holds for the present endpoint only.
+    /// The token of a link, which holds for the present endpoint only. For a message, use
+    /// [`Self::reading_link`].
     pub fn link(&self, link: Link) -> String {
+        self.sign("link", &self.link_fields(link, self.lifecycle.link_epoch))
+    }
+
+    /// The token of a link that reads this message, and no other that gets its position after a restore.
+    pub fn reading_link(&self, message: &Message) -> String {
+        let fields = self.link_fields(Link::Read { position: message.position }, self.lifecycle.link_epoch);
+        self.sign("link", &[&fields[..], &stamp(message)].concat())
+    }
+
+    /// Whether a genuine reading link was made for this message. None if it names only a position.
+    pub(crate) fn link_names(&self, token: &str, message: &Message) -> Option<bool> {
+        let fields: [u8; LINK_BYTES + STAMP_BYTES] = self.verify("link", token)?;
+        Some(fields.ends_with(&stamp(message)))
+    }
+
+    /// The token of the unsubscribe link that the present endpoint was last sent, if it can have one.
+    pub(crate) fn sent_unsubscribe_link(&self) -> Option<String> {
+        Some(self.sign("link", &self.link_fields(Link::Unsubscribe, self.lifecycle.unsubscribe_epoch()?)))
+    }
+
+    /// Whether this is a genuine unsubscribe link, and is known to be of the present endpoint.
+    pub(crate) fn is_left_by(&self, token: &str) -> bool {
+        self.sent_unsubscribe_link().is_some_and(|sent| same_secret(sent.as_bytes(), token.as_bytes()))
+            || matches!(self.parse_link(token), Ok((Link::Unsubscribe, true)))
+    }
+
+    fn link_fields(&self, link: Link, epoch: u16) -> Vec<u8> {
         let (kind, value) = match link {
             Link::Confirm { until } => (b'c', until.unix_seconds() as u64),
             Link::Renew => (b'n', 0),
             Link::Unsubscribe => (b'u', 0),
             Link::Read { position } => (b'r', position),
         };
-        let (id, epoch) = (self.id.0.to_be_bytes(), self.lifecycle.link_epoch.to_be_bytes());
-        self.sign("link", &[&id[..], &[kind], &epoch, &value.to_be_bytes()[2..]].concat())
+        [&self.id.0.to_be_bytes()[..], &[kind], &epoch.to_be_bytes(), &value.to_be_bytes()[2..]].concat()
     }
 
     /// A genuine link of this subscription, and whether it is still of the present endpoint.
     pub(crate) fn parse_link(&self, token: &str) -> Result<(Link, bool)> {
-        let fields: [u8; 25] = self.verify("link", token).ok_or_else(link_not_found)?;
+        let stamped = || self.verify::<{ LINK_BYTES + STAMP_BYTES }>("link", token)?.first_chunk().copied();
+        let fields: [u8; LINK_BYTES] =
+            self.verify("link", token).or_else(stamped).ok_or_else(link_not_found)?;
         let [.., kind, epoch_high, epoch_low, a, b, c, d, e, f] = fields;
         let value = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
         let link = match kind {
@@ -69,6 +103,7 @@ impl Subscription {
             // Whoever leaves twice has still left.
             Link::Unsubscribe if state == State::Cancelled => false,
             Link::Confirm { until } => !current || until <= Timestamp::now(),
+            Link::Read { .. } => !current || self.lifecycle.is_revoked(),
             _ => !current,
         };
         if void {
@@ -114,6 +149,17 @@ impl Subscription {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &self.secrets.proof_key);
         hmac::sign(&key, &[purpose.as_bytes(), b"\0", fields].concat())
     }
+}
+
+/// The low bits of the millisecond in which a message was published, as its id has them.
+fn stamp(message: &Message) -> [u8; STAMP_BYTES] {
+    ((message.id.published_at().micros() / 1000) as u32).to_be_bytes()
+}
+
+/// Whether this claims to be an unsubscribe link.
+pub(crate) fn is_unsubscribe_link(token: &str) -> bool {
+    let bytes = BASE64_URL_SAFE_NO_PAD.decode(token);
+    bytes.is_ok_and(|bytes| bytes.len() == LINK_BYTES + MAC_BYTES && bytes[size_of::<u128>()] == b'u')
 }
 
 /// Whose link this claims to be.

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use belfry_entity::api_key::{Column, Entity};
-use belfry_entity::subscription;
-use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, PaginatorTrait, QueryFilter, QuerySelect};
+use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect};
 
 use crate::catalog::Change;
 use crate::model::{
-    Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, NewKey, Result, Rights, Role, Timestamp, check_owner,
+    Caller, Code, DEFAULT_PROJECT, Error, Filter, Key, NewKey, Result, Rights, Role, check_owner,
     random_token,
 };
 use crate::service::Broker;
@@ -69,7 +68,8 @@ impl Broker {
         Ok(keys)
     }
 
-    /// Deleting an owner's last key suspends its subscriptions, unless the key was an admin's.
+    /// Suspends the owner's subscriptions whose messages no other key of the owner may receive. What
+    /// an admin key has made outlasts that key.
     pub async fn delete_key(&self, caller: &Caller, id: &str) -> Result<()> {
         let key = self.keys(caller).await?.into_iter().find(|key| key.id == id);
         let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
@@ -81,20 +81,7 @@ impl Broker {
         transaction.lock(&format!("owner {} {}", key.project, key.owner)).await?;
         Entity::delete_by_id(id).exec(transaction.db()).await?;
         transaction.changed(Change::Key(id.into()));
-        let of_owner =
-            Entity::find().filter(Column::Project.eq(&key.project)).filter(Column::Owner.eq(&key.owner));
-        if key.rights.role != Role::Admin && of_owner.count(transaction.db()).await? == 0 {
-            for id in transaction.ids_where(subscription::Column::Owner.eq(&key.owner)).await? {
-                if let Some(mut subscription) = transaction.find(id).await?
-                    && *subscription.project == *key.project
-                    && subscription
-                        .lifecycle
-                        .suspend("The last key of its owner was deleted.", Timestamp::now())
-                {
-                    transaction.save(&mut subscription).await?;
-                }
-            }
-        }
+        transaction.revoke_access(&key).await?;
         transaction.commit().await
     }
 

@@ -1,6 +1,7 @@
 //! Operations on keys and projects, and the checks of rights and quotas that other operations share.
 
 mod authenticate;
+mod entitlement;
 mod keys;
 mod projects;
 mod quotas;

@@ -15,10 +15,22 @@ impl Broker {
         filter
     }
 
+    /// Whether this is a stored key of the subscription's owner, and may receive all that that can get.
+    pub(crate) fn entitles(&self, key: &Key, subscription: &Subscription) -> bool {
+        !key.is_preauthenticated()
+            && (&*key.project, &key.owner) == (&*subscription.project, &subscription.owner)
+            && key.rights.may_receive(subscription)
+            && self.is_withheld_from_both(key, subscription)
+    }
+
     /// False if the subscription gets what is withheld from the caller, as one that another key of
     /// the same owner has made may.
     pub(crate) fn may_share(&self, caller: &Caller, subscription: &Subscription) -> bool {
-        let withheld = caller.key().and_then(|key| self.withheld(key, &subscription.topic));
+        caller.key().is_none_or(|key| self.is_withheld_from_both(key, subscription))
+    }
+
+    fn is_withheld_from_both(&self, key: &Key, subscription: &Subscription) -> bool {
+        let withheld = self.withheld(key, &subscription.topic);
         withheld.is_none_or(|withheld| subscription.key_filter.none_of.contains(&withheld))
     }
 }

@@ -58,14 +58,15 @@ impl ChangeReader {
 }
 
 impl Cluster {
-    pub(crate) async fn record_changes(&self, transaction: &Transaction, changes: &[Change]) -> Result<()> {
+    /// `node` is the id of the node that need not read them.
+    pub(crate) async fn record_changes(
+        node: &str,
+        transaction: &Transaction,
+        changes: &[Change],
+    ) -> Result<()> {
         let insert = "INSERT INTO changes (transaction_id, node_id, subjects, created_at) \
                       VALUES (pg_current_xact_id()::text::bigint, $1, $2, $3)";
-        let values = [
-            self.id.clone().into(),
-            serde_json::to_string(changes)?.into(),
-            Timestamp::now().micros().into(),
-        ];
+        let values = [node.into(), serde_json::to_string(changes)?.into(), Timestamp::now().micros().into()];
         transaction.execute_raw(sql(insert, values)).await?;
         Ok(())
     }

@@ -1,25 +1,15 @@
-//! What an endpoint itself decides: confirming, renewing, leaving, and blocking every topic.
-//!
-//! A departure is recorded apart from the subscription, so deleting and re-creating that does not
-//! put anyone back on a list. Only the endpoint's own confirmation does.
+//! What an endpoint decides by its links: confirming, renewing and leaving.
 
 use std::sync::Arc;
 
-use belfry_entity::opt_out::{Column, Entity, Model};
-use belfry_entity::subscription;
-use sea_orm::sea_query::{Expr, ExprTrait, Func, OnConflict};
-use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter};
-
+use super::opt_outs::read_opt_out;
 use crate::model::{
-    Caller, Code, Endpoint, Error, Link, Message, NoticeKind, Result, State, Subscription, SubscriptionId,
-    Timestamp, Transport, link_not_found, link_subject,
+    Caller, Link, NoticeKind, Recipient, Result, State, Subscription, SubscriptionId, Timestamp,
+    link_not_found, link_subject,
 };
 use crate::service::Broker;
 use crate::service::access::Need;
 use crate::service::transaction::CatalogTransaction;
-use crate::store::read_held_message;
-
-const EVERYWHERE: &str = "*";
 
 pub struct Confirmed {
     pub subscription: Arc<Subscription>,
@@ -27,53 +17,40 @@ pub struct Confirmed {
     pub first: bool,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct OptOut {
-    pub everywhere: bool,
-}
-
-impl OptOut {
-    pub fn reason(self) -> &'static str {
-        if self.everywhere {
-            "The recipient has blocked all messages."
-        } else {
-            "The recipient unsubscribed."
-        }
-    }
-}
-
-impl Subscription {
-    fn scope(&self) -> String {
-        format!("{}/{}", self.project, self.topic)
-    }
-}
-
 impl Broker {
     /// Looks at a link, and changes nothing.
+    ///
+    /// An unsubscribe link stands for an address and a topic, and outlives its subscription. What it
+    /// gives has that address and topic, and is cancelled if the address has left.
     pub async fn open_link(&self, token: &str) -> Result<(Arc<Subscription>, Link)> {
         let id = link_subject(token)?;
-        self.synchronize().await?;
+        if let Some(recipient) = self.recipient_of(token).await? {
+            return Ok((self.as_seen_by(&recipient, id).await?, Link::Unsubscribe));
+        }
         let subscription = self.0.catalog.cursor(id).ok_or_else(link_not_found)?.subscription();
         let link = subscription.check_link(token)?;
         Ok((subscription, link))
     }
 
-    /// The message behind a reading link. It must be encrypted for the subscription before it is
-    /// shown.
-    pub async fn read_by_link(&self, token: &str) -> Result<(Arc<Subscription>, Arc<Message>)> {
-        let (subscription, Link::Read { position }) = self.open_link(token).await? else {
-            return Err(link_not_found());
+    /// Catches up with the other nodes, and gives whom this was sent to, if it is an unsubscribe link.
+    async fn recipient_of(&self, token: &str) -> Result<Option<Recipient>> {
+        let id = link_subject(token)?;
+        self.synchronize().await?;
+        match self.0.catalog.cursor(id).map(|cursor| cursor.subscription()) {
+            Some(subscription) if subscription.is_left_by(token) => Ok(subscription.recipient()),
+            _ => self.past_recipient(token).await,
+        }
+    }
+
+    /// The subscription, unless it would show another address or mislead about this one's opt-out.
+    async fn as_seen_by(&self, recipient: &Recipient, id: SubscriptionId) -> Result<Arc<Subscription>> {
+        let opt_out = read_opt_out(&self.0.store.read, recipient).await?;
+        let fits = |subscription: &Arc<Subscription>| {
+            subscription.fingerprint() == Some(recipient.fingerprint())
+                && (subscription.state() == State::Cancelled) == opt_out.is_some()
         };
-        let feed = self.0.catalog.cursor(subscription.id).ok_or_else(link_not_found)?.feed.clone();
-        self.see_latest(&feed).await?;
-        let cutoff = feed.cutoff_for(&subscription, Timestamp::now());
-        let message = match feed.get(position).await?.filter(|message| message.published_at >= cutoff) {
-            Some(message) => Some(message),
-            None => read_held_message(&self.0.store, &feed, position).await?,
-        };
-        let message =
-            message.ok_or_else(|| Code::LinkExpired.because("This notification is no longer kept."))?;
-        Ok((subscription, message))
+        let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription()).filter(fits);
+        Ok(subscription.unwrap_or_else(|| Arc::new(recipient.stand_in(id, opt_out))))
     }
 
     /// Opens a transaction on a link's subscription, if the link is of the `wanted` kind.
@@ -116,10 +93,15 @@ impl Broker {
         Ok(Arc::new(subscription))
     }
 
+    /// Cancels every subscription that the link's address has to the link's topic.
     pub async fn unsubscribe(&self, token: &str) -> Result<Arc<Subscription>> {
+        if let Some(recipient) = self.recipient_of(token).await? {
+            self.opt_out(&recipient, None).await?;
+            return self.as_seen_by(&recipient, link_subject(token)?).await;
+        }
         let (mut transaction, mut subscription) =
             self.begin_change_by_link(token, |link| link == Link::Unsubscribe).await?;
-        transaction.opt_out(&mut subscription).await?;
+        transaction.decline(&mut subscription).await?;
         transaction.commit().await?;
         Ok(Arc::new(subscription))
     }
@@ -138,97 +120,5 @@ impl Broker {
         transaction.queue_notice(id, NoticeKind::Confirm).await?;
         transaction.commit().await?;
         Ok(subscription)
-    }
-
-    /// STOP: cancels the endpoint's subscriptions in every project, and lets nothing reach it, not
-    /// even a confirmation request, until [`Self::unblock`].
-    pub async fn block(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
-        let fingerprint = endpoint.fingerprint(transport);
-        // Each round cancels what it finds and records the block, in one transaction. Whatever was
-        // being made meanwhile has committed before the first round does, and the second finds it.
-        for _ in 0..2 {
-            let mut transaction = self.begin_change().await?;
-            let same = Expr::expr(Func::lower(Expr::col(subscription::Column::Endpoint)))
-                .eq(endpoint.as_str().to_lowercase());
-            for id in transaction
-                .ids_where(subscription::Column::Transport.eq(transport.as_str()).and(same))
-                .await?
-            {
-                if let Some(mut subscription) = transaction.find(id).await? {
-                    transaction.cancel(&mut subscription, OptOut { everywhere: true }).await?;
-                }
-            }
-            transaction.lock(&fingerprint).await?;
-            transaction.record_opt_out(&fingerprint, EVERYWHERE).await?;
-            transaction.commit().await?;
-        }
-        Ok(())
-    }
-
-    /// START: the endpoint may be asked again. Its cancelled subscriptions stay cancelled.
-    pub async fn unblock(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
-        let transaction = self.begin_change().await?;
-        Entity::delete_by_id((endpoint.fingerprint(transport), EVERYWHERE.to_owned()))
-            .exec(transaction.db())
-            .await?;
-        transaction.commit().await
-    }
-}
-
-impl CatalogTransaction<'_> {
-    pub(super) async fn opt_out_of(&self, subscription: &Subscription) -> Result<Option<OptOut>> {
-        let Some(fingerprint) = subscription.fingerprint() else { return Ok(None) };
-        self.lock(&fingerprint).await?;
-        let rows = Entity::find()
-            .filter(Column::Endpoint.eq(fingerprint))
-            .filter(Column::Scope.is_in([EVERYWHERE.to_owned(), subscription.scope()]))
-            .all(self.db())
-            .await?;
-        Ok((!rows.is_empty()).then(|| OptOut { everywhere: rows.iter().any(|row| row.scope == EVERYWHERE) }))
-    }
-
-    async fn refuse_blocked(&self, subscription: &Subscription) -> Result<(), Error> {
-        match self.opt_out_of(subscription).await? {
-            Some(OptOut { everywhere: true }) => Err(Code::WrongState
-                .because("The recipient has blocked all messages, and must send START first.")),
-            _ => Ok(()),
-        }
-    }
-
-    /// Confirms the subscription, for the caller to save.
-    pub(super) async fn accept_consent(&mut self, subscription: &mut Subscription) -> Result<()> {
-        subscription.lifecycle.confirm();
-        if let Some(fingerprint) = subscription.fingerprint() {
-            Entity::delete_by_id((fingerprint, subscription.scope())).exec(self.db()).await?;
-        }
-        self.drop_notices(subscription.id).await
-    }
-
-    /// The endpoint leaves this subscription's topic.
-    pub(crate) async fn opt_out(&mut self, subscription: &mut Subscription) -> Result<()> {
-        if subscription.state() == State::Cancelled {
-            return Ok(());
-        }
-        self.cancel(subscription, OptOut { everywhere: false }).await
-    }
-
-    async fn cancel(&mut self, subscription: &mut Subscription, why: OptOut) -> Result<()> {
-        if let Some(fingerprint) = subscription.fingerprint() {
-            self.record_opt_out(&fingerprint, &subscription.scope()).await?;
-        }
-        subscription.lifecycle.cancel(why.reason(), Timestamp::now());
-        self.drop_notices(subscription.id).await?;
-        self.save(subscription).await
-    }
-
-    async fn record_opt_out(&self, fingerprint: &str, scope: &str) -> Result<()> {
-        let row = Model {
-            endpoint: fingerprint.into(),
-            scope: scope.into(),
-            created_at: Timestamp::now().micros(),
-        };
-        let keep = OnConflict::columns([Column::Endpoint, Column::Scope]).do_nothing().to_owned();
-        Entity::insert(row.into_active_model()).on_conflict(keep).exec_without_returning(self.db()).await?;
-        Ok(())
     }
 }

@@ -8,8 +8,8 @@ use sea_orm::{EntityTrait, QuerySelect};
 use crate::catalog::Topic;
 use crate::model::{
     Caller, Code, Encryption, Endpoint, Error, Field, Identity, Key, Lifecycle, Mode, NewSubscription,
-    NoticeKind, Result, Role, Secrets, Settings, State, Subscription, SubscriptionId, Timestamp, TopicName,
-    Transport, Update,
+    NoticeKind, OptOut, Result, Role, Secrets, Settings, State, Subscription, SubscriptionId, Timestamp,
+    TopicName, Transport, Update,
 };
 use crate::service::Broker;
 use crate::service::access::Need;
@@ -23,7 +23,8 @@ impl NewSubscription<'_> {
         endpoint: Option<Endpoint>,
         identity: Option<&str>,
     ) -> Subscription {
-        let now = Timestamp::now();
+        let (mut lifecycle, now) = (Lifecycle::new(self.start), Timestamp::now());
+        lifecycle.grant(key.rights.role != Role::Admin && !key.is_preauthenticated());
         Subscription {
             id: SubscriptionId::random(),
             topic_id: topic.id,
@@ -42,7 +43,7 @@ impl NewSubscription<'_> {
             updated_at: now,
             identity: identity.map(Into::into),
             carries_jwe: self.format.carries_jwe,
-            lifecycle: Lifecycle::new(self.start),
+            lifecycle,
         }
     }
 }
@@ -96,7 +97,7 @@ impl Broker {
         Ok((Arc::new(subscription), created))
     }
 
-    /// A new endpoint makes the subscription pending again, and keeps its place in the log.
+    /// A new endpoint makes the subscription pending again. It keeps its place in the log, and its pause.
     pub async fn update_subscription(
         &self,
         caller: &Caller,
@@ -108,6 +109,8 @@ impl Broker {
         let endpoint = self.admit(caller, transport, &update).await?;
         let start = known.lifecycle.start.filter(|_| update.confirms(transport));
         let mut transaction = self.begin_change_starting(known.topic_id, start).await?;
+        let key = caller.require(Role::Subscribe)?;
+        transaction.hold_key(key).await?;
         let mut subscription = transaction.get(id).await?;
         subscription.lifecycle.require_unexpired(Timestamp::now())?;
         if let (Some(endpoint), None, Some(own)) = (&endpoint, &subscription.name, &subscription.identity) {
@@ -126,7 +129,7 @@ impl Broker {
             }
             subscription.identity = identity.map(Into::into);
         }
-        transaction.apply(&mut subscription, caller.require(Role::Subscribe)?, endpoint, &update).await?;
+        transaction.apply(&mut subscription, key, endpoint, &update).await?;
         transaction.save(&mut subscription).await?;
         transaction.commit().await?;
         Ok(Arc::new(subscription))
@@ -221,6 +224,10 @@ impl CatalogTransaction<'_> {
             if subscription.fingerprint() != before {
                 subscription.lifecycle.change_endpoint();
                 self.drop_notices(subscription.id).await?;
+                // An owner who is back with a new key, and says where to send, need not resume as well.
+                if subscription.lifecycle.is_revoked() && self.broker.entitles(key, subscription) {
+                    subscription.lifecycle.grant(key.rights.role != Role::Admin);
+                }
             }
         }
         self.ask_for_consent(subscription, update, stated).await
@@ -241,7 +248,7 @@ impl CatalogTransaction<'_> {
         }
         let opt_out = self.opt_out_of(subscription).await?;
         match opt_out {
-            Some(opt_out) if opt_out.everywhere || update.skip_confirmation => {
+            Some(opt_out) if opt_out == OptOut::Everywhere || update.skip_confirmation => {
                 subscription.lifecycle.cancel(opt_out.reason(), Timestamp::now());
             }
             _ if update.skip_confirmation || update.endpoint_agreed => {

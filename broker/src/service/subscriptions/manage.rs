@@ -125,10 +125,26 @@ impl Broker {
         self.modify(id, |subscription, now| subscription.lifecycle.pause(now)).await
     }
 
-    /// Also lifts a suspension.
+    /// Lifts a pause and a suspension. If the owner's access has ended, that takes an admin key, or a
+    /// key of the owner for the topic.
     pub async fn resume(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
         self.authorize(caller, id, Need::Manage).await?;
-        self.modify(id, |subscription, now| subscription.lifecycle.resume(now)).await
+        let key = caller.require(Role::Subscribe)?;
+        let mut transaction = self.begin_change().await?;
+        transaction.hold_key(key).await?;
+        let mut subscription = transaction.get(id).await?;
+        let was_suspended = subscription.state() == State::Suspended;
+        subscription.lifecycle.resume(Timestamp::now())?;
+        if subscription.lifecycle.is_revoked() {
+            transaction.restore_access(&mut subscription, key).await?;
+        }
+        // No confirmation request goes out during a suspension.
+        if was_suspended && subscription.state() == State::Pending {
+            transaction.queue_notice(id, NoticeKind::Confirm).await?;
+        }
+        transaction.save(&mut subscription).await?;
+        transaction.commit().await?;
+        Ok(Arc::new(subscription))
     }
 
     /// Replaces every secret at once. The old signing secret signs beside the new for `overlap`.

@@ -3,9 +3,13 @@
 mod consent;
 mod create;
 mod manage;
+mod opt_outs;
+mod reading;
 mod retry;
 mod rows;
+mod standing;
 mod start;
 mod unsubscribe;
+mod unsubscribe_links;
 
 pub use consent::Confirmed;

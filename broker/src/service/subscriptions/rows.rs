@@ -8,13 +8,24 @@ use sea_orm::{
 
 use crate::catalog::{Change, Topic};
 use crate::cursor::Progress;
-use crate::model::{Result, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::model::{Code, Result, Subscription, SubscriptionId, Timestamp, TopicId};
 use crate::service::transaction::CatalogTransaction;
 
 impl CatalogTransaction<'_> {
     /// Reads a subscription, and locks it until the transaction ends.
     pub async fn find(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
         self.find_where(Column::Id.eq(id.hex())).await
+    }
+
+    /// As [`Self::find`], for work on many subscriptions, which one that cannot be read must not hold up.
+    pub async fn find_readable(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
+        match self.find(id).await {
+            Err(error) if matches!(error.code, Code::Internal | Code::TopicNotFound) => {
+                tracing::warn!(%error, subscription = id.abridged(), "passing over a subscription that cannot be read");
+                Ok(None)
+            }
+            found => found,
+        }
     }
 
     /// As the database has them, which memory may not yet. In the order in which to lock them.
@@ -54,7 +65,7 @@ impl CatalogTransaction<'_> {
             Some(position) => position,
             None => self.topic(subscription.topic_id).await?.feed.head(),
         };
-        let row = subscription.to_row(&self.broker.0.sealer)?.into_active_model();
+        let row = subscription.to_row(&self.broker.0.sealer, None)?.into_active_model();
         Entity::insert(row).exec_without_returning(self.db()).await?;
         let progress = Progress::at(position).to_row(subscription.id, 0)?.into_active_model();
         progress::Entity::insert(progress).exec_without_returning(self.db()).await?;
@@ -78,7 +89,16 @@ impl CatalogTransaction<'_> {
                 .await?;
         }
         subscription.updated_at = Timestamp::now();
-        let row = subscription.to_row(&self.broker.0.sealer)?.into_active_model().reset_all();
+        let stored =
+            Entity::find_by_id(id.hex()).one(self.db()).await?.ok_or_else(Subscription::not_found)?;
+        let row = subscription.to_row(&self.broker.0.sealer, Some(&stored))?.into_active_model().reset_all();
+        if subscription.is_sent_unsubscribe_links() {
+            let topic = self.topic(subscription.topic_id).await?;
+            let before = Subscription::from_row(stored, &topic, &self.broker.0.sealer)?;
+            if before.lifecycle.unsubscribe_epoch() != subscription.lifecycle.unsubscribe_epoch() {
+                self.keep_unsubscribe_links(&[&before]).await?;
+            }
+        }
         Entity::update_many().set(row).filter(Column::Id.eq(id.hex())).exec(self.db()).await?;
         self.changed(Change::Subscription(id));
         self.raise_state_event(subscription).await
@@ -86,6 +106,9 @@ impl CatalogTransaction<'_> {
 
     /// Its history is left to age out, since removing it could take long.
     pub async fn delete(&mut self, id: SubscriptionId) -> Result<()> {
+        if let Some(subscription) = self.find_readable(id).await? {
+            self.keep_unsubscribe_links(&[&subscription]).await?;
+        }
         Entity::delete_by_id(id.hex()).exec(self.db()).await?;
         progress::Entity::delete_by_id(id.hex()).exec(self.db()).await?;
         notice::Entity::delete_many()

@@ -1,11 +1,14 @@
 //! Leaving without a link, for a format in which a subscription's id is its subscriber's secret.
 
-use crate::model::{Confirmation, Format, NoticeKind, Result, State, Subscription, SubscriptionId};
+use crate::model::{Confirmation, Format, NoticeKind, Result, Subscription, SubscriptionId};
 use crate::service::Broker;
 
 impl Broker {
     /// Cancels a subscription of this format, project and topic. A webhook is told so, once, with a
     /// link that undoes it.
+    ///
+    /// Whoever made the subscription knows its id too, and anyone can name any endpoint. So the id
+    /// speaks for the address, and ends its other subscriptions, only once the address has confirmed.
     pub async fn unsubscribe_by_id(
         &self,
         format: Format,
@@ -16,16 +19,16 @@ impl Broker {
         // Checked first from memory, so that a guess never reaches the writer.
         self.synchronize().await?;
         let known = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
-        known
+        let known = known
             .filter(|known| (&*known.format, &*known.project, &*known.topic) == (format.name, project, topic))
             .ok_or_else(Subscription::not_found)?;
+        let farewell = (known.transport.spec().confirmation == Confirmation::Challenge).then_some(id);
+        if let Some(recipient) = known.recipient().filter(|_| known.lifecycle.is_confirmed()) {
+            return self.opt_out(&recipient, farewell).await;
+        }
         let mut transaction = self.begin_change().await?;
         let mut subscription = transaction.get(id).await?;
-        if subscription.state() == State::Cancelled {
-            return Ok(());
-        }
-        transaction.opt_out(&mut subscription).await?;
-        if subscription.transport.spec().confirmation == Confirmation::Challenge {
+        if transaction.decline(&mut subscription).await? && farewell.is_some() {
             transaction.queue_notice(id, NoticeKind::Farewell).await?;
         }
         transaction.commit().await

@@ -11,6 +11,7 @@ use sea_orm::{
 use crate::catalog::{Change, Topic};
 use crate::model::{
     Caller, Code, LogKind, Missing, Result, Role, Subscription, Timestamp, TopicId, TopicName, TopicSettings,
+    rewrite_json,
 };
 use crate::service::Broker;
 
@@ -86,7 +87,11 @@ impl Broker {
         match existing {
             Some(_) if before.as_ref() == Some(&settings) => {}
             Some(row) => {
-                let row = topic::Model { settings: json, updated_at: now, ..row };
+                let row = topic::Model {
+                    settings: rewrite_json(&row.settings, &settings)?,
+                    updated_at: now,
+                    ..row
+                };
                 topic::Entity::update_many()
                     .set(row.into_active_model().reset_all())
                     .filter(topic::Column::Id.eq(id.0))
@@ -187,6 +192,7 @@ impl Broker {
             .and_where(of_topic.clone())
             .to_owned();
         let mut transaction = self.begin_change().await?;
+        transaction.keep_unsubscribe_links_of(&topic).await?;
         let db = transaction.db();
         topic::Entity::delete_by_id(topic.id.0).exec(db).await?;
         let progress = progress::Column::SubscriptionId.in_subquery(members.clone());

@@ -1,0 +1,217 @@
+//! Opting out of one topic, and blocking every topic.
+//!
+//! An opt-out is recorded for the address, and cancels every subscription that has it. So deleting and
+//! re-creating a subscription puts nobody back on a list. Only the endpoint's own confirmation does.
+//!
+//! Locks are taken in one order: subscriptions by id, and then the address.
+
+use belfry_entity::opt_out::{Column, Entity, Model};
+use belfry_entity::subscription;
+use sea_orm::sea_query::{Expr, ExprTrait, Func, OnConflict};
+use sea_orm::{
+    ColumnTrait, Condition, ConnectionTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect,
+};
+
+use crate::model::{
+    Code, EVERYWHERE, Endpoint, Lifecycle, NoticeKind, OptOut, Recipient, Result, State, Subscription,
+    SubscriptionId, Timestamp, TopicId, Transport,
+};
+use crate::service::Broker;
+use crate::service::transaction::CatalogTransaction;
+
+/// Exactly the expression of the index `subscriptions_by_endpoint`, and its length.
+const INDEXED_ENDPOINT: &str = "lower(substr(endpoint, 1, 255))";
+const INDEXED_LENGTH: i32 = 255;
+
+impl Broker {
+    /// STOP: cancels the endpoint's subscriptions in every project, and lets nothing reach it, not
+    /// even a confirmation request, until [`Self::unblock`].
+    pub async fn block(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
+        self.withdraw(transport, endpoint, None, None).await
+    }
+
+    /// START: the endpoint may be asked again. Its cancelled subscriptions stay cancelled.
+    pub async fn unblock(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
+        let transaction = self.begin_change().await?;
+        Entity::delete_by_id((endpoint.fingerprint(transport), EVERYWHERE.to_owned()))
+            .exec(transaction.db())
+            .await?;
+        transaction.commit().await
+    }
+
+    /// The address leaves the topic, which need not exist. If that cancels the subscription `farewell`,
+    /// its endpoint is told so.
+    pub(crate) async fn opt_out(
+        &self,
+        recipient: &Recipient,
+        farewell: Option<SubscriptionId>,
+    ) -> Result<()> {
+        self.withdraw(recipient.transport, &recipient.endpoint(), Some(recipient), farewell).await
+    }
+
+    /// From the topic of `only`, or else from all.
+    async fn withdraw(
+        &self,
+        transport: Transport,
+        endpoint: &Endpoint,
+        only: Option<&Recipient>,
+        farewell: Option<SubscriptionId>,
+    ) -> Result<()> {
+        let fingerprint = endpoint.fingerprint(transport);
+        let (why, scope, topic) = match only {
+            None => (OptOut::Everywhere, EVERYWHERE.to_owned(), None),
+            Some(only) => {
+                let topic = self.look_up(|catalog| catalog.topic(&only.project, &only.topic)).await?;
+                // No topic has the id 0.
+                (OptOut::Topic, only.scope(), Some(topic.map_or(TopicId(0), |topic| topic.id)))
+            }
+        };
+        // What is being made meanwhile commits before the address is locked, and takes a second round.
+        // What is made later sees the opt-out.
+        for _ in 0..2 {
+            let mut transaction = self.begin_change().await?;
+            let ids = transaction.ids_at(transport, endpoint, topic).await?;
+            let mut scopes = vec![scope.clone()];
+            for &id in &ids {
+                let found = transaction.find_readable(id).await?;
+                let Some(mut subscription) =
+                    found.filter(|it| it.fingerprint().as_ref() == Some(&fingerprint))
+                else {
+                    continue;
+                };
+                scopes.push(subscription.scope());
+                if transaction.cancel(&mut subscription, why).await? && farewell == Some(id) {
+                    transaction.queue_notice(id, NoticeKind::Farewell).await?;
+                }
+            }
+            transaction.lock(&fingerprint).await?;
+            scopes.dedup();
+            for scope in scopes {
+                transaction.record_opt_out(&fingerprint, &scope).await?;
+            }
+            let complete = transaction.ids_at(transport, endpoint, topic).await? == ids;
+            transaction.commit().await?;
+            if complete {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub(super) async fn read_opt_out(db: &impl ConnectionTrait, recipient: &Recipient) -> Result<Option<OptOut>> {
+    let scope = recipient.scope();
+    let rows = Entity::find()
+        .filter(Column::Endpoint.eq(recipient.fingerprint()))
+        .filter(Column::Scope.is_in([EVERYWHERE, scope.as_str()]))
+        .all(db)
+        .await?;
+    Ok(OptOut::among(&rows.into_iter().map(|row| row.scope).collect::<Vec<_>>(), &scope))
+}
+
+impl CatalogTransaction<'_> {
+    /// The subscriptions that have this endpoint, in one topic or in all, in the order in which to lock them.
+    pub(crate) async fn ids_at(
+        &self,
+        transport: Transport,
+        endpoint: &Endpoint,
+        topic: Option<TopicId>,
+    ) -> Result<Vec<SubscriptionId>> {
+        Ok(self.rows_at(transport, endpoint, topic).await?.into_iter().map(|(id, _)| id).collect())
+    }
+
+    /// As [`Self::ids_at`], each with its stored lifecycle.
+    async fn rows_at(
+        &self,
+        transport: Transport,
+        endpoint: &Endpoint,
+        topic: Option<TopicId>,
+    ) -> Result<Vec<(SubscriptionId, String)>> {
+        use subscription::Column;
+        let indexed = |text: String| Func::lower(Func::cust("substr").arg(text).arg(1).arg(INDEXED_LENGTH));
+        let condition = Condition::all()
+            .add(Expr::cust(INDEXED_ENDPOINT).is_in(endpoint.spellings(transport).into_iter().map(indexed)))
+            .add(Column::Transport.eq(transport.as_str()))
+            .add_option(topic.map(|topic| Column::TopicId.eq(topic.0)));
+        let query =
+            subscription::Entity::find().select_only().columns([Column::Id, Column::Endpoint, Column::Life]);
+        let (fingerprint, mut rows) = (endpoint.fingerprint(transport), Vec::new());
+        for (id, stored, life) in
+            query.filter(condition).into_tuple::<(String, String, String)>().all(self.db()).await?
+        {
+            if Endpoint(stored).fingerprint(transport) == fingerprint {
+                rows.push((SubscriptionId::from_stored(&id)?, life));
+            }
+        }
+        rows.sort();
+        Ok(rows)
+    }
+
+    /// Locks the address, so the answer holds until the transaction ends.
+    pub(super) async fn opt_out_of(&self, subscription: &Subscription) -> Result<Option<OptOut>> {
+        let Some(recipient) = subscription.recipient() else { return Ok(None) };
+        self.lock(&recipient.fingerprint()).await?;
+        read_opt_out(self.db(), &recipient).await
+    }
+
+    pub(super) async fn refuse_blocked(&self, subscription: &Subscription) -> Result<()> {
+        match self.opt_out_of(subscription).await? {
+            Some(OptOut::Everywhere) => Err(Code::WrongState
+                .because("The recipient has blocked all messages, and must send START first.")),
+            _ => Ok(()),
+        }
+    }
+
+    /// Confirms the subscription, for the caller to save. The address's other subscriptions stay cancelled.
+    pub(super) async fn accept_consent(&mut self, subscription: &mut Subscription) -> Result<()> {
+        subscription.lifecycle.confirm();
+        if let Some(fingerprint) = subscription.fingerprint() {
+            Entity::delete_by_id((fingerprint, subscription.scope())).exec(self.db()).await?;
+        }
+        self.drop_notices(subscription.id).await
+    }
+
+    /// Cancels one subscription for someone who may not speak for its address. So it records an opt-out
+    /// only if that overrules no consent. Says whether this is news.
+    pub(super) async fn decline(&mut self, subscription: &mut Subscription) -> Result<bool> {
+        if subscription.state() == State::Cancelled {
+            return Ok(false);
+        }
+        let news = self.cancel(subscription, OptOut::Topic).await?;
+        if let Some(recipient) = subscription.recipient() {
+            self.lock(&recipient.fingerprint()).await?;
+            let rows =
+                self.rows_at(recipient.transport, &recipient.endpoint(), Some(subscription.topic_id)).await?;
+            let unconfirmed =
+                |life: &str| serde_json::from_str::<Lifecycle>(life).is_ok_and(|it| !it.is_confirmed());
+            if rows.iter().all(|(_, life)| unconfirmed(life)) {
+                self.record_opt_out(&recipient.fingerprint(), &recipient.scope()).await?;
+            }
+        }
+        Ok(news)
+    }
+
+    /// Says whether this is news.
+    async fn cancel(&mut self, subscription: &mut Subscription, why: OptOut) -> Result<bool> {
+        let news = subscription.lifecycle.cancel(why.reason(), Timestamp::now());
+        // One that was cancelled before may have a request or a farewell waiting, which only a block ends.
+        if news || why == OptOut::Everywhere {
+            self.drop_notices(subscription.id).await?;
+        }
+        if news {
+            self.save(subscription).await?;
+        }
+        Ok(news)
+    }
+
+    async fn record_opt_out(&self, fingerprint: &str, scope: &str) -> Result<()> {
+        let row = Model {
+            endpoint: fingerprint.into(),
+            scope: scope.into(),
+            created_at: Timestamp::now().micros(),
+        };
+        let keep = OnConflict::columns([Column::Endpoint, Column::Scope]).do_nothing().to_owned();
+        Entity::insert(row.into_active_model()).on_conflict(keep).exec_without_returning(self.db()).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,32 @@
+//! Stopping a subscription whose row has missed an opt-out, or the deletion of a key.
+
+use crate::catalog::{Change, Standing};
+use crate::model::{Result, State, Subscription, SubscriptionId};
+use crate::service::Broker;
+
+impl Broker {
+    /// For the worker pool, just before a send that is worth a query: asks the database whether the
+    /// subscription still has consent and access. If not, it is no longer active when this returns.
+    pub async fn recheck(&self, subscription: &Subscription) -> Result<()> {
+        if Standing::of(&self.0.store.read, subscription).await?.enforce(&mut subscription.clone()) {
+            self.0.loader.apply_changes(vec![Change::Subscription(subscription.id)]).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn record_lapses(&self, ids: &[SubscriptionId]) -> Result<()> {
+        let mut transaction = self.begin_change().await?;
+        for &id in ids {
+            // Read back in any case, since what stopped it in memory may be over.
+            transaction.changed(Change::Subscription(id));
+            let Some(mut subscription) = transaction.find_readable(id).await? else { continue };
+            if Standing::of(transaction.db(), &subscription).await?.enforce(&mut subscription) {
+                if subscription.state() == State::Cancelled {
+                    transaction.drop_notices(id).await?;
+                }
+                transaction.save(&mut subscription).await?;
+            }
+        }
+        transaction.commit().await
+    }
+}

@@ -1,0 +1,73 @@
+//! Keeping an unsubscribe link working after its subscription is deleted or has another address.
+//!
+//! The row is found by a digest of the link, and sealed under the link itself. So the address can be
+//! read only by someone who holds an email that was sent to it.
+
+use belfry_entity::unsubscribe_link::{Column, Entity, Model};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{EntityTrait, IntoActiveModel};
+
+use crate::catalog::Topic;
+use crate::model::{
+    DAY, EndpointKind, Recipient, Result, Sealer, Subscription, Timestamp, digest, is_unsubscribe_link,
+};
+use crate::service::Broker;
+use crate::service::transaction::CatalogTransaction;
+use crate::store::ROWS_PER_STATEMENT;
+
+const PURPOSE: &str = "unsubscribe link";
+const KEPT_DAYS: u32 = 2 * 365;
+
+impl Subscription {
+    pub(super) fn is_sent_unsubscribe_links(&self) -> bool {
+        self.transport.spec().endpoint == Some(EndpointKind::Email)
+    }
+}
+
+impl Broker {
+    /// Whom an unsubscribe link was sent to, if it has been kept.
+    pub(super) async fn past_recipient(&self, token: &str) -> Result<Option<Recipient>> {
+        if !is_unsubscribe_link(token) {
+            return Ok(None);
+        }
+        let row = Entity::find_by_id(digest(&[PURPOSE, token])).one(&self.0.store.read).await?;
+        let Some(row) = row else { return Ok(None) };
+        let recipient = Sealer::new(token.as_bytes()).open(PURPOSE.as_bytes(), &row.recipient)?;
+        Ok(Some(serde_json::from_slice(&recipient)?))
+    }
+}
+
+impl CatalogTransaction<'_> {
+    /// For a topic that is being deleted.
+    pub(crate) async fn keep_unsubscribe_links_of(&self, topic: &Topic) -> Result<()> {
+        let subscriptions = self.broker.0.catalog.subscriptions(&topic.project, Some(topic.id));
+        self.keep_unsubscribe_links(&subscriptions.iter().map(|it| &**it).collect::<Vec<_>>()).await
+    }
+
+    /// For subscriptions as they are before a change that they would not know their links by.
+    pub(super) async fn keep_unsubscribe_links(&self, subscriptions: &[&Subscription]) -> Result<()> {
+        let expires_at = (Timestamp::now() + KEPT_DAYS * DAY).micros();
+        for some in subscriptions.chunks(ROWS_PER_STATEMENT) {
+            let mut rows = Vec::new();
+            for subscription in some.iter().filter(|it| it.is_sent_unsubscribe_links()) {
+                if let Some((token, recipient)) =
+                    subscription.sent_unsubscribe_link().zip(subscription.recipient())
+                {
+                    let recipient = Sealer::new(token.as_bytes())
+                        .seal(PURPOSE.as_bytes(), &serde_json::to_vec(&recipient)?)?;
+                    rows.push(
+                        Model { digest: digest(&[PURPOSE, token.as_str()]), recipient, expires_at }
+                            .into_active_model(),
+                    );
+                }
+            }
+            if !rows.is_empty() {
+                let replace = OnConflict::column(Column::Digest)
+                    .update_columns([Column::Recipient, Column::ExpiresAt])
+                    .to_owned();
+                Entity::insert_many(rows).on_conflict(replace).exec_without_returning(self.db()).await?;
+            }
+        }
+        Ok(())
+    }
+}

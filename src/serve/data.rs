@@ -75,6 +75,12 @@ pub fn lock(folder: &Path) -> Result<File> {
     }
 }
 
+/// Whether another process has locked the folder of this database file.
+pub fn is_in_use(database: &Path) -> bool {
+    File::open(database.with_file_name(LOCK_FILE))
+        .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
 /// Returns `None` if the file does not exist.
 pub fn read_master_key(path: &Path) -> Result<Option<[u8; 32]>> {
     match fs::read(path) {

@@ -5,6 +5,7 @@ pub mod logging;
 pub mod node;
 pub mod preflight;
 mod signals;
+mod wal;
 mod welcome;
 
 use std::io::Write;

@@ -18,6 +18,7 @@ pub async fn prepare(data: &Data) -> Result<()> {
     if !file.try_exists()? {
         return create(file).await.with_context(|| format!("cannot make {}", file.display()));
     }
+    refuse_damaged_log(file)?;
     explain_damage(file, Maintenance::examine(&data.database, &data.master_key).await)
 }
 
@@ -26,9 +27,23 @@ pub async fn refuse_damaged(database: &Database) -> Result<()> {
     let Database::Sqlite(file) = database else { return Ok(()) };
     refuse_empty_or_missing(file)?;
     if file.try_exists()? {
+        // The log of a running server changes while it is read.
+        refuse_damaged_log(file).or_else(|error| if data::is_in_use(file) { Ok(()) } else { Err(error) })?;
         explain_damage(file, Maintenance::examine_header(file).await)?;
     }
     Ok(())
+}
+
+fn refuse_damaged_log(file: &Path) -> Result<()> {
+    let name = file.display();
+    match super::wal::damage(file).with_context(|| format!("cannot read {name}-wal"))? {
+        None => Ok(()),
+        Some(how) => bail!(Exit::Invalid.because(format!(
+            "the write-ahead log {name}-wal has lost changes that were committed: {how}. Everything has been \
+             left as it is. Put the file back, or restore a backup with `belfry restore FILE --replace`. To \
+             go on without the latest changes, move the -wal and -shm files away."
+        ))),
+    }
 }
 
 fn explain_damage(file: &Path, outcome: belfry_broker::Result<()>) -> Result<()> {

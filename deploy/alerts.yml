@@ -59,6 +59,14 @@ groups:
           summary: "{{ $value | humanize }} messages are waiting, and the number grows"
           description: "`belfry subscriptions` shows whose they are. Retention removes what waits too long."
 
+      - alert: BelfryOldBacklog
+        expr: max(belfry_backlog_age_seconds) > 86400
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "A message has waited for {{ $value | humanizeDuration }}"
+          description: "`belfry subscriptions` shows whose backlog it is. It is lost when its topic's retention ends."
+
       - alert: BelfrySlowDelivery
         expr: histogram_quantile(0.5, sum by (le) (rate(belfry_delivery_latency_seconds_bucket[10m]))) > 60
         for: 15m

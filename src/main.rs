@@ -19,7 +19,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use crate::client::Server;
 use crate::commands::{dead_letters, keys, projects, publish, subscribe, subscriptions, tail, topics};
 use crate::exit::Exit;
-use crate::operate::{backup, config, copy_database, master_key, root_key};
+use crate::operate::{backup, compact, config, copy_database, master_key, root_key};
 use crate::output::Output;
 
 #[global_allocator]
@@ -56,7 +56,7 @@ enum Command {
     DeadLetters(Remote<dead_letters::Group>),
     /// List, create and delete keys
     Keys(RemoteGroup<keys::Keys>),
-    /// List and create projects. Requires the root key
+    /// List, create and delete projects. Requires the root key
     Projects(RemoteGroup<projects::Projects>),
     /// Check the settings, or print an example of them
     #[command(subcommand)]
@@ -65,6 +65,8 @@ enum Command {
     Backup(backup::Backup),
     /// Restore the SQLite database from a backup
     Restore(backup::Restore),
+    /// Give the free space in the database back to the disk. Stop the server first
+    Compact(compact::Compact),
     /// Move a stopped SQLite installation to PostgreSQL
     CopyDatabase(copy_database::CopyDatabase),
     /// Change the key that encrypts secrets at rest
@@ -129,6 +131,7 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Config(command) => command.run(output).await,
         Command::Backup(command) => command.run(output).await,
         Command::Restore(command) => command.run(output).await,
+        Command::Compact(command) => command.run(output).await,
         Command::CopyDatabase(command) => command.run(output).await,
         Command::MasterKey(command) => command.run(output).await,
         Command::RootKey(command) => command.run(output).await,

@@ -15,6 +15,7 @@ mod layers;
 mod links;
 mod long_polls;
 mod native;
+mod operator;
 mod public_paths;
 mod releases;
 mod ringcentral;

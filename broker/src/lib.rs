@@ -36,7 +36,7 @@ pub use model::{
     same_secret,
 };
 pub use service::{
-    Broker, Closed, Confirmed, Event, Follower, Gate, Index, Node, NodeOptions, Peeked, Publish,
+    Broker, Census, Closed, Confirmed, Event, Follower, Gate, Index, Node, NodeOptions, Peeked, Publish,
 };
 pub use store::{CopyProgress, Database, JetStreamOptions, Maintenance, copy_database, database_queries};
 pub use tasks::Options;

@@ -70,6 +70,10 @@ settings! {
     max_topics_per_project: usize, default 100000;
     /// The maximum number of subscriptions per owner. Only an admin key can add more.
     max_subscriptions_per_owner: usize, default 100000;
+    /// The maximum size, in bytes, of the messages that one topic stores. If unset, there is no limit.
+    max_bytes_per_topic: Option<u64>, example 1073741824;
+    /// The maximum size, in bytes, of the messages that one project stores. If unset, there is no limit.
+    max_bytes_per_project: Option<u64>, example 10737418240;
     /// The memory, in bytes, for large request bodies. Large replies and batches that are being filled each
     /// get the same amount.
     buffer_bytes: usize, default 268435456;

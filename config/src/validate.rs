@@ -10,6 +10,8 @@ type Problem = (&'static str, &'static str);
 pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     let zeroes = [
         ("max_connections", settings.max_connections == 0),
+        ("max_bytes_per_topic", settings.max_bytes_per_topic == Some(0)),
+        ("max_bytes_per_project", settings.max_bytes_per_project == Some(0)),
         ("ping_interval", settings.ping_interval.is_zero()),
         ("max_in_flight", settings.max_in_flight == 0),
         ("max_in_flight_per_host", settings.max_in_flight_per_host == 0),

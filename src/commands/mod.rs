@@ -20,6 +20,8 @@ use crate::exit::Exit;
 use crate::output::{remark, text_of};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// The time limit of a request that may work through much of the database.
+const LONG_JOB: Duration = Duration::from_hours(1);
 
 /// Waits until the endpoint has confirmed, and returns the subscription.
 pub async fn wait_until_confirmed(client: &Client, id: &str) -> Result<Value> {

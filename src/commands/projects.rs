@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 use reqwest::Method;
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::{Approval, LONG_JOB};
 use crate::client::Client;
 use crate::output::Output;
 
@@ -14,6 +15,12 @@ pub enum Projects {
     List,
     /// Create a project: a space of its own for topics, subscriptions and keys
     Create { name: String },
+    /// Delete a project, with its keys, templates, topics, messages, subscriptions and history
+    Delete {
+        name: String,
+        #[command(flatten)]
+        approval: Approval,
+    },
 }
 
 impl Projects {
@@ -29,6 +36,12 @@ impl Projects {
                     client.send::<Value>(client.request(Method::PUT, &["projects", &name], &[])?).await?;
                 let news = if reply.created { "is created" } else { "exists already" };
                 output.result(&reply.body, format!("The project {name} {news}."))
+            }
+            Self::Delete { name, approval } => {
+                approval.require(&format!("This deletes the project {name} with everything in it."))?;
+                let request = client.request(Method::DELETE, &["projects", &name], &[])?;
+                client.send::<Value>(request.timeout(LONG_JOB)).await?;
+                output.result(&json!({ "deleted": name }), format!("Deleted the project {name}."))
             }
         }
     }

@@ -34,6 +34,8 @@ pub enum Topics {
     },
     /// Show one topic
     Show { topic: String },
+    /// Show how many messages and bytes each topic stores
+    Usage,
     /// Show a message's delivery status for each subscription
     Deliveries {
         topic: String,
@@ -69,6 +71,11 @@ impl Topics {
                 output.result(&reply.body, format!("{verb} the topic {topic}."))
             }
             Self::Show { topic } => output.record(&client.get(&["topics", &topic]).await?, &["name"]),
+            Self::Usage => output.table(
+                &client.list(&["usage"], &[], None).await?,
+                &["topic", "messages", "bytes"],
+                "There are no topics.",
+            ),
             Self::Deliveries { topic, message } => {
                 let path: [&str; 5] = ["topics", &topic, "messages", &message, "deliveries"];
                 let mut items = client.list(&path, &[], None).await?;

@@ -1,6 +1,7 @@
 //! The commands that work on an installation's settings and data, on the machine that has them.
 
 pub mod backup;
+pub mod compact;
 pub mod config;
 pub mod copy_database;
 pub mod master_key;

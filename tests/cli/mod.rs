@@ -4,6 +4,7 @@ mod commands;
 mod import;
 mod listen;
 mod operate;
+mod removal;
 
 use std::fs::{self, File};
 use std::path::PathBuf;

@@ -10,6 +10,7 @@ mod link;
 mod load;
 mod logs;
 mod nodes;
+mod removal;
 mod retry;
 mod root_key;
 mod servers;

@@ -55,10 +55,12 @@ impl Metrics {
     }
 
     /// Renders all metrics in the OpenMetrics text format.
-    pub fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
+    pub async fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
+        let census = super::census::registry(&broker.census().await);
         self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
         self.queries.inner().fetch_max(database_queries(), Relaxed);
         let mut text = String::new();
+        prometheus_client::encoding::text::encode_registry(&mut text, &census)?;
         prometheus_client::encoding::text::encode(&mut text, &self.registry)?;
         Ok(text)
     }

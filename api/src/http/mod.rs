@@ -3,6 +3,7 @@
 pub(crate) mod app;
 mod auth;
 mod body;
+mod census;
 mod client;
 mod json;
 mod metrics;

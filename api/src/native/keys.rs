@@ -24,7 +24,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(create_key, list_keys))
         .routes(routes!(delete_key))
         .routes(routes!(list_projects))
-        .routes(routes!(put_project))
+        .routes(routes!(put_project, delete_project))
 }
 
 /// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
@@ -217,4 +217,20 @@ async fn put_project(
 ) -> Result<(StatusCode, Json<ProjectView>)> {
     let (project, new) = app.broker.put_project(&caller, &name).await?;
     Ok((created_if(new), Json(project.into())))
+}
+
+/// Delete a project
+///
+/// Requires the root key. Its keys, templates, topics, messages, subscriptions and history go with it,
+/// and its opt-outs stay. A deletion that is interrupted goes on by itself.
+#[utoipa::path(delete, path = "/api/v1/projects/{name}", tag = "Keys",
+    params(("name" = String, Path, pattern = "^[A-Za-z0-9_-]{1,64}$")),
+    responses((status = 204, description = "Deleted")))]
+async fn delete_project(
+    State(app): State<Arc<App>>,
+    Auth(caller): Auth,
+    Path(name): Path<String>,
+) -> Result<StatusCode> {
+    app.broker.delete_project(&caller, &name).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

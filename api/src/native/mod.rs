@@ -21,6 +21,7 @@ mod stream;
 mod subscription;
 mod templates;
 mod topics;
+mod usage;
 mod value;
 mod webpush;
 
@@ -56,6 +57,7 @@ fn routes() -> Routes {
         keys::routes(),
         portal::routes(),
         topics::routes(),
+        usage::routes(),
         publish::routes(),
         messages::routes(),
         templates::routes(),

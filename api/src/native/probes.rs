@@ -63,7 +63,7 @@ async fn metrics(
     {
         return Err(Code::Forbidden.because(NEEDED).into());
     }
-    let text = (app.metrics.render(&app.broker))
+    let text = (app.metrics.render(&app.broker).await)
         .map_err(|cause| Code::Internal.because("The metrics cannot be written.").caused_by(cause))?;
     Ok(([(CONTENT_TYPE, OPENMETRICS)], text))
 }

@@ -47,6 +47,7 @@ impl Loader {
         }
         all.extend(self.replaying().await?.into_iter().map(Change::Replay));
         let maps = self.catalog.maps.read();
+        all.extend(maps.projects.keys().cloned().map(Change::Project));
         all.extend(maps.keys.keys().cloned().map(Change::Key));
         all.extend(maps.topics.keys().copied().map(Change::Topic));
         all.extend(maps.cursors.keys().copied().map(Change::Subscription));
@@ -125,7 +126,9 @@ impl Loader {
             match change {
                 Change::Project(name) => {
                     let row = project::Entity::find_by_id(name).one(db).await?;
-                    catalog.maps.write().projects.extend(row.map(|row| (name.clone(), row.into())));
+                    let projects = &mut catalog.maps.write().projects;
+                    projects.remove(name);
+                    projects.extend(row.map(|row| (name.clone(), row.into())));
                 }
                 Change::Key(id) => match api_key::Entity::find_by_id(id).one(db).await? {
                     Some(row) => self.put_key(row)?,

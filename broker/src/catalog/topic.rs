@@ -42,12 +42,15 @@ impl Topic {
         expect: Expect,
         repeat: Repeat,
     ) -> Result<Vec<Published>> {
+        self.feed.append(Batch::admit(self.encode(messages)?, expect, repeat).await?).await
+    }
+
+    pub(crate) fn encode(&self, messages: Vec<Content>) -> Result<Vec<Entry>> {
         let entries = messages.into_iter().map(|mut content| {
             content.detach();
             Ok(Entry { body: self.feed.encode(&content)?, content })
         });
-        let entries = entries.collect::<Result<_>>()?;
-        self.feed.append(Batch::admit(entries, expect, repeat).await?).await
+        entries.collect()
     }
 
     pub(crate) fn not_found() -> Error {

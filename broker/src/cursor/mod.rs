@@ -4,6 +4,7 @@
 //! (`push`), consumers lease and settle them (`pull`), and sockets read in order and acknowledge
 //! (`follow`). All three move the same [`Progress`].
 
+mod backlog;
 mod endpoint;
 mod follow;
 mod handover;

@@ -8,6 +8,7 @@ mod feed;
 mod group;
 mod plan;
 mod router;
+mod size;
 mod tail;
 mod waitlist;
 
@@ -23,6 +24,7 @@ pub(crate) use feed::{Feed, FeedServices, LogSlice};
 pub(crate) use group::{Append, Staged};
 pub(crate) use plan::Tip;
 pub(crate) use router::Watch;
+pub(crate) use size::LogSize;
 pub(crate) use tail::TailBudget;
 
 use crate::model::{Code, Content, Error, LogKind, MessageId, Result, Timestamp, TopicId};
@@ -74,6 +76,8 @@ pub(crate) struct Batch {
     pub entries: Vec<Entry>,
     pub expect: Expect,
     pub repeat: Repeat,
+    /// The answer unless every message is a repeat.
+    pub refuse_new: Option<Box<Error>>,
     /// It goes with the batch, which stays queued even if its publisher hangs up.
     room: Option<SemaphorePermit<'static>>,
 }
@@ -88,7 +92,7 @@ static UNWRITTEN: Semaphore = Semaphore::const_new(UNWRITTEN_BYTES);
 impl Batch {
     /// Fails if the logs are too far behind to take it.
     pub async fn admit(entries: Vec<Entry>, expect: Expect, repeat: Repeat) -> Result<Self> {
-        let mut batch = Self { entries, expect, repeat, room: None };
+        let mut batch = Self { entries, expect, repeat, refuse_new: None, room: None };
         let bytes = batch.bytes();
         if bytes > SMALL_BATCH_BYTES {
             let room = UNWRITTEN.acquire_many(bytes.min(UNWRITTEN_BYTES) as u32);
@@ -130,6 +134,11 @@ pub(crate) trait Log: Send + Sync {
     async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>>;
 
     async fn bounds(&self, topic: TopicId) -> Result<Bounds>;
+
+    /// The size of the whole log, from a storage that keeps count of it.
+    async fn bytes(&self, _topic: TopicId) -> Result<u64> {
+        Err(Code::Internal.because("This storage does not know the size of a log."))
+    }
 
     /// Removes the messages before `position`. Positions are never used again.
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()>;

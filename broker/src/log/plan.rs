@@ -55,6 +55,9 @@ impl Tip {
                 placed.push(Published { repeated: true, ..first });
                 continue;
             }
+            if let Some(refusal) = &batch.refuse_new {
+                return Err((**refusal).clone());
+            }
             published_at = now.max(published_at + Duration::from_micros(1));
             let id = MessageId::of(self.topic, head, published_at);
             let published = Published { id, position: head, published_at, repeated: false };
@@ -96,7 +99,13 @@ mod tests {
             content.publisher_id = Some(id.to_string());
             Entry { content, body: Vec::new() }
         };
-        Batch { entries: messages.iter().map(entry).collect(), expect, repeat: Repeat::MustMatch, room: None }
+        Batch {
+            entries: messages.iter().map(entry).collect(),
+            expect,
+            repeat: Repeat::MustMatch,
+            refuse_new: None,
+            room: None,
+        }
     }
 
     fn tip() -> Tip {

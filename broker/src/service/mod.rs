@@ -14,6 +14,7 @@ mod subscriptions;
 mod templates;
 mod topics;
 mod transaction;
+mod usage;
 
 use std::sync::Arc;
 
@@ -29,6 +30,8 @@ pub use cluster::{Node, NodeOptions};
 pub use consume::{Closed, Event, Follower, Peeked};
 pub use subscriptions::Confirmed;
 pub use topics::{Index, Publish};
+pub use usage::Census;
+pub(crate) use usage::{ByteQuotas, Meters};
 
 use crate::catalog::{Catalog, Loader};
 use crate::cursor::{Cursor, Saver};
@@ -60,6 +63,7 @@ pub(crate) struct BrokerInner {
     pub catalog: Arc<Catalog>,
     pub loader: Loader,
     pub quotas: Quotas,
+    pub meters: Meters,
     pub gate: Arc<dyn Gate>,
     pub logs: Logs,
     /// Present when this is one of the nodes of a shared database.

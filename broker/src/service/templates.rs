@@ -44,6 +44,7 @@ impl Broker {
         require_editor(caller)?;
         let transaction = self.0.store.begin().await?;
         transaction.lock(&format!("templates {}", caller.project())).await?;
+        super::access::hold_project(&transaction, caller.project()).await?;
         let existing = named(caller, name).filter(Column::Variant.eq(variant.as_str()));
         let existing = existing.one(&*transaction).await?;
         let (created, now) = (existing.is_none(), Timestamp::now().micros());

@@ -1,6 +1,7 @@
-//! An operator's work on a database as a whole: copying it, checking it, and changing its master key.
+//! An operator's work on a database as a whole: copying, checking and compacting it, and changing its
+//! master key.
 //!
-//! None of this migrates the schema or starts a task, so it is safe beside a running server.
+//! None of this migrates the schema or starts a task, so all but compacting is safe beside a running server.
 
 use std::path::Path;
 
@@ -117,6 +118,12 @@ impl Maintenance {
         let copy = Statement::from_sql_and_values(DbBackend::Sqlite, "VACUUM INTO ?", [file.into()]);
         let failed = |cause| Code::Internal.because("The database cannot be copied.").caused_by(cause);
         self.0.execute_raw(copy).await.map(drop).map_err(failed)
+    }
+
+    /// Gives the free space back to the disk, and returns the size in bytes before and after. It would
+    /// hold up every write of a server, so on PostgreSQL it fails while a node runs.
+    pub async fn compact(&self) -> Result<(u64, u64)> {
+        super::compact::compact(&self.0).await
     }
 
     /// Reads every page of a SQLite database, and fails unless it is whole and is Belfry's.

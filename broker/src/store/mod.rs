@@ -2,6 +2,7 @@
 //! the data key, and the rows of history, events and records. Reads use a pool, and writes use
 //! transactions.
 
+mod compact;
 mod connect;
 mod copy;
 mod data_key;
@@ -10,7 +11,9 @@ mod history;
 mod jetstream;
 mod maintenance;
 mod opt_outs;
+mod purge;
 mod records;
+mod size;
 mod sql_log;
 mod timed;
 mod transaction;
@@ -34,7 +37,9 @@ pub(crate) use history::{
 pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;
 pub use maintenance::Maintenance;
-pub(crate) use records::{delete_record, read_record, write_record};
+pub(crate) use purge::{delete_below, delete_some_history, not_replaying};
+pub(crate) use records::{delete_record, read_record, read_records, write_record};
+pub(crate) use size::{database_bytes, message_bytes};
 pub(crate) use sql_log::SqlLog;
 pub(crate) use timed::{Timed, within};
 pub(crate) use transaction::Transaction;

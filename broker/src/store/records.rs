@@ -2,7 +2,7 @@
 
 use belfry_entity::record::{Column, Entity, Model};
 use sea_orm::sea_query::OnConflict;
-use sea_orm::{ConnectionTrait, EntityTrait, IntoActiveModel};
+use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, IntoActiveModel, QueryFilter};
 use serde::de::DeserializeOwned;
 
 use super::Transaction;
@@ -15,9 +15,23 @@ pub(crate) async fn read_record<T: DeserializeOwned>(
     key: &str,
 ) -> Result<Option<T>> {
     let row = Entity::find_by_id((space.to_owned(), digest(&[space, key]))).one(db).await?;
-    row.filter(|row| row.expires_at > Timestamp::now().micros())
-        .map(|row| Ok(serde_json::from_slice(&sealer.open(row.key.as_bytes(), &row.value)?)?))
-        .transpose()
+    row.and_then(|row| open(row, sealer)).transpose()
+}
+
+/// Every value of a space, which must be a small one.
+pub(crate) async fn read_records<T: DeserializeOwned>(
+    db: &impl ConnectionTrait,
+    sealer: &Sealer,
+    space: &str,
+) -> Result<Vec<T>> {
+    let rows = Entity::find().filter(Column::Space.eq(space)).all(db).await?;
+    rows.into_iter().filter_map(|row| open(row, sealer)).collect()
+}
+
+/// None if it has expired.
+fn open<T: DeserializeOwned>(row: Model, sealer: &Sealer) -> Option<Result<T>> {
+    (row.expires_at > Timestamp::now().micros())
+        .then(|| Ok(serde_json::from_slice(&sealer.open(row.key.as_bytes(), &row.value)?)?))
 }
 
 pub(crate) async fn write_record(

@@ -8,6 +8,7 @@ mod event_relay;
 mod expiry;
 mod lapses;
 mod purge;
+mod quotas;
 mod retention;
 mod startup;
 

@@ -1,24 +1,25 @@
-//! Removes old history, expired records, and the messages of deleted topics, in small batches.
+//! Removes old history, expired records, and what is left of deleted topics and projects, in small batches.
 
 use std::time::Duration;
 
 use belfry_entity::{
     attempt, change, dead_letter, held_message, log_head, record, settlement, unsubscribe_link,
 };
-use sea_orm::sea_query::Expr;
-use sea_orm::{ColumnTrait, Condition, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
 use super::log_and_pause;
-use crate::log::TRIM_BATCH;
 use crate::model::{HOUR, KEPT_FOR, Result, Timestamp, TopicId};
 use crate::service::Broker;
+use crate::store::{delete_below, not_replaying};
 
 const INTERVAL: Duration = Duration::from_mins(5);
 
 pub(super) async fn run(broker: Broker) {
     loop {
         log_and_pause("purging", purge(&broker).await).await;
+        log_and_pause("deleting projects", broker.finish_project_deletions().await).await;
         log_and_pause("removing deleted topics' logs", remove_abandoned(&broker).await).await;
+        broker.forget_deleted_logs().await;
         // Either way, purge again.
         tokio::time::timeout(INTERVAL, broker.0.topic_deleted.notified()).await.ok();
     }
@@ -35,8 +36,8 @@ async fn remove_abandoned(broker: &Broker) -> Result<()> {
 }
 
 async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
-    let of_topic = Some(held_message::Column::TopicId.eq(topic.0));
-    delete_below::<held_message::Entity>(broker, held_message::Column::Position, i64::MAX, of_topic).await?;
+    let (store, of_topic) = (&broker.0.store, Some(held_message::Column::TopicId.eq(topic.0)));
+    delete_below::<held_message::Entity>(store, held_message::Column::Position, i64::MAX, of_topic).await?;
     for storage in [&broker.0.logs.sql].into_iter().chain(&broker.0.logs.jetstream) {
         storage.destroy(topic).await?;
     }
@@ -46,46 +47,26 @@ async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
 }
 
 async fn purge(broker: &Broker) -> Result<()> {
+    let store = &broker.0.store;
     let (now, old) = (Timestamp::now().micros(), (Timestamp::now() - KEPT_FOR).micros());
     delete_below::<change::Entity>(
-        broker,
+        store,
         change::Column::CreatedAt,
         (Timestamp::now() - HOUR).micros(),
         None,
     )
     .await?;
-    delete_below::<record::Entity>(broker, record::Column::ExpiresAt, now, None).await?;
-    delete_below::<unsubscribe_link::Entity>(broker, unsubscribe_link::Column::ExpiresAt, now, None).await?;
-    delete_below::<held_message::Entity>(broker, held_message::Column::HeldUntil, now, None).await?;
-    delete_below::<attempt::Entity>(broker, attempt::Column::CreatedAt, old, None).await?;
-    delete_below::<settlement::Entity>(broker, settlement::Column::ClosedAt, old, None).await?;
+    delete_below::<record::Entity>(store, record::Column::ExpiresAt, now, None).await?;
+    delete_below::<unsubscribe_link::Entity>(store, unsubscribe_link::Column::ExpiresAt, now, None).await?;
+    delete_below::<held_message::Entity>(store, held_message::Column::HeldUntil, now, None).await?;
+    delete_below::<attempt::Entity>(store, attempt::Column::CreatedAt, old, None).await?;
+    delete_below::<settlement::Entity>(store, settlement::Column::ClosedAt, old, None).await?;
     // One that waits for replay has been given another 14 days with its message.
     let (created, older) = (dead_letter::Column::CreatedAt, (Timestamp::now() - 2 * KEPT_FOR).micros());
-    let not_replaying = Some(dead_letter::Column::Replaying.eq(false));
-    let count = delete_below::<dead_letter::Entity>(broker, created, old, not_replaying).await?
-        + delete_below::<dead_letter::Entity>(broker, created, older, None).await?;
+    let count = delete_below::<dead_letter::Entity>(store, created, old, Some(not_replaying())).await?
+        + delete_below::<dead_letter::Entity>(store, created, older, None).await?;
     if count > 0 {
         tracing::warn!(count, "removed dead letters that were not replayed in time");
     }
     Ok(())
-}
-
-/// Deletes the rows whose indexed `column` is below `limit`, the lowest first, and counts them.
-async fn delete_below<E: EntityTrait>(
-    broker: &Broker,
-    column: E::Column,
-    limit: i64,
-    also: Option<Expr>,
-) -> Result<u64> {
-    let mut count = 0;
-    let within = |bound: Expr| Condition::all().add(bound).add_option(also.clone());
-    loop {
-        let lowest =
-            E::find().select_only().column(column).filter(within(column.lt(limit))).order_by_asc(column);
-        let lowest: Vec<i64> = lowest.limit(TRIM_BATCH).into_tuple().all(&broker.0.store.read).await?;
-        let Some(last) = lowest.last() else { return Ok(count) };
-        let transaction = broker.0.store.begin().await?;
-        count += E::delete_many().filter(within(column.lte(*last))).exec(&*transaction).await?.rows_affected;
-        transaction.commit().await?;
-    }
 }

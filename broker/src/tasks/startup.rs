@@ -11,7 +11,7 @@ use crate::catalog::Loader;
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Log, Logs, TailBudget};
 use crate::model::{Quotas, Result, random_token};
-use crate::service::{Broker, BrokerInner, Cluster, Gate, Node, NodeOptions};
+use crate::service::{Broker, BrokerInner, Cluster, Gate, Meters, Node, NodeOptions};
 use crate::store::{Connections, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, open_data_key};
 use crate::sync::{PeerNotifier, ShardLeases};
 
@@ -72,6 +72,7 @@ impl Broker {
             sealer,
             catalog: loader.catalog.clone(),
             quotas: options.quotas,
+            meters: Meters::default(),
             gate: options.gate,
             logs: loader.logs.clone(),
             ready_out: ready_out.into(),

@@ -86,6 +86,8 @@ NATIVE = Api(dialects.bearer, "/api/v1", "pull", {
     Row("DELETE /keys/{name}", KEY, 204, path={"name": "$key"}),
     Row("GET /projects", ADMIN, shows='"default"'),
     Row("PUT /projects/{name}", ROOT, 201, path={"name": "$new"}),
+    Row("DELETE /projects/{name}", ROOT, 204, path={"name": "$spare_project"}),
+    Row("GET /usage", ADMIN_LIST, shows="$topic"),
     Row("POST /portal-links", PORTAL_LINK, 201, {"owner": "acme"}),
     Row("GET /nodes", ROOT),
     Row("GET /dev/inbox", INBOX),

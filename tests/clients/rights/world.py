@@ -124,6 +124,10 @@ class World:
         return self.api("POST", "/keys", {"role": "publish", "name": SECRET})["id"]
 
     @cached_property
+    def spare_project(self):
+        return self.api("PUT", f"/projects/{self.new}")["name"]
+
+    @cached_property
     def template(self):
         return self.api("PUT", f"/templates/{self.new}/default", {"content": f"{{{SECRET}}}"})["name"]
 

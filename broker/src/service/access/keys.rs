@@ -146,6 +146,7 @@ impl CatalogTransaction<'_> {
     }
 
     async fn insert_key(&mut self, key: &Key) -> Result<()> {
+        super::hold_project(&self.inner, &key.project).await?;
         let row = key.to_row(&self.broker.0.sealer)?.into_active_model();
         Entity::insert(row).exec_without_returning(self.db()).await?;
         self.changed(Change::Key(key.id.clone()));

@@ -3,8 +3,10 @@
 mod authenticate;
 mod entitlement;
 mod keys;
+mod project_deletion;
 mod projects;
 mod quotas;
 mod withheld;
 
 pub(crate) use authenticate::Need;
+pub(crate) use projects::hold_project;

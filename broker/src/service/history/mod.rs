@@ -4,4 +4,5 @@ mod attempts;
 mod dead_letters;
 mod deliveries;
 mod receipts;
+mod removal;
 mod settlements;

@@ -14,6 +14,8 @@ use crate::model::{
     rewrite_json,
 };
 use crate::service::Broker;
+use crate::service::access::hold_project;
+use crate::service::transaction::CatalogTransaction;
 
 impl Broker {
     /// Creates the topic or changes it, and says whether it is new. `change` is given the settings,
@@ -99,6 +101,7 @@ impl Broker {
                     .await?;
             }
             None => {
+                hold_project(&transaction.inner, project).await?;
                 if prepared.is_none() {
                     log.create(id).await?;
                 }
@@ -185,16 +188,26 @@ impl Broker {
     /// Deletes the topic and its subscriptions. Its messages are removed in the background.
     pub async fn delete_topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
         let topic = self.topic(caller, name).await?;
-        let of_topic = subscription::Column::TopicId.eq(topic.id.0);
+        let mut transaction = self.begin_change().await?;
+        transaction.keep_unsubscribe_links_of(&topic).await?;
+        transaction.delete_topic(topic.id).await?;
+        transaction.commit().await?;
+        self.0.topic_deleted.notify_one();
+        Ok(topic)
+    }
+}
+
+impl CatalogTransaction<'_> {
+    /// Deletes a topic and its subscriptions, and marks its log for the purge.
+    pub(crate) async fn delete_topic(&mut self, id: TopicId) -> Result<()> {
+        let of_topic = subscription::Column::TopicId.eq(id.0);
         let members = Query::select()
             .column(subscription::Column::Id)
             .from(subscription::Entity)
             .and_where(of_topic.clone())
             .to_owned();
-        let mut transaction = self.begin_change().await?;
-        transaction.keep_unsubscribe_links_of(&topic).await?;
-        let db = transaction.db();
-        topic::Entity::delete_by_id(topic.id.0).exec(db).await?;
+        let db = self.db();
+        topic::Entity::delete_by_id(id.0).exec(db).await?;
         let progress = progress::Column::SubscriptionId.in_subquery(members.clone());
         // Locked in the order in which everyone else locks them.
         let ids = subscription::Entity::find()
@@ -219,12 +232,10 @@ impl Broker {
         subscription::Entity::delete_many().filter(of_topic).exec(db).await?;
         log_head::Entity::update_many()
             .col_expr(log_head::Column::Abandoned, Expr::value(true))
-            .filter(log_head::Column::TopicId.eq(topic.id.0))
+            .filter(log_head::Column::TopicId.eq(id.0))
             .exec(db)
             .await?;
-        transaction.changed(Change::Topic(topic.id));
-        transaction.commit().await?;
-        self.0.topic_deleted.notify_one();
-        Ok(topic)
+        self.changed(Change::Topic(id));
+        Ok(())
     }
 }

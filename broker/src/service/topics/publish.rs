@@ -49,7 +49,11 @@ impl Broker {
                 return Err(Error::invalid("Types that start with `belfry.` are Belfry's own."));
             }
         }
-        self.open_topic(caller, topic, &missing).await?.append(messages, expect, repeat).await
+        let topic = self.open_topic(caller, topic, &missing).await?;
+        match self.0.meters.quotas.get() {
+            None => topic.append(messages, expect, repeat).await,
+            Some(quotas) => self.append_within(quotas, &topic, messages, expect, repeat).await,
+        }
     }
 
     /// Up to `most` messages from `from`, oldest first, and the position to go on from if there may

@@ -206,6 +206,10 @@ impl Log for JetStreamLog {
         self.nats.bounds(topic).await
     }
 
+    async fn bytes(&self, topic: TopicId) -> Result<u64> {
+        Ok(self.nats.ask(self.nats.stream(topic).await?.get_info().map_err(failed)).await?.state.bytes)
+    }
+
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()> {
         // To the server, sequence 0 or 1 means everything.
         if position > 0 {

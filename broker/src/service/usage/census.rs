@@ -1,0 +1,133 @@
+//! The figures that a scrape of the metrics asks for. It walks the subscriptions in memory, and makes a
+//! bounded number of queries within a bounded time, so it answers while the database does not.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::catalog::Change;
+use crate::log::Feed;
+use crate::model::{Result, State, SubscriptionId, Timestamp, TopicId};
+use crate::service::Broker;
+use crate::store::{ROWS_PER_STATEMENT, database_bytes};
+
+/// For each of a census's three steps that may wait for a storage.
+const TIME_LIMIT: Duration = Duration::from_secs(2);
+/// How many messages one census reads, to learn when they were published.
+const LOOKUPS: usize = 32;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Census {
+    /// How many there are of each state, by its name.
+    pub subscriptions: BTreeMap<&'static str, u64>,
+    /// The age of the oldest message that an active subscription has not settled.
+    pub backlog_age: Duration,
+    /// None if the database did not say.
+    pub database_bytes: Option<u64>,
+}
+
+/// What one census leaves for the next. Work that does not fit one is done in turns, in the order of ids.
+#[derive(Default)]
+pub(super) struct CensusMemory {
+    /// For each topic with a backlog: where that started, and when that message was published.
+    starts: HashMap<TopicId, (u64, Timestamp)>,
+    last_topic: Option<TopicId>,
+    last_consumer: Option<SubscriptionId>,
+}
+
+/// Up to `most` of the sorted `all`, from after `last` and round to the start.
+fn in_turn<T: Copy + Ord>(all: &[T], last: Option<T>, most: usize) -> Vec<T> {
+    let (done, next) = all.split_at(all.partition_point(|item| Some(*item) <= last));
+    next.iter().chain(done).copied().take(most).collect()
+}
+
+async fn attempt<T>(doing: &str, step: impl Future<Output = Result<T>>) -> Option<T> {
+    let outcome = tokio::time::timeout(TIME_LIMIT, step).await;
+    let outcome =
+        outcome.map_err(|_| "it took too long".into()).and_then(|it| it.map_err(|error| error.to_string()));
+    outcome.inspect_err(|error| tracing::warn!(error, "{doing} for the metrics failed")).ok()
+}
+
+impl Broker {
+    /// Counts over all projects. It checks no rights.
+    pub async fn census(&self) -> Census {
+        let mut memory = self.0.meters.census.lock().await;
+        if self.0.store.is_shared() {
+            attempt("reading consumers' progress", self.refresh_consumers(&mut memory)).await;
+        }
+        let mut subscriptions: BTreeMap<_, _> = State::WORDS.iter().map(|state| (*state, 0)).collect();
+        let mut backlogs: BTreeMap<TopicId, (Arc<Feed>, u64)> = BTreeMap::new();
+        for cursor in self.0.catalog.cursors() {
+            *subscriptions.entry(cursor.subscription_state().as_str()).or_default() += 1;
+            if let Some(start) = cursor.active().and_then(|_| cursor.backlog_start()) {
+                let (_, least) =
+                    backlogs.entry(cursor.feed.topic).or_insert_with(|| (cursor.feed.clone(), start));
+                *least = start.min(*least);
+            }
+        }
+        memory.starts.retain(|topic, (start, _)| backlogs.get(topic).is_some_and(|(_, now)| now == start));
+        attempt("dating the backlog", date_backlogs(&backlogs, &mut memory)).await;
+        let now = Timestamp::now();
+        // What is past retention is no longer waited for.
+        let oldest =
+            memory.starts.iter().map(|(topic, (_, at))| backlogs[topic].0.cutoff(now).max(*at)).min();
+        drop(memory);
+        Census {
+            subscriptions,
+            backlog_age: now.since(oldest.unwrap_or(now)),
+            database_bytes: attempt("measuring the database", database_bytes(&self.0.store.read.connection))
+                .await,
+        }
+    }
+
+    /// A consumer may have settled on another node what this one still takes for its backlog.
+    async fn refresh_consumers(&self, memory: &mut CensusMemory) -> Result<()> {
+        let cursors = self.0.catalog.cursors().into_iter();
+        let behind = cursors.filter_map(|cursor| {
+            let consumer = cursor.active().filter(|subscription| !subscription.transport.is_push())?;
+            cursor.backlog_start().map(|_| consumer.id)
+        });
+        let mut behind: Vec<_> = behind.collect();
+        behind.sort_unstable();
+        let ids = in_turn(&behind, memory.last_consumer, ROWS_PER_STATEMENT);
+        memory.last_consumer = ids.last().copied();
+        if ids.is_empty() {
+            return Ok(());
+        }
+        self.0.loader.apply_changes(ids.into_iter().map(Change::Subscription).collect()).await
+    }
+}
+
+/// One log that cannot be read holds up no other.
+async fn date_backlogs(
+    backlogs: &BTreeMap<TopicId, (Arc<Feed>, u64)>,
+    memory: &mut CensusMemory,
+) -> Result<()> {
+    let undated: Vec<_> =
+        backlogs.keys().copied().filter(|topic| !memory.starts.contains_key(topic)).collect();
+    let mut outcome = Ok(());
+    for topic in in_turn(&undated, memory.last_topic, LOOKUPS) {
+        memory.last_topic = Some(topic);
+        let (feed, start) = &backlogs[&topic];
+        match feed.get(feed.bounds().first.max(*start)).await {
+            Ok(message) => {
+                memory.starts.extend(message.map(|message| (topic, (*start, message.published_at))))
+            }
+            Err(error) => outcome = Err(error),
+        }
+    }
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn turns_go_round() {
+        assert_eq!(in_turn(&[1, 3, 5], None, 2), [1, 3]);
+        assert_eq!(in_turn(&[1, 3, 5], Some(3), 2), [5, 1]);
+        assert_eq!(in_turn(&[1, 3, 5], Some(2), 9), [3, 5, 1]);
+    }
+}

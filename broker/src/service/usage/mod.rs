@@ -1,0 +1,104 @@
+//! What is stored: the size of each log, the quotas on it, and the figures for the metrics.
+
+mod census;
+mod ledger;
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use parking_lot::Mutex;
+
+pub use census::Census;
+use census::CensusMemory;
+pub(crate) use ledger::ByteQuotas;
+use ledger::Ledger;
+
+use super::Broker;
+use crate::catalog::Topic;
+use crate::log::{Batch, Expect, LogSize, Published, Repeat};
+use crate::model::{Content, LogKind, Result, TopicId};
+use crate::store::message_bytes;
+
+#[derive(Default)]
+pub(crate) struct Meters {
+    /// Unset unless there is a quota. Only then does a publish look at the ledger.
+    pub quotas: OnceLock<ByteQuotas>,
+    ledger: Mutex<Ledger>,
+    /// Held while one log is measured.
+    sizes: tokio::sync::Mutex<HashMap<TopicId, LogSize>>,
+    census: tokio::sync::Mutex<CensusMemory>,
+}
+
+impl Broker {
+    /// The stored size of the messages of a topic that the caller has been given. The quotas count this.
+    pub async fn stored_bytes(&self, topic: &Topic) -> Result<u64> {
+        self.see_latest(&topic.feed).await?;
+        self.measure(topic).await
+    }
+
+    /// Brings the ledger up to date. A log that cannot be measured keeps its last size, and holds up no other.
+    pub(crate) async fn measure_logs(&self) -> Result<()> {
+        self.forget_deleted_logs().await;
+        let mut outcome = Ok(());
+        for topic in self.0.catalog.all_topics() {
+            outcome = outcome.and(self.measure(&topic).await.map(drop));
+        }
+        outcome
+    }
+
+    pub(crate) async fn forget_deleted_logs(&self) {
+        let (meters, exists) = (&self.0.meters, |id: &TopicId| self.0.catalog.topic_by_id(*id).is_some());
+        let mut sizes = meters.sizes.lock().await;
+        sizes.retain(|id, _| exists(id));
+        let mut deleted = meters.ledger.lock().topics();
+        deleted.retain(|id| !exists(id));
+        deleted.into_iter().for_each(|id| meters.ledger.lock().forget(id));
+    }
+
+    /// It makes no query for a log that has not changed.
+    async fn measure(&self, topic: &Topic) -> Result<u64> {
+        let meters = &self.0.meters;
+        let mut sizes = meters.sizes.lock().await;
+        // Read before the bounds, so that all of these bytes are within them.
+        let before = meters.ledger.lock().account(topic.id);
+        let bounds = topic.bounds();
+        if (before.bounds, before.added) == (bounds, 0) {
+            return Ok(before.measured);
+        }
+        let bytes = match topic.settings.log {
+            LogKind::Sql => {
+                let measure = |positions| message_bytes(&self.0.store, topic.id, positions);
+                sizes.entry(topic.id).or_default().update(bounds, measure).await?
+            }
+            kind => self.0.logs.of(kind)?.bytes(topic.id).await?,
+        };
+        meters.ledger.lock().measured(topic.id, &topic.project, bounds, bytes, before.added);
+        Ok(bytes)
+    }
+
+    /// Appends messages if the quotas have room for them. Repeats need none.
+    pub(crate) async fn append_within(
+        &self,
+        quotas: &ByteQuotas,
+        topic: &Topic,
+        messages: Vec<Content>,
+        expect: Expect,
+        repeat: Repeat,
+    ) -> Result<Vec<Published>> {
+        let mut batch = Batch::admit(topic.encode(messages)?, expect, repeat).await?;
+        let (ledger, bytes) = (&self.0.meters.ledger, batch.bytes() as u64);
+        let room = ledger.lock().require_room(quotas, topic.id, &topic.project, bytes);
+        if let Err(refusal) = room {
+            // Only the log knows whether these are repeats.
+            if batch.entries.iter().any(|entry| entry.content.publisher_id.is_none()) {
+                return Err(refusal);
+            }
+            batch.refuse_new = Some(Box::new(refusal));
+        }
+        let published = topic.feed.append(batch).await?;
+        if published.iter().any(|message| !message.repeated) {
+            ledger.lock().add(topic.id, &topic.project, bytes);
+        }
+        Ok(published)
+    }
+}

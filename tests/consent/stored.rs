@@ -72,6 +72,26 @@ async fn a_row_that_missed_an_opt_out_or_a_deleted_key_is_sent_nothing() {
 }
 
 #[tokio::test]
+async fn a_suspension_by_the_first_release_outlasts_a_new_endpoint_if_a_key_was_its_cause() {
+    let old = &mut Opened::copy_of(&first_release()).await;
+    let (revoked, failed, paused) =
+        (old.subscription("webhook"), old.subscription("gone-410"), old.subscription("dead-500"));
+    old.server.stop().await;
+    let (active, suspended) = (
+        r#""state":"active","reason":null"#,
+        r#""state":"suspended","reason":"The last key of its owner was deleted.""#,
+    );
+    let revoke =
+        format!("UPDATE subscriptions SET owner = 'gone', life = replace(life, '{active}', '{suspended}')");
+    change_one(&old.server, &format!("{revoke} WHERE {}", row_of(&revoked))).await;
+    old.server.start_again().await;
+    for (sub, state) in [(revoked, "suspended"), (failed, "active"), (paused, "paused")] {
+        let moved = json!({"endpoint": old.receiver.url_at("/moved"), "skip_confirmation": true});
+        assert_eq!(sub.patch(moved).await.expect(200)["state"], state);
+    }
+}
+
+#[tokio::test]
 async fn links_of_the_first_release_outlast_their_subscription_and_open_nothing_new() {
     let old = Opened::copy_of(&first_release()).await;
     old.subscription("email").delete("").await.expect(204);

@@ -63,9 +63,15 @@ async fn a_row_that_missed_an_opt_out_or_a_deleted_key_is_sent_nothing() {
     ada.becomes("cancelled").await;
     assert_eq!(sink.to(ADA).len(), 1);
 
+    // Someone who has left a topic may be asked about it again, unless they have blocked everything.
+    let asked =
+        server.subscribe("news", json!({"transport": "email", "endpoint": ADA, "name": "again"})).await;
+    assert_eq!(asked.state().await, "pending");
     server.stop().await;
+    change_one(&server, "UPDATE opt_outs SET scope = '*'").await;
     change_one(&server, "DELETE FROM api_keys WHERE owner = 'acme'").await;
     server.start_again().await;
+    assert_eq!(asked.state().await, "cancelled");
     puller.through(&server.with_token(puller.field("token"))).post("/pull", json!({})).await.problem(409);
     let life = format!("SELECT life FROM subscriptions WHERE {}", row_of(&puller));
     eventually("the row to say so", async || query(&server, &life).await[0].contains("suspended")).await;

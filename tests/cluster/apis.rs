@@ -35,3 +35,26 @@ async fn every_api_works_on_a_jetstream_topic() {
         assert_eq!(append.header("es-expectedversion", &expected.to_string()).await.status, status);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and NATS: scripts/test cluster"]
+async fn two_nodes_list_each_event_of_a_category_once() {
+    let (postgres, nats) = (Postgres::start().await, Nats::start(1, Nats::SUITABLE).await);
+    let nodes = nodes_on::<2>(&postgres, |node| node.set("nats_url", nats.url())).await;
+    nodes[0].topic("orders-0", json!({"log": "jetstream"})).await;
+    let titles = async |node: &Server| {
+        let page = Kurrent::root(node).call("GET", "/streams/%24ce-orders/0/forward/100");
+        let page = page.header("accept", "application/json").await.expect(200);
+        let entries = page["entries"].as_array().unwrap().iter().rev();
+        entries.map(|entry| entry["title"].as_str().unwrap().to_owned()).collect::<Vec<_>>()
+    };
+    let write_here_and_read_there = async |stream: usize| {
+        for number in 0..10 {
+            nodes[stream % 2].publish(&format!("orders-{stream}"), json!({"data": number})).await;
+            assert!(titles(&nodes[1 - stream % 2]).await.contains(&format!("{number}@orders-{stream}")));
+        }
+    };
+    futures_util::future::join_all((0..4).map(write_here_and_read_there)).await;
+    let listed = titles(&nodes[0]).await;
+    assert_eq!((listed.len(), &listed), (40, &titles(&nodes[1]).await));
+}

@@ -38,6 +38,12 @@ async fn kakao(old: &Opened) {
 
     post("topics/kakao/publish", json!({"messages": [{"data": STANDARD.encode("three")}]})).await;
     assert_eq!(old.hit("kakao").await.text(), "three");
+
+    // A change to another field leaves the stored number of attempts as it reads.
+    let change = json!({"subscription": {"ackDeadlineSeconds": 30}, "updateMask": "ackDeadlineSeconds"});
+    let change = old.visitor.patch("/v1/domains/default/projects/default/subscriptions/puller", change);
+    let changed = change.header("credential-id", id).header("credential-secret", secret).await.expect(200);
+    assert_eq!(changed["maxDeliveryAttempt"], 5);
 }
 
 async fn kurrent(old: &Opened) {

@@ -41,6 +41,21 @@ groups:
           summary: "Messages became dead letters ({{ $labels.cause }})"
           description: They can be replayed for 14 days, with `belfry dead-letters replay`.
 
+      - alert: BelfryLostMessages
+        expr: increase(belfry_messages_lost_total{cause!="ttl"}[1h]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Subscriptions have lost messages ({{ $labels.cause }})"
+          description: The `message.lost` events on `belfry.events` name the subscriptions and the positions.
+
+      - alert: BelfryLogUnavailable
+        expr: belfry_logs_unavailable > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value }} topics cannot use their stream on JetStream"
+          description: The log names each under "a topic's log cannot be used". Check NATS.
+
       - alert: BelfryMostSendsFail
         expr: |
           sum by (transport) (rate(belfry_attempts_total{outcome!="delivered"}[10m]))

@@ -15,6 +15,7 @@ mod retry;
 mod root_key;
 mod servers;
 mod silence;
+mod streams;
 
 use servers::{Nats, Postgres};
 

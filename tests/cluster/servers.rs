@@ -126,7 +126,7 @@ fn is_root() -> bool {
 
 pub struct Nats {
     servers: Vec<NatsServer>,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 struct NatsServer {
@@ -158,18 +158,41 @@ impl Nats {
             }
             let file = home.with_extension("conf");
             fs::write(&file, text).unwrap();
-            let process = Command::new("nats-server").arg("-c").arg(file).stderr(Stdio::null()).spawn();
             let monitor = Client::new(&format!("http://127.0.0.1:{monitor}"));
-            NatsServer { port, monitor, process: process.expect("nats-server is on the PATH") }
+            NatsServer { port, monitor, process: Self::spawn(&file) }
         };
-        let nats = Self { servers: route_ports.iter().enumerate().map(launch).collect(), _folder: folder };
-        for server in &nats.servers {
+        let nats = Self { servers: route_ports.iter().enumerate().map(launch).collect(), folder };
+        nats.wait_until_healthy().await;
+        nats
+    }
+
+    fn spawn(settings: &Path) -> Child {
+        let process = Command::new("nats-server").arg("-c").arg(settings).stderr(Stdio::null()).spawn();
+        process.expect("nats-server is on the PATH")
+    }
+
+    async fn wait_until_healthy(&self) {
+        for server in &self.servers {
             let healthy = async || {
                 server.monitor.get("/healthz").try_send().await.is_ok_and(|reply| reply.status == 200)
             };
             eventually("NATS to be healthy", healthy).await;
         }
-        nats
+    }
+
+    /// Stops a single server in good order, and returns the folder of its store.
+    pub async fn stop(&mut self) -> PathBuf {
+        let process = &mut self.servers[0].process;
+        assert!(
+            Command::new("sh").arg("-c").arg(format!("kill {}", process.id())).status().unwrap().success()
+        );
+        eventually("NATS to stop", async || process.try_wait().unwrap().is_some()).await;
+        self.folder.path().join("n0")
+    }
+
+    pub async fn start_again(&mut self) {
+        self.servers[0].process = Self::spawn(&self.folder.path().join("n0.conf"));
+        self.wait_until_healthy().await;
     }
 
     pub fn url(&self) -> String {

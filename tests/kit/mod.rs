@@ -11,6 +11,7 @@
 mod client;
 mod crypto;
 mod database;
+mod loss;
 mod native;
 mod receiver;
 mod server;

@@ -173,3 +173,20 @@ async fn bad_tokens_revocation_and_timeouts_end_in_an_error_frame() {
     assert_eq!(column(&socket.until_closed().await.0, "/1/errorCode"), json!(["WSG-401"]));
     assert_eq!(last_code(&server, &url).await, "WSG-401");
 }
+
+#[tokio::test]
+async fn a_recovery_after_a_restore_gets_what_took_the_positions_that_it_had_seen() {
+    let mut server = Server::builder().sqlite().start().await;
+    let url = ticket(&log_in(&server, ADMIN_KEY).await).await;
+    let (mut first, _) = connect(&server, &url).await;
+    subscribe(&mut first).await;
+    server.back_up().await;
+    emit_many(&server, 0..3).await;
+    let seen = first.take(3).await;
+    server.restore().await;
+    emit_many(&server, 10..15).await;
+
+    let (mut second, details) = recover(&server, &url, &seen[2]).await;
+    assert_eq!(details[1]["recoveryState"], "Successful");
+    assert_eq!(second.next().await[1]["body"], 10);
+}

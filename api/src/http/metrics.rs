@@ -13,12 +13,15 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::loss_metrics::LossMetrics;
+
 pub(crate) struct Metrics {
     registry: Registry,
     requests: Family<[(&'static str, u16); 1], Counter>,
     request_seconds: Histogram,
     backlog: Gauge,
     queries: Counter,
+    losses: LossMetrics,
     pub connections: Gauge,
     pub refused_connections: Counter,
 }
@@ -31,6 +34,7 @@ impl Metrics {
             request_seconds: Histogram::new(exponential_buckets(0.0005, 4.0, 9)),
             backlog: Gauge::default(),
             queries: Counter::default(),
+            losses: LossMetrics::default(),
             connections: Gauge::default(),
             refused_connections: Counter::default(),
         };
@@ -45,6 +49,7 @@ impl Metrics {
         register!(refused_connections, "connections_refused", "Connections over max_connections");
         register!(backlog, "backlog", "Outstanding messages, over all subscriptions");
         register!(queries, "database_queries", "Statements sent to the database");
+        metrics.losses.register(&mut metrics.registry);
         outbound.metrics.register(&mut metrics.registry);
         metrics
     }
@@ -59,6 +64,7 @@ impl Metrics {
         let census = super::census::registry(&broker.census().await);
         self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
         self.queries.inner().fetch_max(database_queries(), Relaxed);
+        self.losses.update(broker);
         let mut text = String::new();
         prometheus_client::encoding::text::encode_registry(&mut text, &census)?;
         prometheus_client::encoding::text::encode(&mut text, &self.registry)?;

@@ -6,6 +6,7 @@ mod body;
 mod census;
 mod client;
 mod json;
+mod loss_metrics;
 mod metrics;
 mod observe;
 mod outbox;

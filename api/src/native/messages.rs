@@ -5,7 +5,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::State;
 use axum::response::Response;
-use belfry_broker::{Delivery, DeliveryState, Error, LAST_POSITION, MessageId, Role, TopicName, Transport};
+use belfry_broker::{
+    Caller, Delivery, DeliveryState, Error, LAST_POSITION, MessageId, Role, TopicName, Transport,
+};
 use belfry_delivery::format::envelope::plain;
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -26,16 +28,46 @@ pub(super) fn routes() -> Routes {
 }
 
 /// The position that follows `after`, so -1 gives position 0.
-pub(super) fn position_after(after: i64) -> Result<u64> {
+fn position_after(after: i64) -> Result<u64> {
     let next = after.checked_add(1).and_then(|next| u64::try_from(next).ok());
     let next = next.filter(|next| *next <= LAST_POSITION);
     Ok(next.ok_or_else(|| Error::invalid("`after` must be a position, or -1 for the start."))?)
+}
+
+/// Where a client says that it has got to.
+pub(super) enum After {
+    /// The position to go on from.
+    Position(u64),
+    Message(MessageId),
+}
+
+impl After {
+    pub fn of(after: Option<i64>, after_message: Option<&str>) -> Result<Option<Self>> {
+        let not_an_id = |_| Error::invalid("`after_message` must be the id of a message.");
+        Ok(match (after, after_message) {
+            (Some(_), Some(_)) => {
+                return Err(Error::invalid("Give either `after` or `after_message`.").into());
+            }
+            (Some(after), None) => Some(Self::Position(position_after(after)?)),
+            (None, Some(id)) => Some(Self::Message(id.parse().map_err(not_an_id)?)),
+            (None, None) => None,
+        })
+    }
+
+    pub async fn position_in(self, app: &App, caller: &Caller, topic: &TopicName) -> Result<u64> {
+        match self {
+            Self::Position(position) => Ok(position),
+            Self::Message(id) => Ok(app.broker.position_after(caller, topic, id).await?),
+        }
+    }
 }
 
 list_query!(MessageQuery {
     /// Only messages after this position.
     #[param(minimum = -1)]
     after: Option<i64>,
+    /// Only messages after the one with this id. Unlike `after`, it misses nothing after a restore.
+    after_message: Option<String>,
 });
 
 /// List messages
@@ -50,7 +82,8 @@ async fn list_messages(
     Query(query): Query<MessageQuery>,
 ) -> Result<Response> {
     let page = query.page();
-    let from = position_after(query.after.unwrap_or(-1))?.max(page.sort_key()?.unwrap_or(0));
+    let after = After::of(query.after, query.after_message.as_deref())?.unwrap_or(After::Position(0));
+    let from = after.position_in(&app, &caller, &topic).await?.max(page.sort_key()?.unwrap_or(0));
     let (messages, next) = app.broker.read(&caller, &topic, from, page.limit()?).await?;
     let next = format!(r#","next":{}"#, serde_json::Value::from(next.map(cursor_at)));
     Ok(items_reply(&messages, &next, |json, message| json.extend_from_slice(&plain(&topic, message))))

@@ -187,7 +187,8 @@ impl Loader {
             Some(known) => known.feed.clone(),
             None => {
                 let (log, bounds) = match (bounds, settings.log) {
-                    (Some(bounds), LogKind::Sql) => (self.logs.of(LogKind::Sql)?, bounds),
+                    // For JetStream these are only its high-water mark. The stream is checked afterwards.
+                    (Some(bounds), kind) => (self.logs.of(kind)?, bounds),
                     // A running node must get past it whether or not it can reach NATS. Alone, it has
                     // just made the empty log itself; in a cluster the bounds follow.
                     (None, LogKind::JetStream) => (

@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use super::Cursor;
 use super::state::CursorState;
-use crate::model::{Outcome, Result, Selector};
+use crate::model::{LossCause, Result, Selector};
+
+/// Positions that a follower was never sent, and why.
+pub(crate) type Missed = (LossCause, Range<u64>);
 
 /// Where a new follower of a subscription starts.
 pub(crate) struct FollowStart {
@@ -50,28 +53,52 @@ impl Cursor {
 
     /// Records positions that a follower was never sent. Only a `recovering` follower can mark those
     /// that are already behind the cursor.
-    pub(crate) fn record_missed(self: &Arc<Self>, outcome: Outcome, positions: Range<u64>, recovering: bool) {
+    pub(crate) fn record_missed(self: &Arc<Self>, missed: Missed, recovering: bool) {
         let mut state = self.state.lock();
-        let next = state.progress.cursor();
-        let from = if recovering { positions.start } else { positions.start.max(next) };
-        if from < positions.end {
-            state.journal.settle(outcome, from..positions.end);
-            state.misses += 1;
-            if positions.start <= next {
-                state.progress.pass(positions.end);
-            }
+        if state.miss(missed, recovering) {
             self.save_soon(&mut state);
         }
     }
 
-    /// Returns once all that [`Self::record_missed`] has recorded is on disk.
-    pub(crate) async fn save_missed(self: &Arc<Self>) -> Result<()> {
-        let unsaved = |state: &CursorState| state.misses > state.saved_misses;
+    /// As [`Self::record_missed`]. It returns once these and all earlier misses are on disk.
+    pub(crate) async fn save_missed(self: &Arc<Self>, missed: &[Missed], recovering: bool) -> Result<()> {
+        let unsaved = |state: &CursorState| {
+            let cursor = state.progress.cursor();
+            state.misses > state.saved_misses
+                || missed.iter().any(|(_, range)| recovering || range.end > cursor)
+        };
         if unsaved(&self.state.lock()) {
-            let saved = Box::pin(self.durably(|state| state.misses)).await?;
+            let record = |state: &mut CursorState| {
+                missed.iter().for_each(|missed| _ = state.miss(missed.clone(), recovering));
+                state.misses
+            };
+            let saved = Box::pin(self.durably(record)).await?;
             let mut state = self.state.lock();
             state.saved_misses = state.saved_misses.max(saved);
         }
         Ok(())
+    }
+}
+
+impl CursorState {
+    /// Says whether there was anything to record.
+    fn miss(&mut self, (cause, positions): Missed, recovering: bool) -> bool {
+        self.skip_unwanted();
+        let next = self.progress.cursor();
+        let unsettled = positions.start.max(next)..positions.end;
+        let recorded = if recovering { positions.clone() } else { unsettled.clone() };
+        if recorded.is_empty() {
+            return false;
+        }
+        self.journal.settle(cause.outcome(), recorded.clone());
+        // Any other cause was counted when the cursor passed, or came after the message was delivered.
+        self.count_loss(cause, if cause == LossCause::Recovery { recorded } else { unsettled });
+        self.misses += 1;
+        if positions.start <= next {
+            self.progress.pass(positions.end);
+        } else {
+            self.progress.losses.remember(positions);
+        }
+        true
     }
 }

@@ -29,7 +29,7 @@ impl Cursor {
     }
 
     /// Looks for work, after taking over or after a time out of touch.
-    pub(crate) fn resume(&self) {
+    pub(crate) fn resume(self: &Arc<Self>) {
         let mut state = self.state.lock();
         let caught_up = state.watch.as_ref().is_none_or(|watch| watch.covers(state.progress.cursor()));
         self.rewatch(&mut state, true);

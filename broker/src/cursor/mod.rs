@@ -27,7 +27,7 @@ use parking_lot::Mutex;
 use sea_orm::EntityTrait;
 use tokio::sync::oneshot;
 
-pub(crate) use follow::FollowStart;
+pub(crate) use follow::{FollowStart, Missed};
 pub(crate) use progress::Progress;
 pub use pull::{Action, Leased};
 pub use push::Disposition;
@@ -37,8 +37,8 @@ pub(crate) use status::PositionState;
 pub use status::Status;
 pub use take::{Source, Taken};
 
-use crate::log::Feed;
-use crate::model::{Error, Outcome, Result, State, Subscription};
+use crate::log::{Bounds, Feed};
+use crate::model::{Error, Outcome, Result, State, Subscription, Timestamp};
 use crate::sync::{ReadyQueue, Shard, Wakeup};
 
 /// How often a change is made again when other nodes keep saving first.
@@ -72,6 +72,10 @@ impl Cursor {
         } else {
             Wakeup::default()
         };
+        // A cursor that has moved shows how far the log once reached, even if no high-water mark does.
+        if feed.is_remote() && subscription.start_position().is_some_and(|start| row.cursor > start as i64) {
+            feed.observe(Bounds { first: 0, head: row.cursor as u64 });
+        }
         let cursor = Arc::new(Self {
             feed,
             shard: Shard::of(subscription.id),
@@ -151,7 +155,8 @@ impl Cursor {
 
     /// Watches from wherever the cursor has been put, however far behind. A push subscription
     /// looks for itself, unless it is `among_many` that start together and can share one scan.
-    fn rewatch(&self, state: &mut CursorState, among_many: bool) {
+    fn rewatch(self: &Arc<Self>, state: &mut CursorState, among_many: bool) {
+        self.report_later(state);
         if !self.subscription.load().lifecycle.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
             return;
         }
@@ -187,6 +192,16 @@ impl Cursor {
     fn save_soon(self: &Arc<Self>, state: &mut CursorState) {
         if !std::mem::replace(&mut state.queued, true) {
             self.saver.soon(self.clone());
+        }
+    }
+
+    /// Has the saver come back when losses that must wait for their event are due.
+    fn report_later(self: &Arc<Self>, state: &mut CursorState) {
+        if !state.report_queued
+            && let Some(wait) = state.progress.losses.next_due(Timestamp::now())
+        {
+            state.report_queued = true;
+            self.saver.later(self, wait);
         }
     }
 

@@ -8,7 +8,7 @@ use super::progress::Hold;
 use super::state::{CursorState, Saved};
 use super::take::{TAKE_BYTES, TakeBuffer};
 use super::{Cursor, MAX_CONFLICTS, Source, contended};
-use crate::model::{Error, Message, Outcome, Receipt, Result, Timestamp};
+use crate::model::{Error, LossCause, Message, Outcome, Receipt, Result, Timestamp};
 
 pub struct Leased {
     pub message: Arc<Message>,
@@ -77,7 +77,7 @@ impl Cursor {
             }
             let message = self.open_message(position, open.replayed, &subscription).await?;
             let receipt = Receipt { position, serial: open.serial };
-            leased.extend(message.filter(|m| wanted(m)).map(|message| Leased {
+            leased.extend(message.ok().filter(|m| wanted(m)).map(|message| Leased {
                 message,
                 attempt: open.attempts,
                 receipt,
@@ -98,6 +98,10 @@ impl Cursor {
 
     pub(crate) async fn settle(self: &Arc<Self>, requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
         let mut held = Vec::with_capacity(requests.len());
+        if requests.iter().any(|(_, action)| matches!(action, Action::Park | Action::Retry(_))) {
+            // These read the messages that are open, which another node may have leased.
+            self.see_saved().await?;
+        }
         while held.len() < requests.len() {
             held.extend(self.settle_some(&requests[held.len()..]).await?);
         }
@@ -115,9 +119,10 @@ impl Cursor {
                 requests = &requests[..index];
                 break;
             }
-            if *action == Action::Park
-                || (matches!(action, Action::Retry(_)) && settings.max_attempts.is_some())
-            {
+            let may_be_dead = *action == Action::Park
+                || (matches!(action, Action::Retry(_)) && settings.max_attempts.is_some());
+            // A receipt from before a restore may name a position that has not been given out.
+            if may_be_dead && self.state.lock().progress.get(receipt.position).is_some() {
                 let message = self.open_message(receipt.position, true, &subscription).await?;
                 bytes += message.as_ref().map_or(0, |message| message.size);
                 messages.insert(receipt.position, message);
@@ -128,18 +133,18 @@ impl Cursor {
             let Some(open) = state.progress.held(*receipt, now) else { return false };
             let position = receipt.position;
             let last = settings.max_attempts.is_some_and(|most| open.attempts >= most);
-            match (*action, messages.get(&position).cloned().flatten()) {
+            match (*action, messages.get(&position).cloned().unwrap_or(Err(LossCause::Missing))) {
                 (Action::Ack, _) => state.close(position, Outcome::Delivered),
                 (Action::Skip, _) => state.close(position, Outcome::Skipped),
                 (Action::Extend(by), _) => {
                     state.progress.hold(position, Hold::Leased(now + by.unwrap_or(settings.ack_deadline())));
                 }
                 (Action::Retry(wait), _) if !last => state.progress.hold(position, Hold::Waiting(now + wait)),
-                (Action::Retry(_), Some(message)) => state.dead_letter_exhausted(message),
-                (Action::Park, Some(message)) => {
+                (Action::Retry(_), Ok(message)) => state.dead_letter_exhausted(message),
+                (Action::Park, Ok(message)) => {
                     state.dead_letter(message, "parked", "A consumer parked it.".into())
                 }
-                (Action::Retry(_) | Action::Park, None) => state.close(position, Outcome::Lost),
+                (Action::Retry(_) | Action::Park, Err(cause)) => state.close_lost(position, cause),
             }
             true
         };
@@ -170,7 +175,7 @@ impl Cursor {
         for settled in state.progress.settle_before(position + 1) {
             count += settled.end - settled.start;
             let kept = first.clamp(settled.start, settled.end);
-            state.journal.settle(Outcome::Lost, settled.start..kept);
+            state.lose(LossCause::Retention, settled.start..kept);
             state.journal.settle(Outcome::Acknowledged, kept..settled.end);
         }
         // Else it would not learn that what follows is not for it, and would count that as lost.
@@ -185,7 +190,7 @@ impl Cursor {
         if !subscription.transport.is_push() {
             self.see_saved().await?;
         }
-        if let Some(most) = subscription.settings.max_attempts {
+        if let Some(most) = subscription.settings.max_attempts.filter(|_| !self.feed.is_failing()) {
             let due = self.state.lock().progress.due(Timestamp::now(), usize::MAX, false);
             for position in due {
                 let planned = self.state.lock().progress.get(position).filter(|open| open.attempts >= most);
@@ -194,8 +199,8 @@ impl Cursor {
                 let mut state = self.state.lock();
                 match message {
                     _ if state.progress.get(position) != Some(planned) || state.journal.is_full() => {}
-                    Some(message) => state.dead_letter_exhausted(message),
-                    None => state.close(position, Outcome::Lost),
+                    Ok(message) => state.dead_letter_exhausted(message),
+                    Err(cause) => state.close_lost(position, cause),
                 }
             }
         }

@@ -4,8 +4,10 @@
 //! of two nodes that move one cursor, the second finds out, and progress never goes back. The
 //! pool's saves also state their shard's fence, so a node that has been replaced saves nothing.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use belfry_entity::progress::{Column, Entity, Model};
@@ -19,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cursor;
 use super::state::{Journal, Saved, Waiter};
-use crate::model::{Result, Span, Subscription, SystemEvent, Timestamp};
+use crate::model::{LossCause, Result, Span, Subscription, SubscriptionId, SystemEvent, Timestamp};
 use crate::store::{
     ROWS_PER_STATEMENT, Store, Transaction, insert_attempts, insert_dead_letters, insert_events, put_spans,
     remove_dead_letters,
@@ -35,6 +37,8 @@ struct Queues {
     now: Vec<Arc<Cursor>>,
     soon: Vec<Arc<Cursor>>,
     soon_due: Option<Instant>,
+    /// Cursors with losses to report, by when they may.
+    later: BTreeMap<(Instant, SubscriptionId), Weak<Cursor>>,
 }
 
 pub(crate) struct Saver {
@@ -46,6 +50,8 @@ pub(crate) struct Saver {
     work: Notify,
     /// Wakes the relay of system events.
     events: Arc<Notify>,
+    /// The losses that this node has saved, by cause.
+    lost: [AtomicU64; LossCause::ALL.len()],
 }
 
 /// One cursor's part of a save.
@@ -85,7 +91,18 @@ impl Saver {
             stopped: CancellationToken::new(),
             queues: Mutex::default(),
             work: Notify::new(),
+            lost: Default::default(),
         }
+    }
+
+    pub fn lost(&self, cause: LossCause) -> u64 {
+        self.lost[cause as usize].load(Relaxed)
+    }
+
+    pub(super) fn later(&self, cursor: &Arc<Cursor>, wait: Duration) {
+        let key = (Instant::now() + wait, cursor.subscription.load().id);
+        self.queues.lock().later.insert(key, Arc::downgrade(cursor));
+        self.work.notify_one();
     }
 
     pub(super) fn now(&self, cursor: Arc<Cursor>) {
@@ -107,12 +124,12 @@ impl Saver {
         let _stopped = self.stopped.clone().drop_guard();
         loop {
             let stopping = stop.is_cancelled();
-            let (mut cursors, soon_due) = self.due(stopping);
+            let (mut cursors, next_due) = self.due(stopping);
             if cursors.is_empty() && !stopping {
                 tokio::select! {
                     () = self.work.notified() => {}
                     () = stop.cancelled() => {}
-                    () = tokio::time::sleep_until(soon_due.unwrap_or_else(Instant::now)), if soon_due.is_some() => {}
+                    () = tokio::time::sleep_until(next_due.unwrap_or_else(Instant::now)), if next_due.is_some() => {}
                 }
                 continue;
             }
@@ -130,17 +147,31 @@ impl Saver {
 
     /// The cursors to save now, and when more will be due.
     fn due(&self, all: bool) -> (Vec<Arc<Cursor>>, Option<Instant>) {
-        let (mut cursors, soon, soon_due) = {
+        let (mut cursors, soon, later, next_due) = {
             let mut queues = self.queues.lock();
             let is_due = queues.soon_due.take_if(|due| all || *due <= Instant::now()).is_some();
             let soon = if is_due { std::mem::take(&mut queues.soon) } else { Vec::new() };
-            (std::mem::take(&mut queues.now), soon, queues.soon_due)
+            let later: Vec<_> =
+                queues.later.extract_if(..(Instant::now(), SubscriptionId(0)), |_, _| true).collect();
+            let next_due =
+                queues.later.keys().next().map(|(due, _)| *due).into_iter().chain(queues.soon_due).min();
+            (std::mem::take(&mut queues.now), soon, later, next_due)
         };
+        for cursor in later.iter().filter_map(|(_, cursor)| cursor.upgrade()) {
+            let mut state = cursor.state.lock();
+            state.report_queued = false;
+            // Another node may have reported them, or hold the shard.
+            let unreported = state.progress.losses.next_due(Timestamp::now()).is_some();
+            drop(state);
+            if unreported && (!cursor.is_pushed() || cursor.is_ours()) {
+                cursors.push(cursor);
+            }
+        }
         for cursor in soon {
             cursor.state.lock().queued = false;
             cursors.push(cursor);
         }
-        (cursors, soon_due)
+        (cursors, next_due)
     }
 
     async fn save(&self, cursors: &[Arc<Cursor>]) {
@@ -191,6 +222,8 @@ impl Saver {
                 );
                 let events =
                     journal.dead_letters.iter().map(|letter| SystemEvent::dead_letter(subscription, letter));
+                let events =
+                    events.chain(journal.reports.iter().map(|loss| SystemEvent::lost(subscription, loss)));
                 raised |= insert_events(&transaction, subscription, events.collect()).await?;
             }
             if entry.follows(row) || *permission == Permission::None {
@@ -239,7 +272,8 @@ impl Entry {
     fn take(cursor: &Arc<Cursor>) -> Option<Self> {
         let subscription = cursor.subscription();
         let mut state = cursor.state.lock();
-        let waiters = std::mem::take(&mut state.waiters);
+        let (waiters, now) = (std::mem::take(&mut state.waiters), Timestamp::now());
+        state.stage_reports(now);
         let row = match state.progress.to_row(subscription.id, state.version + 1) {
             Ok(row) => row,
             Err(error) => {
@@ -255,7 +289,7 @@ impl Entry {
         };
         let ack = state.unsaved_ack;
         let journal = std::mem::take(&mut state.journal);
-        let spans = Span::extend(&state.spans, &journal.settled, Timestamp::now());
+        let spans = Span::extend(&state.spans, &journal.settled, now);
         Some(Self { cursor: cursor.clone(), subscription, row, journal, spans, waiters, permission, ack })
     }
 
@@ -278,6 +312,12 @@ impl Entry {
                 }
                 state.spans = spans;
                 state.unsaved_ack.take_if(|position| Some(*position) <= ack);
+                for (total, count) in
+                    cursor.saver.lost.iter().zip(journal.lost).filter(|(_, count)| *count > 0)
+                {
+                    total.fetch_add(count, Relaxed);
+                }
+                cursor.report_later(&mut state);
                 Ok(Saved::Yes)
             }
             Ok(Some(theirs)) if permission == Permission::None => {

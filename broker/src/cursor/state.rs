@@ -8,7 +8,9 @@ use tokio::sync::oneshot;
 
 use super::Progress;
 use crate::log::Watch;
-use crate::model::{Attempt, Message, NewDeadLetter, Outcome, Result, Selector, Span, Timestamp};
+use crate::model::{
+    Attempt, Loss, LossCause, Message, NewDeadLetter, Outcome, Result, Selector, Span, Timestamp,
+};
 
 /// While saves fail, no more is handed out once this much is unsaved. It bounds the memory that
 /// the journal takes, and what a crash repeats.
@@ -35,12 +37,16 @@ pub(super) struct Journal {
     pub dead_letters: Vec<NewDeadLetter>,
     /// The numbers of dead letters that are open again.
     pub reopened: Vec<u64>,
+    /// How many messages were lost, by cause, for the metrics.
+    pub lost: [u64; LossCause::ALL.len()],
+    /// Losses that have left the progress to become system events.
+    pub reports: Vec<Loss>,
     weight: usize,
 }
 
 impl Journal {
     pub fn is_empty(&self) -> bool {
-        self.weight == 0 && self.reopened.is_empty()
+        self.weight == 0 && self.reopened.is_empty() && self.reports.is_empty()
     }
 
     pub fn is_full(&self) -> bool {
@@ -69,6 +75,7 @@ impl Journal {
     /// Says whether that leaves dead letters to be replayed.
     pub fn forget_moves(&mut self) -> bool {
         self.dead_letters.clear();
+        (self.lost, self.reports) = Default::default();
         self.settled.retain(|(outcome, _)| *outcome != Outcome::Dead);
         !std::mem::take(&mut self.reopened).is_empty()
     }
@@ -80,6 +87,8 @@ impl Journal {
         self.settled.extend(later.settled);
         self.dead_letters.extend(later.dead_letters);
         self.reopened.extend(later.reopened);
+        self.lost.iter_mut().zip(later.lost).for_each(|(count, more)| *count += more);
+        self.reports.extend(later.reports);
         self.weight += later.weight;
     }
 }
@@ -107,12 +116,18 @@ pub(super) struct CursorState {
     pub saved_misses: u64,
     /// The next save is a seek, which any node may make.
     pub sought: bool,
+    /// The saver will come back for the losses that it may not report yet.
+    pub report_queued: bool,
 }
 
 impl CursorState {
     pub fn new(row: &progress::Model, selector: Selector) -> Result<Self> {
+        let mut progress = Progress::from_row(row)?;
+        // The row may come from a backup. Serials that start from the clock are none of those that were
+        // given out after it, so a receipt of that time settles nothing.
+        progress.raise_serial(Timestamp::now().micros().max(0) as u64);
         Ok(Self {
-            progress: Progress::from_row(row)?,
+            progress,
             journal: Journal::default(),
             selector: Arc::new(selector),
             watch: None,
@@ -128,6 +143,7 @@ impl CursorState {
             misses: 0,
             saved_misses: 0,
             sought: false,
+            report_queued: false,
         })
     }
 
@@ -140,9 +156,34 @@ impl CursorState {
 
     /// Settles an open message, or passes a fresh one, without delivering it.
     pub fn close(&mut self, position: u64, outcome: Outcome) {
-        self.progress.remove(position);
         self.progress.pass(position + 1);
+        self.progress.remove(position);
         self.journal.settle(outcome, position..position + 1);
+    }
+
+    /// As [`Self::close`], for a message that can no longer be delivered.
+    pub fn close_lost(&mut self, position: u64, cause: LossCause) {
+        self.close(position, cause.outcome());
+        self.count_loss(cause, position..position + 1);
+    }
+
+    /// Records positions as lost. The caller moves the cursor.
+    pub fn lose(&mut self, cause: LossCause, positions: Range<u64>) {
+        self.journal.settle(cause.outcome(), positions.clone());
+        self.count_loss(cause, positions);
+    }
+
+    pub fn count_loss(&mut self, cause: LossCause, positions: Range<u64>) {
+        if !positions.is_empty() {
+            self.journal.lost[cause as usize] += self.progress.count_loss(cause, positions);
+        }
+    }
+
+    /// Moves the losses that are due an event into the journal, to be saved with this progress.
+    pub fn stage_reports(&mut self, now: Timestamp) {
+        let first_unsettled = self.progress.first_unsettled();
+        self.progress.losses.forget_before(first_unsettled);
+        self.journal.reports.extend(self.progress.losses.take_due(now));
     }
 
     pub fn dead_letter(&mut self, message: Arc<Message>, cause: &'static str, detail: String) {

@@ -73,6 +73,10 @@ impl Cursor {
         if !subscription.has_position() || subscription.state() == State::Expired {
             return Ok(Status { head: status.head, first_unsettled: status.head, ..Status::default() });
         }
+        if self.feed.is_failing() {
+            // A list of subscriptions must not fail for one topic's log.
+            return Ok(Status { backlog: self.known_backlog(), ..status });
+        }
         let cutoff = self.feed.cutoff_for(&subscription, now);
         if selector.matches_everything() {
             if from < status.head && cutoff > Timestamp::EPOCH {

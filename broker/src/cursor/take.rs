@@ -10,7 +10,7 @@ use super::Cursor;
 use super::progress::Hold;
 use super::state::CursorState;
 use crate::log::{LogSlice, PAGE_MESSAGES};
-use crate::model::{Message, Outcome, Receipt, Result, Subscription, Timestamp};
+use crate::model::{LossCause, Message, Receipt, Result, Subscription, Timestamp};
 use crate::store::{read_held_message, replay_queue};
 
 /// One handing-out stops at about this much data.
@@ -46,11 +46,13 @@ pub(super) struct TakeBuffer {
     pub taken: Vec<Taken>,
     /// Of the ledger, when the first message was taken.
     pub generation: u64,
+    /// The cursor has passed replayed dead letters, which are now due.
+    reopened: bool,
 }
 
 impl TakeBuffer {
     pub fn new(subscription: Arc<Subscription>, most: usize, lease: Option<Duration>) -> Self {
-        Self { subscription, most, lease, bytes: 0, taken: Vec::new(), generation: 0 }
+        Self { subscription, most, lease, bytes: 0, taken: Vec::new(), generation: 0, reopened: false }
     }
 
     fn room(&self) -> usize {
@@ -90,6 +92,9 @@ impl Cursor {
             if !self.take_fresh(buffer, page).await? {
                 break;
             }
+            if std::mem::take(&mut buffer.reopened) {
+                while source != Source::Fresh && self.take_due(buffer).await? {}
+            }
             scanned += page;
             page = (page * 4).min(PAGE_MESSAGES);
             tokio::task::consume_budget().await;
@@ -121,34 +126,35 @@ impl Cursor {
             let exhausted =
                 buffer.subscription.settings.max_attempts.is_some_and(|most| planned.attempts >= most);
             match message {
-                None => state.close(position, Outcome::Lost),
-                Some(message) if message.is_expired(now) => state.close(position, Outcome::Expired),
-                Some(message) if exhausted => state.dead_letter_exhausted(message),
-                Some(message) => buffer.add(&mut state, message, now),
+                Err(cause) => state.close_lost(position, cause),
+                Ok(message) if message.is_expired(now) => state.close_lost(position, LossCause::Ttl),
+                Ok(message) if exhausted => state.dead_letter_exhausted(message),
+                Ok(message) => buffer.add(&mut state, message, now),
             }
             self.save_soon(&mut state);
         }
         Ok(any)
     }
 
-    /// The message of an open position, unless retention has taken it.
+    /// The message of an open position, or why it is gone.
     pub(super) async fn open_message(
         &self,
         position: u64,
         replayed: bool,
         subscription: &Subscription,
-    ) -> Result<Option<Arc<Message>>> {
+    ) -> Result<Result<Arc<Message>, LossCause>> {
         if position >= self.feed.head() {
             // Another node handed it out before this one heard of it.
             Box::pin(self.feed.refresh()).await?;
         }
-        match self.feed.get(position).await? {
-            None if replayed => Box::pin(read_held_message(&self.saver.store, &self.feed, position)).await,
-            message => {
-                let cutoff = self.feed.cutoff_for(subscription, Timestamp::now());
-                Ok(message.filter(|message| replayed || message.published_at >= cutoff))
+        let cutoff = self.feed.cutoff_for(subscription, Timestamp::now());
+        Ok(match self.feed.find(position).await? {
+            Err(cause) if replayed => {
+                Box::pin(read_held_message(&self.saver.store, &self.feed, position)).await?.ok_or(cause)
             }
-        }
+            Ok(message) if !replayed && message.published_at < cutoff => Err(LossCause::Retention),
+            found => found,
+        })
     }
 
     /// Says whether there may be more to take.
@@ -169,7 +175,7 @@ impl Cursor {
             return Ok(false);
         }
         let cutoff = self.feed.cutoff_for(&buffer.subscription, now);
-        let LogSlice { start, messages } = self.feed.read(from, page, cutoff).await?;
+        let LogSlice { start, cause, messages } = self.feed.read(from, page, cutoff).await?;
 
         let mut state = self.state.lock();
         if state.generation != buffer.generation {
@@ -178,14 +184,20 @@ impl Cursor {
         if state.progress.cursor() != from {
             return Ok(true);
         }
-        state.journal.settle(Outcome::Lost, from..start);
+        let replays_ahead = state.progress.replays_ahead();
+        state.lose(cause, from..start);
         state.progress.pass(start);
+        if state.progress.replays_ahead() < replays_ahead {
+            buffer.reopened = true;
+            self.save_soon(&mut state);
+            return Ok(true);
+        }
         let enough = buffer.taken.len() + state.progress.fresh_allowed(ordered).min(allowed);
         for message in messages {
             if !state.selector.matches(&message.content) {
                 state.progress.pass(message.position + 1);
             } else if message.is_expired(now) {
-                state.close(message.position, Outcome::Expired);
+                state.close_lost(message.position, LossCause::Ttl);
             } else if buffer.taken.len() < enough {
                 buffer.add(&mut state, message, now);
             } else {
@@ -229,7 +241,7 @@ impl Cursor {
 
 impl CursorState {
     pub(super) fn may_admit_replays(&self) -> bool {
-        self.replays > 0 && self.progress.room() >= REPLAY_BATCH
+        self.replays > 0 && self.progress.room() >= REPLAY_BATCH + self.progress.replays_ahead()
     }
 
     pub(super) fn dead_letter_exhausted(&mut self, message: Arc<Message>) {

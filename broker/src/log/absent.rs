@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-use super::{Batch, Bounds, Feed, Log, Published, Record};
+use super::{Batch, Bounds, Extent, Feed, Log, Published, Record};
 use crate::model::{Error, Result, TopicId};
 
 pub(crate) struct AbsentLog;
@@ -16,7 +16,7 @@ fn absent<T>() -> Result<T> {
 
 #[async_trait]
 impl Log for AbsentLog {
-    async fn create(&self, _: TopicId) -> Result<()> {
+    async fn create(&self, _: TopicId, _: u64) -> Result<()> {
         absent()
     }
 
@@ -34,6 +34,18 @@ impl Log for AbsentLog {
 
     async fn bounds(&self, _: TopicId) -> Result<Bounds> {
         absent()
+    }
+
+    async fn extent(&self, _: TopicId, _: u64) -> Result<Extent> {
+        absent()
+    }
+
+    async fn skip_to(&self, _: TopicId, _: u64) -> Result<()> {
+        absent()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
     }
 
     async fn trim(&self, _: TopicId, _: u64) -> Result<()> {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
+use super::holes::Holes;
 use super::router::{Front, Router};
 use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget, Watch};
 use crate::model::{
@@ -27,29 +28,22 @@ pub(crate) struct FeedServices {
 
 pub(crate) struct Feed {
     pub topic: TopicId,
-    log: Arc<dyn Log>,
+    pub(super) log: Arc<dyn Log>,
     /// Present on a sensitive topic.
     sealer: Option<Sealer>,
     services: Arc<FeedServices>,
     queued: AtomicBool,
     first: AtomicU64,
     head: AtomicU64,
+    /// Of a remote log: the head that the database is known to have, as its high-water mark.
+    marked: AtomicU64,
+    /// Of a remote log: the latest [`Self::check`] failed.
+    failing: AtomicBool,
+    pub(super) holes: Holes,
     /// The topic's retention in microseconds.
     retention: AtomicI64,
     tail: RwLock<BTreeMap<u64, Arc<Message>>>,
     router: Arc<Router>,
-}
-
-/// What a read found: `from..start` is no longer kept, and `messages` follow from `start`.
-pub(crate) struct LogSlice {
-    pub start: u64,
-    pub messages: Vec<Arc<Message>>,
-}
-
-impl LogSlice {
-    pub fn end(&self) -> u64 {
-        self.start + self.messages.len() as u64
-    }
 }
 
 impl Feed {
@@ -68,6 +62,9 @@ impl Feed {
             queued: AtomicBool::new(false),
             first: bounds.first.into(),
             head: bounds.head.into(),
+            marked: bounds.head.into(),
+            failing: AtomicBool::new(false),
+            holes: Holes::default(),
             retention: i64::MAX.into(),
             tail: RwLock::default(),
             router: Arc::new(Router::at(bounds.head)),
@@ -143,7 +140,46 @@ impl Feed {
         Ok(())
     }
 
-    fn keep(self: &Arc<Self>, messages: &[Arc<Message>]) {
+    pub fn is_remote(&self) -> bool {
+        self.log.is_remote()
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.failing.load(SeqCst)
+    }
+
+    /// As [`Self::refresh`], and makes sure that the storage gives out no position a second time.
+    pub async fn check(self: &Arc<Self>) -> Result<()> {
+        let known = self.head();
+        let check = async {
+            let bounds = self.log.bounds(self.topic).await?;
+            self.observe(bounds);
+            if bounds.head < known { self.log.skip_to(self.topic, known).await } else { Ok(()) }
+        };
+        let outcome = check.await;
+        self.failing.store(outcome.is_err(), SeqCst);
+        outcome
+    }
+
+    /// Gives a remote log that is missing an empty replacement, whose positions go on from the old one's.
+    pub async fn replace_if_missing(self: &Arc<Self>) -> Result<()> {
+        if self.check().await.is_err() {
+            self.log.create(self.topic, self.head()).await?;
+            self.check().await?;
+        }
+        Ok(())
+    }
+
+    /// The head of a remote log, if it has passed the high-water mark.
+    pub fn unmarked_head(&self) -> Option<u64> {
+        Some(self.head()).filter(|head| self.is_remote() && *head > self.marked.load(SeqCst))
+    }
+
+    pub fn set_marked(&self, head: u64) {
+        self.marked.fetch_max(head, SeqCst);
+    }
+
+    pub(super) fn keep(self: &Arc<Self>, messages: &[Arc<Message>]) {
         self.tail.write().extend(messages.iter().map(|message| (message.position, message.clone())));
         self.services.budget.charge(self, messages);
     }
@@ -153,47 +189,7 @@ impl Feed {
         let _evicted: Vec<_> = self.tail.write().extract_if(positions, |_, _| true).collect();
     }
 
-    /// Up to `most` messages from `from` that were published at or after `cutoff`.
-    pub async fn read(self: &Arc<Self>, from: u64, most: usize, cutoff: Timestamp) -> Result<LogSlice> {
-        let mut slice = self.read_kept(from, most).await?;
-        if slice.messages.last().is_some_and(|last| last.published_at < cutoff) {
-            let start = Box::pin(self.position_at(cutoff)).await?;
-            slice = self.read_kept(start.max(slice.end()), most).await?;
-        }
-        let stale = slice.messages.partition_point(|message| message.published_at < cutoff);
-        slice.messages.drain(..stale);
-        slice.start += stale as u64;
-        Ok(slice)
-    }
-
-    /// Reads out of memory if the messages are there. Empty at the head.
-    async fn read_kept(self: &Arc<Self>, from: u64, most: usize) -> Result<LogSlice> {
-        let Bounds { first, head } = self.bounds();
-        let start = from.max(first);
-        let messages = self.cached(start..head.max(start), most);
-        if start >= head || !messages.is_empty() {
-            return Ok(LogSlice { start, messages });
-        }
-        // Boxed, so that the many readers that keep up do not carry room for a query.
-        let mut page = Box::pin(self.load(start..head, PAGE_MESSAGES)).await?;
-        page.messages.truncate(most);
-        Ok(page)
-    }
-
-    /// One message, if it is still kept.
-    pub async fn get(self: &Arc<Self>, position: u64) -> Result<Option<Arc<Message>>> {
-        let Bounds { first, head } = self.bounds();
-        if !(first..head).contains(&position) {
-            return Ok(None);
-        }
-        let wanted = position..position + 1;
-        match self.cached(wanted.clone(), 1).pop() {
-            Some(message) => Ok(Some(message)),
-            None => Ok(Box::pin(self.load(wanted, 1)).await?.messages.pop()),
-        }
-    }
-
-    fn cached(&self, positions: Range<u64>, most: usize) -> Vec<Arc<Message>> {
+    pub(super) fn cached(&self, positions: Range<u64>, most: usize) -> Vec<Arc<Message>> {
         let mut bytes = 0;
         let tail = self.tail.read();
         let consecutive = tail.range(positions.clone()).zip(positions).take(most);
@@ -205,29 +201,6 @@ impl Feed {
             })
             .map(|((_, message), _)| message.clone())
             .collect()
-    }
-
-    async fn load(self: &Arc<Self>, positions: Range<u64>, most: usize) -> Result<LogSlice> {
-        let most = most.min((positions.end - positions.start) as usize);
-        let mut records = self.log.read(self.topic, positions.start, most).await?;
-        records.retain(|record| record.position < positions.end);
-        let start = records.first().map_or(positions.end, |record| record.position);
-        if start > positions.start {
-            self.first.fetch_max(start, SeqCst);
-        }
-        let messages = records.into_iter().map(|record| self.decode(record).map(Arc::new));
-        let messages = messages.collect::<Result<Vec<_>>>()?;
-        self.keep(&messages);
-        Ok(LogSlice { start, messages })
-    }
-
-    /// The first kept position that was published at or after `time`, else the head.
-    pub async fn position_at(self: &Arc<Self>, time: Timestamp) -> Result<u64> {
-        let bounds = self.bounds();
-        match self.get(bounds.first).await? {
-            Some(oldest) if oldest.published_at >= time => Ok(bounds.first),
-            _ => self.log.position_at(self.topic, time, bounds).await,
-        }
     }
 
     pub async fn trim(&self, position: u64) -> Result<()> {
@@ -265,7 +238,10 @@ impl Feed {
     pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
         let outcome = self.route_some().await;
         self.queued.store(false, SeqCst);
-        self.ask_to_catch_up();
+        // A remote log that fails would crowd out the others. Its next good check queues it again.
+        if outcome.is_ok() || !self.is_remote() {
+            self.ask_to_catch_up();
+        }
         outcome
     }
 
@@ -277,7 +253,7 @@ impl Feed {
                 break;
             }
             for (front, from) in wanted.into_iter().flatten() {
-                let slice = self.read_kept(from, PAGE_MESSAGES).await?;
+                let slice = self.read_kept(from, PAGE_MESSAGES, PAGE_MESSAGES).await?;
                 self.router.show(front, from..slice.start, &slice.messages);
             }
             tokio::task::consume_budget().await;

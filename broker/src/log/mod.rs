@@ -1,12 +1,15 @@
 //! A topic's log: the [`Log`] trait that each storage implements, and the in-memory feed in front of it.
 //! The feed caches recent messages and wakes the readers that wait for new ones.
 //!
-//! Positions count from 0 without gaps, and publish times rise strictly.
+//! Positions count from 0 without gaps, and publish times rise strictly. A position whose message the
+//! storage has lost or damaged is a hole: readers are told of it, and it is not given out again.
 
 mod absent;
 mod feed;
 mod group;
+mod holes;
 mod plan;
+mod read;
 mod router;
 mod size;
 mod tail;
@@ -20,9 +23,10 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) use absent::AbsentLog;
-pub(crate) use feed::{Feed, FeedServices, LogSlice};
+pub(crate) use feed::{Feed, FeedServices};
 pub(crate) use group::{Append, Staged};
 pub(crate) use plan::Tip;
+pub(crate) use read::LogSlice;
 pub(crate) use router::Watch;
 pub(crate) use size::LogSize;
 pub(crate) use tail::TailBudget;
@@ -63,6 +67,7 @@ pub(crate) struct Record {
     pub position: u64,
     pub published_at: Timestamp,
     pub publisher_id: Option<String>,
+    /// Empty in a placeholder, which a storage keeps for a message that it has lost.
     pub body: Bytes,
 }
 
@@ -114,6 +119,14 @@ pub struct Bounds {
     pub head: u64,
 }
 
+/// What a storage has from some position on. It is proof: the next message was looked for at a moment
+/// when the log held at least `bounds`.
+pub(crate) struct Extent {
+    pub bounds: Bounds,
+    /// The first position from there on that has a record.
+    pub next: Option<u64>,
+}
+
 /// How much one read of the storage brings into memory. A read gives at least one message.
 pub(crate) const PAGE_MESSAGES: usize = 512;
 pub(crate) const PAGE_BYTES: usize = 2 << 20;
@@ -122,7 +135,8 @@ pub(crate) const TRIM_BATCH: u64 = 1000;
 
 #[async_trait]
 pub(crate) trait Log: Send + Sync {
-    async fn create(&self, topic: TopicId) -> Result<()>;
+    /// Makes an empty log whose next position is `first`, unless the storage has this log.
+    async fn create(&self, topic: TopicId, first: u64) -> Result<()>;
 
     /// Removes all that is left of a deleted topic's log, if this storage has it.
     async fn destroy(&self, topic: TopicId) -> Result<()>;
@@ -130,7 +144,8 @@ pub(crate) trait Log: Send + Sync {
     /// Returns once the batch is durable. The feed hears of it even if the caller stops waiting.
     async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>>;
 
-    /// Up to `most` consecutive records, from the first kept one at or after `from`.
+    /// Up to `most` records in order, from the first one at or after `from`. That a record is not
+    /// among them proves nothing: see [`Self::extent`].
     async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>>;
 
     async fn bounds(&self, topic: TopicId) -> Result<Bounds>;
@@ -140,17 +155,27 @@ pub(crate) trait Log: Send + Sync {
         Err(Code::Internal.because("This storage does not know the size of a log."))
     }
 
+    async fn extent(&self, topic: TopicId, from: u64) -> Result<Extent>;
+
+    /// Makes a log that has lost its newest messages end at `head` again, with a hole. It is a write,
+    /// so a replica that only lags cannot do it.
+    async fn skip_to(&self, topic: TopicId, head: u64) -> Result<()>;
+
+    /// Whether it is outside the database, and so can fail or go back in time by itself.
+    fn is_remote(&self) -> bool;
+
     /// Removes the messages before `position`. Positions are never used again.
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()>;
 
-    /// The first position in `within` that was published at or after `time`, else its head.
+    /// The first position in `within` that was published at or after `time`, else its head. A position
+    /// without a record counts as being as new as the next record, so doubt never passes over a message.
     async fn position_at(&self, topic: TopicId, time: Timestamp, within: Bounds) -> Result<u64> {
         let (mut low, mut high) = (within.first, within.head);
         while low < high {
             let middle = low + (high - low) / 2;
             match self.read(topic, middle, 1).await?.first() {
-                Some(record) if record.position == middle && record.published_at >= time => high = middle,
-                _ => low = middle + 1,
+                Some(record) if record.published_at < time => low = high.min(record.position + 1),
+                _ => high = middle,
             }
         }
         Ok(low)

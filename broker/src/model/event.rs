@@ -7,7 +7,7 @@
 
 use serde_json::{Value, json};
 
-use crate::model::{Attribute, Code, Content, NewDeadLetter, Result, Role, State, Subscription};
+use crate::model::{Attribute, Code, Content, Loss, NewDeadLetter, Result, Role, State, Subscription};
 
 pub const EVENTS_TOPIC: &str = "belfry.events";
 /// Events tell of every owner's subscriptions, and must be known to come from Belfry.
@@ -50,6 +50,13 @@ impl SystemEvent {
         });
         let summary = format!("A message of {} became a dead letter", subscription.topic);
         Self { kind: "message.dead_lettered", summary, data }
+    }
+
+    pub fn lost(subscription: &Subscription, &Loss { cause, count, from, to }: &Loss) -> Self {
+        let data = json!({"cause": cause, "count": count, "from": from, "to": to, "reason": cause.reason()});
+        let noun = if count == 1 { "message" } else { "messages" };
+        let summary = format!("A subscription to {} has lost {count} {noun}", subscription.topic);
+        Self { kind: "message.lost", summary, data }
     }
 
     pub fn provider_failing(about: &Subscription, provider: &str, status: Option<i32>, reason: &str) -> Self {

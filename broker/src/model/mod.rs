@@ -36,7 +36,7 @@ pub use filter::{Filter, Pattern, Rule};
 pub use history::{
     Attempt, AttemptOutcome, DeadLetter, DeadLetters, Delivery, DeliveryState, Outcome, Settlement,
 };
-pub(crate) use history::{KEPT_FOR, NewDeadLetter, Span};
+pub(crate) use history::{KEPT_FOR, Loss, LossCause, NewDeadLetter, Span};
 pub use id::{LAST_POSITION, MessageId, SubscriptionId, TopicId};
 pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PREFIX};
 pub use notice::{Notice, NoticeKind};

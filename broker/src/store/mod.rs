@@ -9,6 +9,7 @@ mod data_key;
 mod events;
 mod history;
 mod jetstream;
+mod log_heads;
 mod maintenance;
 mod opt_outs;
 mod purge;
@@ -36,6 +37,7 @@ pub(crate) use history::{
 };
 pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;
+pub(crate) use log_heads::raise_head;
 pub use maintenance::Maintenance;
 pub(crate) use purge::{delete_below, delete_some_history, not_replaying};
 pub(crate) use records::{delete_record, read_record, read_records, write_record};

@@ -9,6 +9,7 @@ mod expiry;
 mod lapses;
 mod purge;
 mod quotas;
+mod remote_logs;
 mod retention;
 mod startup;
 
@@ -36,6 +37,7 @@ fn start_tasks(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
     spawn(broker, retention::run(broker.clone()));
     spawn(broker, purge::run(broker.clone()));
     spawn(broker, event_relay::run(broker.clone()));
+    spawn(broker, remote_logs::run(broker.clone()));
 }
 
 /// Runs `task` until the broker closes.

@@ -44,7 +44,7 @@ async fn apply_retention(broker: &Broker, topic: &Topic, marks: &mut Watermarks)
         checkpoint(bounds.head.saturating_sub(TRIM_BATCH));
         marks.checkpoint = (bounds.head, now);
     }
-    if topic.settings.retention.is_none() || bounds.first == bounds.head {
+    if topic.settings.retention.is_none() || bounds.first == bounds.head || feed.is_failing() {
         return Ok(());
     }
     if marks.oldest.is_none_or(|(position, _)| position != bounds.first) {

@@ -6,7 +6,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::start_tasks;
+use super::{remote_logs, start_tasks};
 use crate::catalog::Loader;
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Log, Logs, TailBudget};
@@ -94,6 +94,7 @@ impl Broker {
             store,
         }));
         broker.load_and_join().await?;
+        remote_logs::check_all(&broker).await;
         start_tasks(&broker, lagging_out);
         stop_on_failure.disarm();
         Ok(broker)
@@ -106,6 +107,9 @@ impl Broker {
         self.0.stop.cancel();
         self.0.tasks.close();
         self.0.tasks.wait().await;
+        if let Err(error) = remote_logs::save_marks(self).await {
+            tracing::warn!(%error, "could not save the heads of streams");
+        }
         self.leave().await?;
         self.0.stop_writer.cancel();
         self.0.store.close().await?;

@@ -66,8 +66,14 @@ pub(super) async fn poll(request: ChannelRequest) -> Result<impl IntoResponse> {
 pub(super) async fn ack(request: ChannelRequest) -> Result<StatusCode> {
     let handle = request.query("ackHandle").ok_or(Refusal::Missing("ackHandle"))?;
     let subscriber = find(&request).await?;
-    let position = subscriber.parse_handle(&handle).ok_or(Refusal::MalformedHandle)?;
-    request.app.broker.ack_through(&request.caller, subscriber.id, position).await?;
+    let (broker, caller) = (&request.app.broker, &request.caller);
+    if let Some(last) = subscriber.parse_message_handle(&handle) {
+        broker.ack_through_message(caller, subscriber.id, last).await?;
+    } else {
+        // A handle of release 0.1.0 holds only a position.
+        let position = subscriber.parse_handle(&handle).ok_or(Refusal::MalformedHandle)?;
+        broker.ack_through(caller, subscriber.id, position).await?;
+    }
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -93,7 +99,7 @@ fn page(channel: &str, Peeked { subscription, messages, more }: &Peeked) -> Vec<
     }
     page.push(b']');
     if let Some(last) = messages.last() {
-        page.extend(format!(r#","ackHandle":"{}""#, subscription.spell_handle(last.position)).bytes());
+        page.extend(format!(r#","ackHandle":"{}""#, subscription.spell_message_handle(last.id)).bytes());
     }
     page.extend(format!(r#","moreMessages":{more}}}"#).bytes());
     page

@@ -1,6 +1,7 @@
 //! Following a subscription or a topic, by WebSocket or by server-sent events.
 
 mod events;
+mod held;
 mod reader;
 mod socket;
 
@@ -17,7 +18,7 @@ use utoipa_axum::routes;
 use self::reader::Reader;
 use super::Routes;
 use super::extract::{Auth, Path, Query, header};
-use super::messages::position_after;
+use super::messages::After;
 use super::problem::{Problem, Result};
 use crate::http::App;
 
@@ -38,35 +39,49 @@ struct StreamQuery {
     /// Starts after this position. A `Last-Event-ID` header overrides it.
     #[param(minimum = -1)]
     after: Option<i64>,
+    /// Starts after the message with this id. Unlike `after`, it misses nothing after a restore.
+    after_message: Option<String>,
 }
 
 /// Extracts the caller and the position to start from.
 struct Follow {
     caller: Caller,
-    from: Option<u64>,
+    after: Option<After>,
 }
 
 impl FromRequestParts<Arc<App>> for Follow {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
-        let Query(StreamQuery { token, after }) = Query::of(parts)?;
+        let Query(StreamQuery { token, after, after_message }) = Query::of(parts)?;
         let Auth(caller) = Auth::of(parts, app, token.as_deref()).await?;
         // A browser reconnects to its original URL, so the header is more recent than the query.
         let last = header(&parts.headers, "last-event-id")?.filter(|id| !id.is_empty()).map(str::parse);
         let last = last.transpose().map_err(|_| Error::invalid("`Last-Event-ID` must be a position."))?;
-        Ok(Self { caller, from: last.or(after).map(position_after).transpose()? })
+        let after =
+            if last.is_some() { After::of(last, None) } else { After::of(after, after_message.as_deref()) };
+        Ok(Self { caller, after: after? })
     }
 }
 
 impl Follow {
     async fn subscription(self, app: &App, id: SubscriptionId) -> Result<Box<Reader>> {
-        let topic = app.broker.subscription(&self.caller, id).await?.topic.clone();
-        Ok(Reader::new(app.broker.follow(&self.caller, id, self.from).await?, topic))
+        let (broker, caller) = (&app.broker, &self.caller);
+        let topic = broker.subscription(caller, id).await?.topic.clone();
+        let follower = match self.after {
+            Some(After::Message(last)) => broker.follow_after(caller, id, last).await?,
+            Some(After::Position(from)) => broker.follow(caller, id, Some(from)).await?,
+            None => broker.follow(caller, id, None).await?,
+        };
+        Ok(Reader::new(app, follower, topic))
     }
 
     async fn topic(self, app: &App, topic: &TopicName) -> Result<Box<Reader>> {
-        Ok(Reader::new(app.broker.follow_topic(&self.caller, topic, self.from).await?, (**topic).into()))
+        let from = match self.after {
+            Some(after) => Some(after.position_in(app, &self.caller, topic).await?),
+            None => None,
+        };
+        Ok(Reader::new(app, app.broker.follow_topic(&self.caller, topic, from).await?, (**topic).into()))
     }
 }
 

@@ -7,8 +7,12 @@ use belfry_broker::{Class, Closed, Error, Event, Follower, Message, MessageId, T
 use belfry_delivery::format::envelope::{Envelopes, Own, plain};
 use bytes::Bytes;
 
+use super::held::Held;
+use crate::http::App;
+
 const MESSAGES_PER_READ: usize = 256;
-/// A batch ends once it has this many bytes. One batch is all the memory that a slow client holds for itself.
+/// A batch ends once it has this many bytes. A slow client holds one batch, and the rest of a read only
+/// while that fits the budget of all streams.
 const BATCH_BYTES: usize = 64 << 10;
 
 /// Why a stream ends: a WebSocket close code, and a reason.
@@ -43,11 +47,25 @@ pub(super) struct Reader {
     /// `None` when the reader follows a topic without a subscription.
     envelopes: Option<Envelopes>,
     unsent: std::vec::IntoIter<Arc<Message>>,
+    /// Pays for `unsent`.
+    held: Option<Held>,
+    budget: usize,
+    /// How many messages to read next. It shrinks to one batch when the budget is used up.
+    most: usize,
 }
 
 impl Reader {
-    pub fn new(follower: Follower, topic: Arc<str>) -> Box<Self> {
-        Box::new(Self { follower, topic, envelopes: None, unsent: Vec::new().into_iter() })
+    pub fn new(app: &App, follower: Follower, topic: Arc<str>) -> Box<Self> {
+        let (unsent, budget) = (Vec::new().into_iter(), app.settings.buffer_bytes);
+        Box::new(Self {
+            follower,
+            topic,
+            envelopes: None,
+            unsent,
+            held: None,
+            budget,
+            most: MESSAGES_PER_READ,
+        })
     }
 
     /// Passes the next envelopes to `take`, each with its position. Returns false if none is ready.
@@ -56,7 +74,7 @@ impl Reader {
             self.check()?;
         } else {
             // The future is boxed, so that a waiting stream does not hold the memory of a query.
-            match Box::pin(self.follower.try_next(MESSAGES_PER_READ)).await? {
+            match Box::pin(self.follower.try_next(self.most)).await? {
                 None => return Ok(false),
                 Some(Event::Closed(closed)) => return Err(closed.into()),
                 Some(Event::Messages(messages)) => self.unsent = messages.into_iter(),
@@ -68,7 +86,7 @@ impl Reader {
         {
             self.envelopes = Some(Envelopes::of(&subscription));
         }
-        let mut bytes = 0;
+        let (mut bytes, before) = (0, self.unsent.len());
         for message in self.unsent.by_ref() {
             let envelope = match &self.envelopes {
                 Some(envelopes) => envelopes.message(&message),
@@ -77,11 +95,30 @@ impl Reader {
             bytes += envelope.len();
             take(Some(message.position), envelope);
             if bytes >= BATCH_BYTES {
-                return Ok(true);
+                break;
             }
         }
-        self.unsent = Vec::new().into_iter();
+        if bytes <= BATCH_BYTES / 2 {
+            self.most = MESSAGES_PER_READ.min(self.most * 2);
+        }
+        self.hold_or_put_back(before - self.unsent.len());
         Ok(true)
+    }
+
+    /// Deals with what is left of a read after a batch of `sent` messages.
+    fn hold_or_put_back(&mut self, sent: usize) {
+        let rest = self.unsent.as_slice();
+        if let Some(next) = rest.first() {
+            // A message is counted twice: once more for its rendering.
+            let bytes = || rest.iter().map(|message| 2 * message.size()).sum();
+            self.held = self.held.take().or_else(|| Held::reserve(bytes(), self.budget));
+            if self.held.is_some() {
+                return;
+            }
+            self.follower.put_back(next);
+            self.most = sent;
+        }
+        (self.unsent, self.held) = (Vec::new().into_iter(), None);
     }
 
     fn own_envelope(&self, event: Event) -> Option<Bytes> {

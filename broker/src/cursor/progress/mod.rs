@@ -4,6 +4,7 @@
 //! consumer, or waiting for another attempt. Both are saved as one row, so the cursor never passes
 //! an unsettled message without its exception.
 
+mod losses;
 #[cfg(test)]
 mod model_test;
 mod stored;
@@ -12,7 +13,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::model::{EndpointRecord, Receipt, Timestamp};
+use losses::Losses;
+
+use crate::model::{EndpointRecord, LossCause, Receipt, Timestamp};
 
 /// Reading ahead stops at this many unsettled messages.
 pub(crate) const MAX_OPEN: usize = 10_000;
@@ -53,7 +56,11 @@ pub(crate) struct Progress {
     open: BTreeMap<u64, Open>,
     /// The open positions that have a due time, by that time.
     schedule: BTreeSet<(Timestamp, u64)>,
+    /// Replayed dead letters that the cursor has yet to reach, after a seek to before them. If it passes
+    /// one without handing it out, that one is opened, and so comes from the dead letter's copy.
+    replays_ahead: BTreeSet<u64>,
     serial: u64,
+    pub losses: Losses,
     /// How often the cursor has been put somewhere, so that followers notice.
     pub seeks: u64,
     /// The number that the next dead letter gets.
@@ -128,20 +135,39 @@ impl Progress {
         self.serial += 1;
     }
 
+    /// Makes the serials to come higher than `serial`.
+    pub fn raise_serial(&mut self, serial: u64) {
+        self.serial = self.serial.max(serial);
+    }
+
     /// Moves the cursor over messages that need no delivery.
     pub fn pass(&mut self, to: u64) {
         self.cursor = self.cursor.max(to);
+        while let Some(position) = self.replays_ahead.first().copied().filter(|position| *position < to) {
+            self.replays_ahead.remove(&position);
+            self.reopen(position);
+        }
+    }
+
+    pub fn replays_ahead(&self) -> usize {
+        self.replays_ahead.len()
+    }
+
+    /// Counts positions as lost, and returns how many of them are news.
+    pub fn count_loss(&mut self, cause: LossCause, positions: Range<u64>) -> u64 {
+        let replayed = self.replays_ahead.range(positions.clone()).count();
+        self.losses.count(cause, positions, replayed as u64)
     }
 
     /// Hands out the message at the cursor, or an open one again.
     pub fn hand_out(&mut self, position: u64, hold: Hold) -> (Receipt, Open) {
         let earlier = self.remove(position);
         debug_assert!(earlier.is_some() || position == self.cursor);
+        let replayed = self.replays_ahead.remove(&position) || earlier.is_some_and(|open| open.replayed);
         self.pass(position + 1);
         self.leases += u64::from(matches!(hold, Hold::Leased(_)));
         let attempts = earlier.map_or(0, |open| open.attempts).saturating_add(1);
-        let open =
-            Open { hold, attempts, serial: self.serial, replayed: earlier.is_some_and(|open| open.replayed) };
+        let open = Open { hold, attempts, serial: self.serial, replayed };
         self.insert(position, open);
         (Receipt { position, serial: self.serial }, open)
     }
@@ -197,9 +223,13 @@ impl Progress {
         self.open.insert(position, open);
     }
 
-    /// Opens a dead letter's message again. One that is unsettled anyway needs nothing.
+    /// Opens a dead letter's message again. One that is unsettled anyway is only made to outlive retention.
     pub fn reopen(&mut self, position: u64) {
-        if position < self.cursor && !self.open.contains_key(&position) {
+        if position >= self.cursor {
+            self.replays_ahead.insert(position);
+        } else if let Some(open) = self.open.get_mut(&position) {
+            open.replayed = true;
+        } else {
             let hold = Hold::Waiting(Timestamp::EPOCH);
             self.insert(position, Open { hold, attempts: 0, serial: 0, replayed: true });
         }
@@ -214,6 +244,7 @@ impl Progress {
             settled.push(position..position + 1);
         }
         settled.extend((self.cursor < end).then_some(self.cursor..end));
+        self.replays_ahead.retain(|position| *position >= end);
         self.pass(end);
         settled
     }
@@ -221,6 +252,9 @@ impl Progress {
     /// Makes `position` the next message, and returns the unsettled ones that it leaves behind.
     pub fn seek(&mut self, position: u64) -> Vec<Range<u64>> {
         let left = self.settle_before(position);
+        self.replays_ahead
+            .extend(self.open.iter().filter(|(_, open)| open.replayed).map(|(position, _)| position));
+        self.losses.forget_before(u64::MAX);
         self.open.clear();
         self.schedule.clear();
         self.cursor = position;

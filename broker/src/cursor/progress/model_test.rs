@@ -1,5 +1,6 @@
 //! Runs random histories against [`Progress`] and against a plain model with an entry a message.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -60,6 +61,8 @@ fn step() -> impl Strategy<Value = Step> {
 struct World {
     progress: Progress,
     plain: Vec<Plain>,
+    /// The replayed messages that are unsettled. No filter or retention may settle these.
+    replayed: BTreeSet<u64>,
     receipts: Vec<Receipt>,
     now: Timestamp,
     ordered: bool,
@@ -141,7 +144,8 @@ impl World {
                 let next = self.first_fresh();
                 if next < MESSAGES {
                     self.progress.pass(next + 1);
-                    self.plain[next as usize] = Plain::Settled;
+                    self.plain[next as usize] =
+                        if self.replayed.contains(&next) { untried(1) } else { Plain::Settled };
                 }
             }
             Step::Ack(back) | Step::Retry(back, _) | Step::Extend(back, _) | Step::PutBack(back) => {
@@ -172,6 +176,7 @@ impl World {
             }
             Step::Reopen(position) => {
                 self.progress.reopen(position);
+                self.replayed.insert(position);
                 if self.plain[position as usize] == Plain::Settled {
                     self.plain[position as usize] = untried(1);
                 }
@@ -204,9 +209,11 @@ proptest! {
     fn progress_agrees_with_a_plain_model(ordered: bool, steps in prop::collection::vec(step(), 1..120)) {
         let plain = vec![Plain::Fresh; MESSAGES as usize];
         let now = Timestamp::from_micros(1);
-        let mut world = World { progress: Progress::at(0), plain, receipts: Vec::new(), now, ordered };
+        let mut world = World { progress: Progress::at(0), plain, replayed: BTreeSet::new(), receipts: Vec::new(), now, ordered };
         for step in steps {
             world.apply(step);
+            world.replayed.retain(|position| world.plain[*position as usize] != Plain::Settled);
+            prop_assert!(world.progress.open().all(|(position, open)| open.replayed == world.replayed.contains(&position)));
             let open = world.progress.open().map(|(position, _)| position);
             let unsettled: Vec<u64> = open.chain(world.progress.cursor()..MESSAGES).collect();
             prop_assert_eq!(&unsettled, &world.unsettled_before(MESSAGES));

@@ -1,10 +1,12 @@
 //! Progress as a row. Neighbouring exceptions that are alike are one run, so a lease of a thousand
 //! messages takes a few bytes.
 
+use std::collections::BTreeSet;
+
 use belfry_entity::progress::Model;
 use serde::{Deserialize, Serialize};
 
-use super::{Hold, MAX_OPEN, Open, Progress};
+use super::{Hold, Losses, MAX_OPEN, Open, Progress};
 use crate::model::{EndpointRecord, Error, MAX_CLOCK_SKEW, Result, SubscriptionId, Timestamp};
 
 /// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
@@ -18,6 +20,10 @@ struct Run(u64, u64, Timestamp, u32, u64, bool);
 #[serde(default)]
 struct Stored {
     runs: Vec<Run>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    replays_ahead: BTreeSet<u64>,
+    #[serde(skip_serializing_if = "Losses::is_empty")]
+    losses: Losses,
     serial: u64,
     seeks: u64,
     dead_count: u64,
@@ -44,16 +50,39 @@ impl Progress {
         }
         let Self { serial, seeks, dead_count, leases, failing_since, endpoint, .. } = *self;
         let saved_at = Timestamp::now();
-        let stored = Stored { runs, serial, seeks, dead_count, leases, failing_since, endpoint, saved_at };
+        let (replays_ahead, losses) = (self.replays_ahead.clone(), self.losses.clone());
+        let stored = Stored {
+            runs,
+            replays_ahead,
+            losses,
+            serial,
+            seeks,
+            dead_count,
+            leases,
+            failing_since,
+            endpoint,
+            saved_at,
+        };
         let state = serde_json::to_string(&stored)?;
         Ok(Model { subscription_id: subscription.hex(), version, cursor: self.cursor as i64, state })
     }
 
     pub fn from_row(row: &Model) -> Result<Self> {
-        let Stored { runs, serial, seeks, dead_count, leases, failing_since, endpoint, saved_at } =
-            serde_json::from_str(&row.state)?;
+        let Stored {
+            runs,
+            replays_ahead,
+            losses,
+            serial,
+            seeks,
+            dead_count,
+            leases,
+            failing_since,
+            endpoint,
+            saved_at,
+        } = serde_json::from_str(&row.state)?;
         let endpoint = endpoint.completed(failing_since.is_some(), saved_at);
         let mut progress = Self {
+            losses,
             serial,
             seeks,
             dead_count,
@@ -73,6 +102,7 @@ impl Progress {
                 progress.insert(position, Open { hold, attempts, serial, replayed });
             }
         }
+        replays_ahead.into_iter().for_each(|position| progress.reopen(position));
         // The clock has gone back since, by more than those of two nodes may differ.
         let step = saved_at.since(Timestamp::now());
         if step > MAX_CLOCK_SKEW {

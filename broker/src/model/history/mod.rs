@@ -6,6 +6,7 @@
 mod attempt;
 mod dead_letter;
 mod delivery;
+mod loss;
 mod settlement;
 
 use std::time::Duration;
@@ -14,6 +15,7 @@ pub use attempt::{Attempt, AttemptOutcome};
 pub(crate) use dead_letter::NewDeadLetter;
 pub use dead_letter::{DeadLetter, DeadLetters};
 pub use delivery::{Delivery, DeliveryState};
+pub(crate) use loss::{Loss, LossCause};
 pub(crate) use settlement::Span;
 pub use settlement::{Outcome, Settlement};
 

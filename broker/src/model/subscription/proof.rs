@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
 use crate::model::{
-    Code, Error, Message, Result, State, Subscription, SubscriptionId, Timestamp, same_secret,
+    Code, Error, Message, MessageId, Result, State, Subscription, SubscriptionId, Timestamp, same_secret,
 };
 
 /// Short, because a link has to fit an SMS.
@@ -133,6 +133,16 @@ impl Subscription {
     /// None if the text is garbled, or is another subscription's.
     pub fn parse_handle(&self, text: &str) -> Option<u64> {
         self.verify("handle", text).map(u64::from_be_bytes)
+    }
+
+    /// As [`Self::spell_handle`], for one message. Its position may name another after a restore.
+    pub fn spell_message_handle(&self, id: MessageId) -> String {
+        self.sign("message handle", &id.0.to_be_bytes())
+    }
+
+    /// None if the text is garbled, or is another subscription's.
+    pub fn parse_message_handle(&self, text: &str) -> Option<MessageId> {
+        self.verify("message handle", text).map(|id| MessageId(u128::from_be_bytes(id)))
     }
 
     fn sign(&self, purpose: &str, fields: &[u8]) -> String {

@@ -2,7 +2,8 @@
 
 use crate::model::text::check_name;
 use crate::model::{
-    Error, LAST_POSITION, Missing, Result, Settings, SigningSecret, Start, TopicId, Transport, digest,
+    CLOCK_TOLERANCE, Error, LAST_POSITION, Missing, Result, Settings, SigningSecret, Start, Timestamp,
+    TopicId, Transport, digest,
 };
 
 /// What is sent to a subscription. It is part of the subscription's identity.
@@ -119,6 +120,9 @@ impl NewSubscription<'_> {
         }
         if matches!(self.start, Start::Position(position) if position > LAST_POSITION) {
             return Err(Error::invalid("`start` is beyond the highest position that a topic can have."));
+        }
+        if matches!(self.start, Start::Time(time) if time.since(Timestamp::now()) > CLOCK_TOLERANCE) {
+            return Err(Error::invalid("`start` is in the future. Give a time that has passed, or `now`."));
         }
         let mut settings = Settings::default();
         (self.update.settings)(&mut settings)?;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::{Closed, Event, Follower};
 use crate::cursor::{Cursor, FollowStart};
 use crate::model::{
-    Caller, Message, Result, Role, Selector, Subscription, SubscriptionId, Timestamp, TopicName,
+    Caller, Code, Message, MessageId, Result, Role, Selector, Subscription, SubscriptionId, Timestamp,
+    TopicName,
 };
 use crate::service::Broker;
 
@@ -18,7 +19,8 @@ pub struct Peeked {
 }
 
 impl Broker {
-    /// Follows a subscription from after its last acknowledgement, or from `from`.
+    /// Follows a subscription from after its last acknowledgement, or from `from`. That fails with
+    /// [`Code::WrongPosition`] if it is past the end of the topic.
     pub async fn follow(&self, caller: &Caller, id: SubscriptionId, from: Option<u64>) -> Result<Follower> {
         self.follower_of(caller, self.consumable(caller, id, Duration::ZERO).await?, from).await
     }
@@ -37,11 +39,37 @@ impl Broker {
         self.follower_of(caller, cursor, Some(from)).await
     }
 
+    /// Follows a subscription from after the message `last`. Unlike a position, that misses nothing after
+    /// a restore.
+    pub async fn follow_after(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        last: MessageId,
+    ) -> Result<Follower> {
+        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
+        self.see_latest(&cursor.feed).await?;
+        let from = cursor.feed.position_after(last).await?;
+        self.follower_of(caller, cursor, Some(from)).await
+    }
+
+    /// Where to read or follow a topic from, to get all that comes after the message `last`, also if a
+    /// restore has taken that away. Takes an admin key.
+    pub async fn position_after(&self, caller: &Caller, topic: &TopicName, last: MessageId) -> Result<u64> {
+        let feed = self.topic(caller, topic).await?.feed.clone();
+        self.see_latest(&feed).await?;
+        feed.position_after(last).await
+    }
+
     async fn follower_of(&self, caller: &Caller, cursor: Arc<Cursor>, from: Option<u64>) -> Result<Follower> {
         Box::pin(cursor.see_saved()).await?;
         self.see_latest(&cursor.feed).await?;
         let subscription = cursor.subscription();
         let FollowStart { selector, unsettled, seeks } = cursor.follow_start();
+        // A subscription may start at a position that is yet to come.
+        if let Some(from) = from.filter(|from| *from > unsettled) {
+            refuse_past_end(from, cursor.feed.head())?;
+        }
         // A token reads nothing from before the start, unless the owner has sought back there.
         let earliest = match caller.key() {
             Some(_) => 0,
@@ -65,6 +93,7 @@ impl Broker {
         let feed = self.topic(caller, topic).await?.feed.clone();
         self.see_latest(&feed).await?;
         let position = from.unwrap_or_else(|| feed.head());
+        refuse_past_end(position, feed.head())?;
         Ok(Follower::new(self, caller, feed, None, selector, position))
     }
 
@@ -105,4 +134,16 @@ impl Broker {
         let more = messages.len() > 1 && messages.pop().is_some();
         Ok(Peeked { subscription: cursor.subscription(), messages, more })
     }
+}
+
+/// Such a position is from another history of the log. Waiting for it would skip what comes until then.
+fn refuse_past_end(from: u64, head: u64) -> Result<()> {
+    if from <= head {
+        return Ok(());
+    }
+    Err(Code::WrongPosition { head }.because(format!(
+        "No message has the position {} yet: the topic's next is {head}. It may have been restored from a \
+         backup. Resume after your last message's id, or forget the position.",
+        from - 1
+    )))
 }

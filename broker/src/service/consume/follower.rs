@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::cursor::Cursor;
+use crate::cursor::{Cursor, Missed};
 use crate::log::{Feed, LogSlice, PAGE_MESSAGES, Watch};
 use crate::model::{
-    Caller, Code, Error, Message, Outcome, Result, Selector, State, Subscription, SubscriptionId, Timestamp,
+    Caller, Code, Error, LossCause, Message, Result, Selector, State, Subscription, SubscriptionId, Timestamp,
 };
 use crate::service::Broker;
 use crate::sync::{FollowerKey, Wakeup};
@@ -16,7 +16,7 @@ use crate::sync::{FollowerKey, Wakeup};
 pub enum Event {
     /// In position order, and never empty.
     Messages(Vec<Arc<Message>>),
-    /// Retention has taken `from..=to`.
+    /// Retention has taken `from..=to`, or the storage has lost or damaged them.
     Gap { from: u64, to: u64 },
     /// A reminder: the lease ends at this time.
     Expiring(Timestamp),
@@ -70,6 +70,8 @@ pub struct Follower {
     sought: bool,
     /// Whether its consumer has said that it lacks all from where this began, acknowledged or not.
     recovering: bool,
+    /// False from [`Self::put_back`] until it has caught up: it loads no more than it is asked for.
+    reads_ahead: bool,
     reminded_of: Option<Timestamp>,
     tested_at: Option<Timestamp>,
 }
@@ -98,6 +100,7 @@ impl Follower {
             seeks: 0,
             sought: false,
             recovering: false,
+            reads_ahead: true,
             reminded_of: None,
             tested_at: None,
         }
@@ -150,16 +153,26 @@ impl Follower {
             dropped = newest.drain(..newest.len().saturating_sub(most)).next_back().or(dropped);
         }
         (self.position, self.watch) = (dropped.map_or(from, |last| last + 1), None);
-        self.record_missed(Outcome::Lost, from..self.position);
         if self.position > from {
-            self.save_missed().await?;
+            self.save_missed(&[(LossCause::Recovery, from..self.position)]).await?;
         }
         Ok(())
     }
 
     /// Records as lost whatever is unsettled before its position: its consumer never got that.
     pub fn give_up_earlier(&self) {
-        self.record_missed(Outcome::Lost, 0..self.position.min(self.feed.head()));
+        if let Some(cursor) = &self.cursor {
+            cursor.record_missed(
+                (LossCause::Recovery, 0..self.position.min(self.feed.head())),
+                self.recovering,
+            );
+        }
+    }
+
+    /// Makes `message`, which the latest event had, come next. It is for a consumer that has no room to
+    /// hold what it cannot send yet.
+    pub fn put_back(&mut self, message: &Message) {
+        (self.position, self.watch, self.reads_ahead) = (self.position.min(message.position), None, false);
     }
 
     /// Where it reads next.
@@ -234,14 +247,15 @@ impl Follower {
             }
             self.position = self.watch.as_ref().map_or(self.position, |watch| watch.skip(self.position));
             if self.position >= self.feed.head() {
+                self.reads_ahead = true;
                 if !self.watch.as_ref().is_some_and(|watch| watch.covers(self.position)) {
                     self.watch = Some(self.feed.watch(self.position, &self.selector, &self.wakeup, false));
                 }
                 return Ok(None);
             }
-            let slice = self.feed.read(self.position, page, cutoff).await?;
-            self.record_unsendable(&slice, now);
-            self.save_missed().await?;
+            let load = if self.reads_ahead { PAGE_MESSAGES } else { page };
+            let slice = self.feed.read_paged(self.position, page, load, cutoff).await?;
+            self.save_unsendable(&slice, now).await?;
             if let Some(event) = self.advance(slice, most, now) {
                 return Ok(Some(event));
             }
@@ -290,28 +304,21 @@ impl Follower {
         (!wanted.is_empty()).then_some(Event::Messages(wanted))
     }
 
-    /// Records what retention or a TTL has taken from a stretch.
-    fn record_unsendable(&self, slice: &LogSlice, now: Timestamp) {
-        if slice.start > self.position {
-            self.record_missed(Outcome::Lost, self.position..slice.start);
-        }
-        for message in &slice.messages {
-            if message.is_expired(now) && self.selector.matches(&message.content) {
-                self.record_missed(Outcome::Expired, message.position..message.position + 1);
-            }
-        }
+    /// Records what a stretch lacks or a TTL has taken from it, so that a later cumulative ack does not
+    /// count as delivered what was never sent.
+    async fn save_unsendable(&self, slice: &LogSlice, now: Timestamp) -> Result<()> {
+        let gap = (slice.start > self.position).then_some((slice.cause, self.position..slice.start));
+        let expired =
+            slice.messages.iter().filter(|m| m.is_expired(now) && self.selector.matches(&m.content));
+        let missed: Vec<_> =
+            gap.into_iter().chain(expired.map(|m| (LossCause::Ttl, m.position..m.position + 1))).collect();
+        self.save_missed(&missed).await
     }
 
     /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
-    async fn save_missed(&self) -> Result<()> {
+    async fn save_missed(&self, missed: &[Missed]) -> Result<()> {
         let Some(cursor) = &self.cursor else { return Ok(()) };
-        cursor.save_missed().await
-    }
-
-    /// Keeps a later cumulative ack from counting as delivered what was never sent.
-    fn record_missed(&self, outcome: Outcome, positions: std::ops::Range<u64>) {
-        let Some(cursor) = &self.cursor else { return };
-        cursor.record_missed(outcome, positions, self.recovering);
+        cursor.save_missed(missed, self.recovering).await
     }
 }
 

@@ -7,7 +7,8 @@ use tokio::time::Instant;
 
 use crate::cursor::{Action, Cursor, Leased};
 use crate::model::{
-    Caller, Code, DAY, Error, Message, Receipt, Result, State, Subscription, SubscriptionId, Timestamp,
+    Caller, Code, DAY, Error, Message, MessageId, Receipt, Result, State, Subscription, SubscriptionId,
+    Timestamp,
 };
 use crate::service::Broker;
 use crate::service::access::Need;
@@ -117,5 +118,21 @@ impl Broker {
         }
         cursor.check_published(position)?;
         cursor.ack_durably(position).await
+    }
+
+    /// As [`Self::ack_through`], up to the message `last`. It settles nothing if a restore has taken that
+    /// away, since its position may hold a message that the consumer has not seen.
+    pub async fn ack_through_message(
+        &self,
+        caller: &Caller,
+        id: SubscriptionId,
+        last: MessageId,
+    ) -> Result<u64> {
+        let cursor = self.consumable(caller, id, Duration::ZERO).await?;
+        let Some(position) = last.position_in(cursor.feed.topic) else { return Ok(0) };
+        if position >= cursor.feed.head() {
+            self.see_latest(&cursor.feed).await?;
+        }
+        if cursor.feed.has_had(last).await? { cursor.ack_durably(position).await } else { Ok(0) }
     }
 }

@@ -1,7 +1,7 @@
-//! The backlog of one subscription, and of all.
+//! The backlog of one subscription and of all, and what they have lost.
 
 use crate::cursor::Status;
-use crate::model::{Result, Subscription};
+use crate::model::{LossCause, Result, Subscription};
 use crate::service::Broker;
 
 impl Broker {
@@ -11,6 +11,16 @@ impl Broker {
             Some(cursor) => cursor.status().await,
             None => Ok(Status::default()),
         }
+    }
+
+    /// How many messages this node has found lost to a subscription since it started, by cause.
+    pub fn lost_messages(&self) -> Vec<(&'static str, u64)> {
+        LossCause::ALL.iter().map(|cause| (cause.as_str(), self.0.saver.lost(*cause))).collect()
+    }
+
+    /// How many topics have a log on JetStream that this node cannot use.
+    pub fn unavailable_logs(&self) -> usize {
+        self.0.catalog.all_topics().iter().filter(|topic| topic.feed.is_failing()).count()
     }
 
     /// The backlog of all active subscriptions, as far as it is known without reading a log.

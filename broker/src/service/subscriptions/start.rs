@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use crate::log::Feed;
-use crate::model::{LogKind, Result, Start, Subscription, Timestamp, TopicId};
+use crate::model::{Error, LogKind, Result, Start, Subscription, Timestamp, TopicId};
 use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
+use crate::store::raise_head;
 
 /// Nothing published before `cutoff` is found by a time.
 pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -> Result<u64> {
@@ -40,16 +41,34 @@ impl CatalogTransaction<'_> {
     /// The position to start from, if the subscription is to start now.
     pub(super) async fn take_start_position(&self, subscription: &mut Subscription) -> Result<Option<u64>> {
         let Some(start) = subscription.lifecycle.take_start() else { return Ok(None) };
-        let same_cutoff = start == Start::Now || subscription.settings.retention.is_none();
-        let position = match self.found_start {
-            Some((expected, position)) if expected == start && same_cutoff => position,
-            _ => {
-                let feed = self.topic(subscription.topic_id).await?.feed.clone();
-                self.broker.see_latest(&feed).await?;
-                resolve(start, &feed, feed.cutoff_for(subscription, Timestamp::now())).await?
-            }
+        let feed = self.topic(subscription.topic_id).await?.feed.clone();
+        let position = if feed.is_remote() {
+            self.remote_start(start, &feed).await?
+        } else {
+            self.broker.see_latest(&feed).await?;
+            resolve(start, &feed, feed.cutoff_for(subscription, Timestamp::now())).await?
         };
         subscription.lifecycle.start_position = Some(position);
         Ok(Some(position))
+    }
+
+    /// Never asks NATS. The look-up beforehand can only be lacking if the subscription has changed since.
+    async fn remote_start(&self, start: Start, feed: &Feed) -> Result<u64> {
+        let position = match (self.found_start, start) {
+            (Some((expected, position)), _) if expected == start => position,
+            (_, Start::Position(position)) => position,
+            // At worst this node is a moment behind, and the subscription gets a little more.
+            (_, Start::Now) => feed.head(),
+            _ => {
+                return Err(Error::unavailable(
+                    "The subscription was changed at the same moment. Try again.",
+                ));
+            }
+        };
+        // No cursor may be saved past the high-water mark without a trace of that.
+        if let Some(head) = feed.unmarked_head() {
+            raise_head(&self.inner, feed.topic, head).await?;
+        }
+        Ok(position)
     }
 }

@@ -40,13 +40,16 @@ impl Broker {
     ) -> Result<(Arc<Topic>, bool)> {
         caller.require_on(Role::Admin, name)?;
         let project = caller.project();
-        if log != Some(LogKind::JetStream)
-            || self.look_up(|catalog| catalog.topic(project, name)).await?.is_some()
-        {
+        if log != Some(LogKind::JetStream) {
             return self.write_topic(project, name, None, change).await;
         }
+        if let Some(topic) = self.look_up(|catalog| catalog.topic(project, name)).await? {
+            let written = self.write_topic(project, name, None, change).await?;
+            topic.feed.replace_if_missing().await?;
+            return Ok(written);
+        }
         let (log, id) = (self.0.logs.of(LogKind::JetStream)?, TopicId::random());
-        log.create(id).await?;
+        log.create(id, 0).await?;
         let outcome = self.write_topic(project, name, Some(id), change).await;
         let unused = match &outcome {
             Ok((_, new)) => !new,
@@ -103,7 +106,7 @@ impl Broker {
             None => {
                 hold_project(&transaction.inner, project).await?;
                 if prepared.is_none() {
-                    log.create(id).await?;
+                    log.create(id, 0).await?;
                 }
                 let (project, name) = (project.into(), name.into());
                 let row = topic::Model {

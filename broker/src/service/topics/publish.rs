@@ -106,9 +106,9 @@ impl Broker {
         Some(message).filter(|message| message.id == id).ok_or_else(message_not_found)
     }
 
-    /// Makes sure that the feed knows of all that any node has accepted so far.
+    /// Makes sure that the feed knows of all that any node has accepted so far, and that its log works.
     pub(crate) async fn see_latest(&self, feed: &Arc<Feed>) -> Result<()> {
-        if self.0.store.is_shared() {
+        if self.0.store.is_shared() || feed.is_failing() {
             feed.refresh().await?;
         }
         Ok(())

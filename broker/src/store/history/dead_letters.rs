@@ -124,12 +124,13 @@ pub(crate) async fn read_held_message(
     position: u64,
 ) -> Result<Option<Arc<Message>>> {
     let row = held_message::Entity::find_by_id((feed.topic.0, position as i64)).one(&store.read).await?;
-    row.map(|row| {
-        let published_at = Timestamp::from_micros(row.published_at);
-        feed.decode(Record { position, published_at, publisher_id: row.publisher_id, body: row.body.into() })
-            .map(Arc::new)
-    })
-    .transpose()
+    let Some(row) = row else { return Ok(None) };
+    let published_at = Timestamp::from_micros(row.published_at);
+    let record = Record { position, published_at, publisher_id: row.publisher_id, body: row.body.into() };
+    let message = feed.decode(record).inspect_err(|error| {
+        tracing::error!(%error, topic_id = feed.topic.0, position, "a dead letter's message cannot be read");
+    });
+    Ok(message.ok().map(Arc::new))
 }
 
 /// The latest dead letter of a position, and whether it waits to be replayed.

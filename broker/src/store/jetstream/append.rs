@@ -12,15 +12,16 @@ use async_nats::header::{
 use async_nats::jetstream::ErrorCode;
 use async_nats::jetstream::publish::PublishAck;
 use async_nats::jetstream::response::Response;
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::{Nats, TIMEOUT, behind, encode, failed, subject_of};
-use crate::log::{Append, Batch, Expect, Feed, Published, Staged, Tip};
-use crate::model::{Code, Error, Result, Timestamp, random_token};
+use super::{Nats, TIMEOUT, encode, failed, stream_name, subject_of};
+use crate::log::{Append, Batch, Bounds, Expect, Feed, Published, Staged, Tip};
+use crate::model::{Code, Error, Result, Timestamp, TopicId, random_token};
 
 /// The server's limit on an atomic batch.
 const GROUP_MESSAGES: usize = 1000;
@@ -122,7 +123,7 @@ async fn write(
         find_repeats(nats, feed, group, &mut tip).await?;
         let now = Timestamp::now();
         let staged = Staged(group.iter().map(|append| tip.place(&append.batch, now)).collect());
-        if tip.head == head || nats.ask(send(nats, group, &staged, head..tip.head)).await? {
+        if tip.head == head || nats.ask(send(nats, encode_group(group, &staged), head..tip.head)).await? {
             return Ok((staged, (tip.head, tip.last_published_at)));
         }
         if Instant::now() >= deadline {
@@ -133,14 +134,37 @@ async fn write(
 }
 
 async fn find_end(nats: &Nats, feed: &Arc<Feed>) -> Result<End> {
-    let bounds = nats.bounds(feed.topic).await?;
-    if bounds.head < feed.head() && nats.bounds(feed.topic).await?.head < feed.head() {
-        return Err(behind());
-    }
+    let (bounds, last_published_at) = end_from(nats, feed.topic, feed.head()).await?;
     feed.observe(bounds);
-    let last =
-        if bounds.first < bounds.head { nats.record_at(feed.topic, bounds.head - 1).await? } else { None };
-    Ok((bounds.head, last.map_or(Timestamp::EPOCH, |last| last.published_at)))
+    Ok((bounds.head, last_published_at))
+}
+
+/// The stream's bounds and last publish time, once it ends at `known` or later. One that ends earlier has
+/// lost messages, and gets placeholders for them. Those state the sequence that they expect, like any
+/// batch, so a leader whose answer was out of date stores none.
+pub(super) async fn end_from(nats: &Nats, topic: TopicId, known: u64) -> Result<(Bounds, Timestamp)> {
+    let deadline = Instant::now() + TIMEOUT;
+    loop {
+        let bounds = nats.bounds(topic).await?;
+        let last =
+            if bounds.first < bounds.head { nats.record_from(topic, bounds.head - 1).await? } else { None };
+        let last_published_at = last.map_or(Timestamp::EPOCH, |last| last.published_at);
+        if bounds.head >= known {
+            return Ok((bounds, last_published_at));
+        }
+        if Instant::now() >= deadline {
+            return Err(Error::unavailable(
+                "The topic's stream has lost messages, and is being repaired. Try again.",
+            ));
+        }
+        let lost = bounds.head..known.min(bounds.head + GROUP_MESSAGES as u64);
+        let time = Timestamp::now().max(last_published_at);
+        let placeholders = lost.clone().map(|_| (subject_of(topic, None), encode(time, None, &[]))).collect();
+        if nats.ask(send(nats, placeholders, lost.clone())).await? {
+            let (stream, from, to) = (stream_name(topic), lost.start, lost.end - 1);
+            tracing::error!(stream, from, to, "NATS has lost messages; their positions are not used again");
+        }
+    }
 }
 
 async fn find_repeats(nats: &Nats, feed: &Feed, group: &[Append], tip: &mut Tip) -> Result<()> {
@@ -149,39 +173,40 @@ async fn find_repeats(nats: &Nats, feed: &Feed, group: &[Append], tip: &mut Tip)
     let lookups: Vec<_> = ids.map(|id| nats.record_by_id(feed.topic, id)).collect();
     let mut found = stream::iter(lookups).buffer_unordered(LOOKUPS_AT_ONCE);
     while let Some(record) = found.try_next().await? {
-        if let Some(record) = record {
-            tip.remember(feed.decode(record)?)?;
+        // A message whose first copy is damaged is stored again.
+        if let Some(Ok(message)) = record.map(|record| feed.decode(record)) {
+            tip.remember(message)?;
         }
     }
     Ok(())
 }
 
-/// Stores the group's new messages at `positions`, or says that the stream has moved on.
-async fn send(
-    nats: &Nats,
-    group: &[Append],
-    staged: &Staged,
-    positions: std::ops::Range<u64>,
-) -> Result<bool> {
+/// The subjects and payloads of the group's new messages.
+fn encode_group(group: &[Append], staged: &Staged) -> Vec<(String, Bytes)> {
+    let encoded = staged.new_entries(group).map(|(topic, entry, at)| {
+        let publisher_id = entry.content.publisher_id.as_deref();
+        (subject_of(topic, publisher_id), encode(at.published_at, publisher_id, &entry.body))
+    });
+    encoded.collect()
+}
+
+/// Stores one message at each of `positions`, or says that the stream has moved on.
+async fn send(nats: &Nats, messages: Vec<(String, Bytes)>, positions: std::ops::Range<u64>) -> Result<bool> {
     let (batch_id, client) = (random_token(20), &nats.client);
     let mut reply = None;
-    let new: Vec<_> = staged.new_entries(group).collect();
-    for (topic, entry, at) in new {
-        let (first, last) = (at.position == positions.start, at.position + 1 == positions.end);
+    for (position, (subject, payload)) in positions.clone().zip(messages) {
+        let (first, last) = (position == positions.start, position + 1 == positions.end);
         let mut headers = HeaderMap::new();
         if first {
             headers.insert(NATS_EXPECTED_LAST_SEQUENCE, positions.start.to_string());
         }
         if !(first && last) {
             headers.insert(NATS_BATCH_ID, batch_id.as_str());
-            headers.insert(NATS_BATCH_SEQUENCE, (at.position - positions.start + 1).to_string());
+            headers.insert(NATS_BATCH_SEQUENCE, (position - positions.start + 1).to_string());
         }
         if last && !first {
             headers.insert(NATS_BATCH_COMMIT, "1");
         }
-        let publisher_id = entry.content.publisher_id.as_deref();
-        let (subject, payload) =
-            (subject_of(topic, publisher_id), encode(at.published_at, publisher_id, &entry.body));
         if last {
             reply = Some(client.request_with_headers(subject, headers, payload).await.map_err(failed)?);
         } else {

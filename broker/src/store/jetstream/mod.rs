@@ -2,7 +2,8 @@
 //!
 //! A payload is the publish time in 8 bytes, the length of the publisher's id in one, that id, and
 //! the body. A message with a publisher's id has a subject made from it, so a repeat is found for as
-//! long as the message is kept.
+//! long as the message is kept. A stream has no way to pass over sequences, so the positions of messages
+//! that it has lost are filled with placeholders, whose body is empty.
 
 mod append;
 mod read;
@@ -12,8 +13,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_nats::connection::State;
-use async_nats::jetstream::context::GetStreamErrorKind;
-use async_nats::jetstream::stream::{Config, StorageType, Stream};
+use async_nats::jetstream::context::{CreateStreamErrorKind, GetStreamErrorKind};
+use async_nats::jetstream::response::Response;
+use async_nats::jetstream::stream::{Config, Info, StorageType, Stream};
 use async_nats::jetstream::{Context, ErrorCode};
 use async_nats::{Client, ConnectOptions, ServerAddr};
 use async_trait::async_trait;
@@ -23,7 +25,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
-use crate::log::{Batch, Bounds, Feed, Log, Published, Record};
+use crate::log::{Batch, Bounds, Extent, Feed, Log, Published, Record};
 use crate::model::{Code, Error, Result, Timestamp, TopicId, digest};
 
 /// NATS advises against more. It holds any message but one near both of its own limits at once.
@@ -75,28 +77,34 @@ fn encode(published_at: Timestamp, publisher_id: Option<&str>, body: &[u8]) -> B
     [&published_at.micros().to_be_bytes()[..], &[id.len() as u8], id, body].concat().into()
 }
 
-fn decode(sequence: u64, payload: &Bytes) -> Result<Record> {
-    let parse = || {
-        let (time, rest) = payload.split_first_chunk()?;
-        let (length, rest) = rest.split_first()?;
-        let (id, body) = rest.split_at_checked(usize::from(*length))?;
-        Some(Record {
-            position: sequence.checked_sub(1)?,
-            published_at: Timestamp::from_micros(i64::from_be_bytes(*time)),
-            publisher_id: Some(str::from_utf8(id).ok()?.to_owned()).filter(|id| !id.is_empty()),
-            // Copied, so that a message in memory does not keep the connection's buffer alive.
-            body: Bytes::copy_from_slice(body),
-        })
-    };
-    parse().ok_or_else(|| Error::damaged("message"))
+/// None if the payload is damaged.
+fn decode(sequence: u64, payload: &Bytes) -> Option<Record> {
+    let (time, rest) = payload.split_first_chunk()?;
+    let (length, rest) = rest.split_first()?;
+    let (id, body) = rest.split_at_checked(usize::from(*length))?;
+    Some(Record {
+        position: sequence.checked_sub(1)?,
+        published_at: Timestamp::from_micros(i64::from_be_bytes(*time)),
+        publisher_id: Some(str::from_utf8(id).ok()?.to_owned()).filter(|id| !id.is_empty()),
+        // Copied, so that a message in memory does not keep the connection's buffer alive.
+        body: Bytes::copy_from_slice(body),
+    })
 }
 
 fn failed(cause: impl std::error::Error + Send + Sync + 'static) -> Error {
     Error::unavailable("JetStream failed. Try again.").caused_by(cause)
 }
 
-fn behind() -> Error {
-    Error::unavailable("The topic's stream is behind what it has acknowledged. Try again.")
+/// An error that the server has answered with.
+fn refused(topic: TopicId, error: async_nats::jetstream::Error) -> Error {
+    if error.error_code() != ErrorCode::STREAM_NOT_FOUND {
+        return failed(error);
+    }
+    Error::unavailable(format!(
+        "The topic's stream {} is missing from NATS. Put it back, or PUT the topic with `\"log\":\"jetstream\"` to \
+         go on without its messages.",
+        stream_name(topic)
+    ))
 }
 
 impl Nats {
@@ -115,7 +123,11 @@ impl Nats {
 
     /// As the stream's leader sees them.
     async fn bounds(&self, topic: TopicId) -> Result<Bounds> {
-        let info = self.ask(self.stream(topic).await?.get_info().map_err(failed)).await?;
+        let (api, all) = (format!("STREAM.INFO.{}", stream_name(topic)), serde_json::json!({}));
+        let info: Info = match self.ask(self.context.request(api, &all).map_err(failed)).await? {
+            Response::Ok(info) => info,
+            Response::Err { error } => return Err(refused(topic, error)),
+        };
         // Without a leader, any replica answers with what it happens to have.
         if info.cluster.is_some_and(|cluster| cluster.leader.is_none()) {
             return Err(Error::unavailable("The topic's stream has no leader. Try again."));
@@ -165,19 +177,30 @@ impl JetStreamLog {
 
 #[async_trait]
 impl Log for JetStreamLog {
-    async fn create(&self, topic: TopicId) -> Result<()> {
+    async fn create(&self, topic: TopicId, first: u64) -> Result<()> {
         let config = Config {
             name: stream_name(topic),
             subjects: vec![subject(topic, "*")],
             storage: StorageType::File,
             num_replicas: self.replicas,
+            first_sequence: (first > 0).then_some(first + 1),
             allow_direct: true,
             allow_atomic_publish: true,
-            // A hole would break the rule that positions have no gaps.
+            // A deleted message would be lost to the subscriptions that have not had it.
             deny_delete: true,
             ..Config::default()
         };
-        self.nats.ask(self.nats.context.create_stream(config).map_err(failed)).await.map(drop)
+        match self.nats.ask(self.nats.context.create_stream(config).map(Ok)).await? {
+            Err(error) => match error.kind() {
+                CreateStreamErrorKind::JetStream(cause)
+                    if cause.error_code() == ErrorCode::STREAM_NAME_EXIST =>
+                {
+                    Ok(())
+                }
+                _ => Err(failed(error)),
+            },
+            Ok(_) => Ok(()),
+        }
     }
 
     async fn destroy(&self, topic: TopicId) -> Result<()> {
@@ -208,6 +231,21 @@ impl Log for JetStreamLog {
 
     async fn bytes(&self, topic: TopicId) -> Result<u64> {
         Ok(self.nats.ask(self.nats.stream(topic).await?.get_info().map_err(failed)).await?.state.bytes)
+    }
+
+    async fn extent(&self, topic: TopicId, from: u64) -> Result<Extent> {
+        // Both bounds only rise, so the log held at least this much between the two readings.
+        let head = self.nats.bounds(topic).await?.head;
+        let next = self.nats.record_from(topic, from).await?.map(|record| record.position);
+        Ok(Extent { bounds: Bounds { first: self.nats.bounds(topic).await?.first, head }, next })
+    }
+
+    async fn skip_to(&self, topic: TopicId, head: u64) -> Result<()> {
+        append::end_from(&self.nats, topic, head).await.map(drop)
+    }
+
+    fn is_remote(&self) -> bool {
+        true
     }
 
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()> {

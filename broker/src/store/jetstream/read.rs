@@ -6,9 +6,9 @@ use async_nats::jetstream::stream::{LastRawMessageErrorKind, RawMessageError};
 use futures_util::{FutureExt, StreamExt};
 use serde_json::json;
 
-use super::{Nats, TIMEOUT, behind, decode, failed, stream_name, subject, subject_of};
+use super::{Nats, TIMEOUT, decode, failed, refused, stream_name, subject, subject_of};
 use crate::log::{PAGE_BYTES, Record};
-use crate::model::{Result, TopicId};
+use crate::model::{Result, Timestamp, TopicId};
 
 impl Nats {
     pub(super) async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>> {
@@ -19,20 +19,7 @@ impl Nats {
             return Ok(records);
         }
         // A replica that lags looks just like a log that has been trimmed.
-        let bounds = self.bounds(topic).await?;
-        let first = from.max(bounds.first);
-        // Only positions that are known to have been stored are ever asked for.
-        if from >= bounds.head {
-            return Err(behind());
-        }
-        if first >= bounds.head {
-            return Ok(Vec::new());
-        }
-        if records.first().is_some_and(|record| record.position == first) {
-            return Ok(records);
-        }
-        let record = self.record_at(topic, first).await?;
-        Ok(vec![record.ok_or_else(behind)?])
+        Ok(self.record_from(topic, from).await?.into_iter().collect())
     }
 
     /// Consecutive records from whichever replica answers first. It may have fewer than there are.
@@ -52,7 +39,7 @@ impl Nats {
             else {
                 break;
             };
-            let record = decode(sequence, &reply.payload)?;
+            let Some(record) = decode(sequence, &reply.payload) else { break };
             if records.last().is_some_and(|last| last.position + 1 != record.position) {
                 break;
             }
@@ -61,20 +48,38 @@ impl Nats {
         Ok(records)
     }
 
-    pub(super) async fn record_at(&self, topic: TopicId, position: u64) -> Result<Option<Record>> {
-        self.ask(self.stream(topic).await?.get_raw_message(position + 1).map(found)).await
+    /// The first record at or after `position`, as the leader has it.
+    pub(super) async fn record_from(&self, topic: TopicId, position: u64) -> Result<Option<Record>> {
+        let stream = self.stream(topic).await?;
+        let first = stream.get_first_raw_message_by_subject(subject(topic, "*"), position + 1);
+        self.ask(first.map(|answer| found(topic, answer))).await
     }
 
     pub(super) async fn record_by_id(&self, topic: TopicId, publisher_id: &str) -> Result<Option<Record>> {
-        let subject = subject_of(topic, Some(publisher_id));
-        self.ask(self.stream(topic).await?.get_last_raw_message_by_subject(&subject).map(found)).await
+        let (stream, subject) = (self.stream(topic).await?, subject_of(topic, Some(publisher_id)));
+        self.ask(stream.get_last_raw_message_by_subject(&subject).map(|answer| found(topic, answer))).await
     }
 }
 
-fn found(answer: Result<StreamMessage, RawMessageError>) -> Result<Option<Record>> {
+fn found(topic: TopicId, answer: Result<StreamMessage, RawMessageError>) -> Result<Option<Record>> {
     match answer {
-        Ok(message) => decode(message.sequence, &message.payload).map(Some),
-        Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
-        Err(error) => Err(failed(error)),
+        Ok(message) => {
+            Ok(Some(decode(message.sequence, &message.payload).unwrap_or_else(|| damaged(message))))
+        }
+        Err(error) => match error.kind() {
+            LastRawMessageErrorKind::NoMessageFound => Ok(None),
+            LastRawMessageErrorKind::JetStream(cause) => Err(refused(topic, cause)),
+            _ => Err(failed(error)),
+        },
+    }
+}
+
+/// A record with the server's own time, and a body that the feed will find unreadable.
+fn damaged(message: StreamMessage) -> Record {
+    Record {
+        position: message.sequence.saturating_sub(1),
+        published_at: Timestamp::from_micros(message.time.unix_timestamp().saturating_mul(1_000_000)),
+        publisher_id: None,
+        body: message.payload,
     }
 }

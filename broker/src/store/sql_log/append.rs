@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::fmt::Write;
 
 use belfry_entity::{log_head, message};
-use sea_orm::sea_query::OnConflict;
+use sea_orm::sea_query::{Expr, OnConflict};
 use sea_orm::{
     ColumnTrait, ConnectionTrait, DatabaseTransaction, DbBackend, EntityTrait, IntoActiveModel, QueryFilter,
     QueryOrder, QuerySelect, Statement, Value,
@@ -62,7 +62,8 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
     let ids: Vec<&str> = entries.filter_map(|entry| entry.content.publisher_id.as_deref()).collect();
     let mut tip = Tip {
         topic: TopicId(head.topic_id),
-        head: head.head as u64,
+        // They differ after a fail-over that lost the newest messages, whose positions stay taken.
+        head: appends[0].feed.head().max(head.head as u64),
         last_published_at: Timestamp::from_micros(head.last_published_at),
         known: HashMap::new(),
     };
@@ -79,11 +80,26 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
                 .all(transaction)
                 .await?
             {
-                tip.remember(appends[0].feed.decode(row.into())?)?;
+                let position = row.position;
+                match appends[0].feed.decode(row.into()) {
+                    Ok(message) => tip.remember(message)?,
+                    Err(_) => release_publisher_id(transaction, head.topic_id, position).await?,
+                }
             }
         }
     }
     Ok(tip)
+}
+
+/// Lets a publisher store a message again whose first copy is damaged.
+async fn release_publisher_id(transaction: &DatabaseTransaction, topic: i64, position: i64) -> Result<()> {
+    message::Entity::update_many()
+        .col_expr(message::Column::PublisherId, Expr::value(None::<String>))
+        .filter(message::Column::TopicId.eq(topic))
+        .filter(message::Column::Position.eq(position))
+        .exec(transaction)
+        .await?;
+    Ok(())
 }
 
 pub(super) fn row((topic, entry, at): (TopicId, &Entry, &Published)) -> [Value; COLUMNS] {

@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use belfry_entity::log_head;
-use futures_util::future::join_all;
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 use tokio::time::Instant;
 
-use crate::model::{LogKind, MINUTE, Result, Timestamp, TopicId};
+use crate::model::{MINUTE, Result, Timestamp, TopicId};
 use crate::service::{Broker, Cluster};
 use crate::tasks::log_and_pause;
 
@@ -44,7 +43,5 @@ async fn poll_heads(broker: &Broker, all: bool) -> Result<()> {
             topic.feed.observe(row.into());
         }
     }
-    let mut on_jetstream = broker.0.catalog.all_topics();
-    on_jetstream.retain(|topic| topic.settings.log == LogKind::JetStream);
-    join_all(on_jetstream.iter().map(|topic| topic.feed.refresh())).await.into_iter().collect()
+    Ok(())
 }

@@ -154,7 +154,20 @@ impl Connection {
             claimed => drop(claimed?),
         }
         let from = earlier.position.max(found.start_position().unwrap_or_default());
-        let mut follower = broker.follow(caller, found.id, Some(from)).await?;
+        let follower = match earlier.last {
+            Some(last) => broker.follow_after(caller, found.id, last).await,
+            None => broker.follow(caller, found.id, Some(from)).await,
+        };
+        let mut follower = match follower {
+            // The token is of another topic, or of another history of this one.
+            Err(error) if matches!(error.code, Code::WrongPosition { .. } | Code::InvalidValue) => {
+                broker.follow(caller, found.id, None).await?
+            }
+            follower => follower?,
+        };
+        if follower.position() < found.start_position().unwrap_or_default() {
+            follower = broker.follow(caller, found.id, found.start_position()).await?;
+        }
         follower.keep_newest(RECOVERY_BUFFER).await?;
         (self.following, self.socket_id, self.recovery) = (Some((found.id, follower)), socket_id, earlier);
         Ok(None)
@@ -258,7 +271,7 @@ impl Connection {
             return Err(taken_over().into());
         }
         for message in messages {
-            self.recovery.position = message.position + 1;
+            (self.recovery.position, self.recovery.last) = (message.position + 1, Some(message.id));
             let meta = self.meta_with_wsc("ServerNotification", uuid(message.id.0));
             // This bypasses the WebSocket library, whose own writes would not wait for a slow client.
             self.socket.get_mut().push_text(frame(&meta, Some(&notifications.message(message))).into_data());

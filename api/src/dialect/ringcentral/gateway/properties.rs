@@ -49,8 +49,9 @@ fn read(json: &str) -> Value {
 
 /// The input is a `wsc` token.
 pub fn bookmark(input: &str) -> bool {
-    static GRAMMAR: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r"^(([[:alnum:]]{1,64})-[[:alnum:]]{1,64})-\+?([0-9]+)$").unwrap());
+    static GRAMMAR: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"^(([[:alnum:]]{1,64})-[[:alnum:]]{1,64})-\+?([0-9]+)(?:_[[:xdigit:]]{32})?$").unwrap()
+    });
     let parts = |token: &RecoveryToken| (token.name(), token.login.clone(), token.position);
     let expected = GRAMMAR
         .captures(input)

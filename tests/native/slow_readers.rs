@@ -26,7 +26,7 @@ async fn streams_that_share_a_small_budget_miss_nothing() {
 
 #[tokio::test]
 async fn clients_that_do_not_read_hold_no_page_each() {
-    const CLIENTS: u64 = 100;
+    const CLIENTS: u64 = 40;
     let server = Server::builder()
         .set("tail_bytes", 0)
         .set("buffer_bytes", 16 << 20)

@@ -26,6 +26,10 @@ pub struct Stream {
     path: [String; 3],
     /// The last position that `next` returned; -1 is before the first.
     after: Option<i64>,
+    /// The id of the message there. A restore gives its position to another.
+    last_id: Option<String>,
+    /// It has resumed by that id, and so the next message is new, whatever its position.
+    resumed_by_id: bool,
     socket: WebSocketStream<Upgraded>,
 }
 
@@ -33,8 +37,8 @@ impl Stream {
     /// Follows one topic or subscription. `collection` is `topics` or `subscriptions`.
     pub async fn open(client: &Client, collection: &str, name: &str, after: Option<i64>) -> Result<Self> {
         let path = [collection, name, "socket"].map(String::from);
-        let socket = connect(client, &path, after).await?;
-        Ok(Self { client: client.clone(), path, after, socket })
+        let socket = connect(client, &path, by_position(after)).await?;
+        Ok(Self { client: client.clone(), path, after, last_id: None, resumed_by_id: false, socket })
     }
 
     /// The next envelope. Repeats of earlier positions are skipped.
@@ -52,11 +56,14 @@ impl Stream {
     fn advance(&mut self, envelope: &str) -> bool {
         #[derive(Deserialize)]
         struct Positioned {
+            id: String,
             position: i64,
         }
-        let Ok(Positioned { position }) = serde_json::from_str(envelope) else { return true };
-        let is_new = Some(position) > self.after;
-        self.after = self.after.max(Some(position));
+        let Ok(Positioned { id, position }) = serde_json::from_str(envelope) else { return true };
+        let is_new = std::mem::take(&mut self.resumed_by_id) || Some(position) > self.after;
+        if is_new {
+            (self.after, self.last_id) = (Some(position), Some(id));
+        }
         is_new
     }
 
@@ -93,23 +100,34 @@ impl Stream {
         remark("The connection is lost. Reconnecting…");
         self.socket = loop {
             sleep(RECONNECT_DELAY).await;
-            match connect(&self.client, &self.path, self.after).await {
+            let start =
+                self.last_id.clone().map_or(by_position(self.after), |id| ("after_message", Some(id)));
+            match connect(&self.client, &self.path, start).await {
                 Err(failure) if failure.exit == Exit::Unavailable => {}
+                // A server of release 0.1.0 resumes only by position.
+                Err(failure) if failure.exit == Exit::Invalid && self.last_id.is_some() => {
+                    self.last_id = None
+                }
                 outcome => break outcome?,
             }
         };
+        self.resumed_by_id = self.last_id.is_some();
         remark("Connected again.");
         Ok(())
     }
+}
+
+fn by_position(after: Option<i64>) -> (&'static str, Option<String>) {
+    ("after", after.map(|after| after.to_string()))
 }
 
 /// The upgrade goes through the HTTP client, so it has the same TLS roots, proxy and errors.
 async fn connect(
     client: &Client,
     path: &[String; 3],
-    after: Option<i64>,
+    start: (&str, Option<String>),
 ) -> Result<WebSocketStream<Upgraded>> {
-    let query = [("after", after.map(|after| after.to_string()))];
+    let query = [start];
     let request = client
         .request(Method::GET, &path.each_ref().map(String::as_str), &query)?
         .header(CONNECTION, "upgrade")

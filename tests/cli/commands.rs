@@ -175,3 +175,16 @@ async fn bash_completes_commands() {
     let answer = Command::new("bash").arg(server.folder().join("ask.bash")).output().unwrap();
     assert_eq!(String::from_utf8(answer.stdout).unwrap(), "create\n");
 }
+
+#[tokio::test]
+async fn tail_misses_nothing_across_a_restore() {
+    let mut server = Server::builder().sqlite().start().await;
+    server.topic("news", json!({})).await;
+    server.back_up().await;
+    server.publish("news", json!({"data": "before"})).await;
+    let mut tail = start(&server, &["tail", "news", "--all"], b"");
+    tail.says("before").await;
+    server.restore().await;
+    server.publish("news", json!({"data": "same position"})).await;
+    tail.says("same position").await;
+}

@@ -17,7 +17,7 @@ use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::client::Server;
-use crate::commands::{dead_letters, keys, projects, publish, subscribe, subscriptions, tail, topics};
+use crate::commands::{dead_letters, erase, keys, projects, publish, subscribe, subscriptions, tail, topics};
 use crate::exit::Exit;
 use crate::operate::{backup, compact, config, copy_database, master_key, root_key};
 use crate::output::Output;
@@ -54,6 +54,8 @@ enum Command {
     Subscriptions(RemoteGroup<subscriptions::Subscriptions>),
     /// List, replay and delete messages that could not be delivered
     DeadLetters(Remote<dead_letters::Group>),
+    /// Erase an address from a project: its subscriptions and history. Its opt-outs stay
+    Erase(Remote<erase::Erase>),
     /// List, create and delete keys
     Keys(RemoteGroup<keys::Keys>),
     /// List, create and delete projects. Requires the root key
@@ -126,6 +128,7 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Topics(it) => it.command.unwrap_or_default().run(&it.server.client()?, output).await,
         Command::Subscriptions(it) => it.command.unwrap_or_default().run(&it.server, output).await,
         Command::DeadLetters(it) => it.command.action.run(&it.server.client()?, output).await,
+        Command::Erase(it) => it.command.run(&it.server.client()?, output).await,
         Command::Keys(it) => it.command.unwrap_or_default().run(&it.server.client()?, output).await,
         Command::Projects(it) => it.command.unwrap_or_default().run(&it.server.client()?, output).await,
         Command::Config(command) => command.run(output).await,

@@ -1,6 +1,7 @@
 //! The commands that talk to a running server, one per file, and what they share.
 
 pub mod dead_letters;
+pub mod erase;
 pub mod keys;
 pub mod projects;
 pub mod publish;

@@ -86,6 +86,7 @@ pub async fn run(args: Args) -> Result<()> {
     })
     .await?;
     broker.watch_clock(settings.clock_step_delay);
+    broker.purge_unconfirmed(settings.pending_retention, settings.cancelled_retention);
     broker.limit_stored_bytes(settings.max_bytes_per_topic, settings.max_bytes_per_project).await;
     let served = serve(listener, &broker, transports.clone(), templates, settings, set_log_level).await;
     transports.shutdown().await;

@@ -34,3 +34,15 @@ async fn a_deleted_projects_space_goes_back_to_the_disk() {
     server.start_again().await;
     assert_eq!(column(&kept.pull_exactly(2).await, "/message/data"), json!(["kept", "kept too"]));
 }
+
+#[tokio::test]
+async fn erase_asks_first_and_counts_the_subscriptions() {
+    let (server, hook) = (Server::start().await, Receiver::start().await);
+    let sub = server.webhook("orders", &hook, json!({})).await;
+    belfry(&server, &format!("erase {}", hook.url())).await.fails(2, "--yes");
+    assert_eq!(sub.state().await, "active");
+    assert!(
+        belfry(&server, &format!("erase {} --yes", hook.url())).await.ok().contains("had 1 subscription.")
+    );
+    sub.get("").await.problem(404);
+}

@@ -32,3 +32,20 @@ async fn a_project_is_measured_bounded_and_deleted_across_nodes_and_logs() {
     eventually("the stream to go", async || nats.streams().await.is_empty()).await;
     publish_bytes(&project(&b, "shop").await, "orders", 1000).await.expect(201);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: scripts/test cluster"]
+async fn an_erased_text_leaves_the_memory_of_every_node() {
+    let (postgres, twilio) = tokio::join!(Postgres::start(), Twilio::start());
+    let [a, b] = nodes_on(&postgres, |node| node.twilio(&twilio)).await;
+    let text = json!({"endpoint": "+14155550100", "message": "Your code is seven"});
+    a.visitor()
+        .post("/v2/default/notifications/sms", text)
+        .header("x-auth-token", ADMIN_KEY)
+        .await
+        .expect(200);
+    let types = async |node: &Server| column(&node.list("/topics/belfry.direct/messages").await, "/type");
+    assert_eq!(types(&b).await, json!(["sms.+14155550100"]));
+    a.post("/erasures", json!({"endpoint": "+14155550100"})).await.expect(200);
+    assert_eq!(types(&b).await, json!(["belfry.erased"]));
+}

@@ -1,5 +1,6 @@
 //! Measuring, bounding and removing what Belfry stores.
 
+mod erasure;
 mod metrics;
 mod projects;
 mod purge;

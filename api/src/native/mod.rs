@@ -3,6 +3,7 @@
 mod cors;
 mod dead_letters;
 mod envelope;
+mod erasures;
 mod extract;
 mod filter;
 mod history;
@@ -63,6 +64,7 @@ fn routes() -> Routes {
         templates::routes(),
         subscription::routes(),
         history::routes(),
+        erasures::routes(),
         dead_letters::routes(),
         pull::routes(),
         stream::routes(),

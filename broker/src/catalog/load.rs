@@ -139,6 +139,11 @@ impl Loader {
                 },
                 Change::Topic(id) => self.reload_topic(*id).await?,
                 Change::Subscription(id) => subscriptions.push(*id),
+                Change::Messages(id) => {
+                    if let Some(topic) = catalog.topic_by_id(*id) {
+                        topic.feed.evict(0..u64::MAX);
+                    }
+                }
                 Change::Replay(_) | Change::Notices | Change::Events => {}
             }
         }

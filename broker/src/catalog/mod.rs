@@ -28,6 +28,8 @@ pub(crate) enum Change {
     Subscription(SubscriptionId),
     /// Dead letters of this subscription wait to be replayed.
     Replay(SubscriptionId),
+    /// Stored messages of this topic have been rewritten.
+    Messages(TopicId),
     /// A notice has been queued.
     Notices,
     /// A system event has been raised.

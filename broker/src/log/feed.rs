@@ -184,7 +184,7 @@ impl Feed {
         self.services.budget.charge(self, messages);
     }
 
-    pub(super) fn evict(&self, positions: Range<u64>) {
+    pub fn evict(&self, positions: Range<u64>) {
         // Collected, so that the messages are freed after the lock is.
         let _evicted: Vec<_> = self.tail.write().extract_if(positions, |_, _| true).collect();
     }

@@ -13,6 +13,7 @@ mod message;
 mod notice;
 mod origin;
 mod rate_counter;
+mod redaction;
 mod seal;
 mod stored_json;
 mod subscription;
@@ -42,6 +43,7 @@ pub use message::{Attribute, Content, Data, MAX_DATA_BYTES, Message, OWN_TYPE_PR
 pub use notice::{Notice, NoticeKind};
 pub use origin::Origin;
 pub(crate) use rate_counter::RateCounter;
+pub(crate) use redaction::Redactor;
 pub(crate) use seal::{Sealer, digest};
 pub use seal::{random_token, same_secret};
 pub(crate) use stored_json::rewrite_json;

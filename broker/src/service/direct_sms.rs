@@ -16,6 +16,11 @@ const TTL: Duration = DAY;
 /// A number that gets no text for this long is forgotten.
 const NUMBER_LIFETIME: Duration = DAY.saturating_mul(14);
 
+/// The type of the texts to this number.
+pub(super) fn direct_type(number: &Endpoint) -> String {
+    format!("sms.{}", number.as_str())
+}
+
 impl Broker {
     /// Returns once the text is on disk. It is `WrongState` if the number has sent STOP.
     pub async fn send_direct_sms(
@@ -30,7 +35,7 @@ impl Broker {
         }
         let topic: TopicName = DIRECT_TOPIC.parse()?;
         let mut content = Content::text(text);
-        content.kind = format!("sms.{}", Endpoint::read(Transport::Sms, number).await?.as_str());
+        content.kind = direct_type(&Endpoint::read(Transport::Sms, number).await?);
         content.ttl = Some(TTL);
         let filter = Filter { types: Some(vec![Pattern(content.kind.clone())]), ..Filter::default() };
         let update = Update::new(move |settings| {

@@ -5,6 +5,7 @@ mod access;
 mod cluster;
 mod consume;
 mod direct_sms;
+mod erasure;
 mod events;
 mod history;
 mod lookup;

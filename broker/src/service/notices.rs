@@ -19,7 +19,7 @@ use crate::model::{
     Attempt, Code, Error, MAX_CLOCK_SKEW, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
     SubscriptionId, Timestamp, micros,
 };
-use crate::store::{Transaction, insert_attempts};
+use crate::store::{Transaction, insert_attempts_of};
 
 /// How long past its time limit a claimed notice is left alone, before it counts as dropped.
 const CLAIM_MARGIN: Duration = Duration::from_secs(10);
@@ -222,11 +222,7 @@ impl Broker {
         reached: bool,
     ) -> Result<()> {
         let transaction = self.0.store.begin().await?;
-        insert_attempts(
-            &transaction,
-            attempts.iter().map(|attempt| (&*notice.subscription, attempt)).collect(),
-        )
-        .await?;
+        insert_attempts_of(&transaction, &notice.subscription, attempts).await?;
         let tried = notice.attempt.saturating_sub(u32::from(!reached && attempts.is_empty()));
         let again = again.map(|wait| (Timestamp::now() + wait, tried));
         // The row is locked before the counters, as in a claim.

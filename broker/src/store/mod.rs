@@ -32,8 +32,8 @@ pub use copy::{CopyProgress, copy_database};
 pub(crate) use data_key::{DATA_KEY_ID, open_data_key};
 pub(crate) use events::insert_events;
 pub(crate) use history::{
-    dead_letter_of, insert_attempts, insert_dead_letters, put_spans, read_held_message, remove_dead_letters,
-    replay_queue, settlements_of,
+    dead_letter_of, insert_attempts, insert_attempts_of, insert_dead_letters, put_spans, read_held_message,
+    remove_dead_letters, replay_queue, settlements_of,
 };
 pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;

@@ -12,6 +12,7 @@ mod quotas;
 mod remote_logs;
 mod retention;
 mod startup;
+mod unconfirmed;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -88,6 +88,7 @@ NATIVE = Api(dialects.bearer, "/api/v1", "pull", {
     Row("PUT /projects/{name}", ROOT, 201, path={"name": "$new"}),
     Row("DELETE /projects/{name}", ROOT, 204, path={"name": "$spare_project"}),
     Row("GET /usage", ADMIN_LIST, shows="$topic"),
+    Row("POST /erasures", ADMIN_WRITE, body={"endpoint": "$new_url"}),
     Row("POST /portal-links", PORTAL_LINK, 201, {"owner": "acme"}),
     Row("GET /nodes", ROOT),
     Row("GET /dev/inbox", INBOX),

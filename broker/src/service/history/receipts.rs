@@ -7,7 +7,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
 use crate::model::{Attempt, Result, Subscription, SubscriptionId};
 use crate::service::Broker;
-use crate::store::insert_attempts;
+use crate::store::insert_attempts_of;
 
 impl Broker {
     /// Adds a receipt that its provider has authenticated. Returns the subscription, unless that is
@@ -31,7 +31,7 @@ impl Broker {
         if alike.iter().any(|row| row.provider == receipt.provider && row.reference == receipt.reference) {
             return Ok(None);
         }
-        insert_attempts(&transaction, vec![(&subscription, &receipt)]).await?;
+        insert_attempts_of(&transaction, &subscription, &[receipt]).await?;
         transaction.commit().await?;
         Ok(Some(subscription))
     }

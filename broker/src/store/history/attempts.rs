@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use belfry_entity::attempt::{ActiveModel, Entity, Model};
 use sea_orm::ActiveValue::{NotSet, Set};
-use sea_orm::EntityTrait;
+use sea_orm::{EntityTrait, QuerySelect};
 
 use crate::model::{Attempt, Error, MessageId, Result, Subscription, Timestamp, micros, storable};
 use crate::store::{ROWS_PER_STATEMENT, Transaction};
@@ -57,4 +57,18 @@ pub(crate) async fn insert_attempts(
         Entity::insert_many(rows).exec_without_returning(&**transaction).await?;
     }
     Ok(())
+}
+
+/// For attempts that are recorded apart from progress. A subscription that has been erased meanwhile gets none.
+pub(crate) async fn insert_attempts_of(
+    transaction: &Transaction,
+    subscription: &Subscription,
+    attempts: &[Attempt],
+) -> Result<()> {
+    let id = belfry_entity::subscription::Entity::find_by_id(subscription.id.hex());
+    let id = id.select_only().column(belfry_entity::subscription::Column::Id).lock_shared();
+    if attempts.is_empty() || id.into_tuple::<String>().one(&**transaction).await?.is_none() {
+        return Ok(());
+    }
+    insert_attempts(transaction, attempts.iter().map(|attempt| (subscription, attempt)).collect()).await
 }

@@ -4,7 +4,7 @@ mod attempts;
 mod dead_letters;
 mod settlements;
 
-pub(crate) use attempts::insert_attempts;
+pub(crate) use attempts::{insert_attempts, insert_attempts_of};
 pub(crate) use dead_letters::{
     dead_letter_of, insert_dead_letters, read_held_message, remove_dead_letters, replay_queue,
 };

@@ -2,7 +2,8 @@
 
 use super::*;
 
-const TABLES: [&str; 13] = [
+const TABLES: [&str; 14] = [
+    "records",
     "projects",
     "api_keys",
     "templates",
@@ -56,6 +57,14 @@ async fn a_deleted_project_leaves_nothing_but_its_opt_outs_and_touches_no_other(
     for number in 0..30 {
         shop.topic(&format!("more-{number}"), json!({})).await;
     }
+    // A Kurrent category of this size has a checkpoint.
+    shop.publish_many("more-0", 300).await;
+    let (kurrent, group) =
+        (server.visitor().with_token(shop.token().unwrap()), "/subscriptions/%24ce-more/all");
+    kurrent.put(group, json!({})).await.expect(201);
+    let read = kurrent.get(&format!("{group}/1"));
+    read.header("accept", "application/vnd.eventstore.competingatom+json").await.expect(200);
+    assert_eq!(rows(&server, "records").await, 1);
     shop.subscribe("news", email("ada@example.org", true)).await;
     shop.publish("news", json!({"data": "Hello"})).await;
     let link = sink.wait("ada@example.org", 1).await[0].unsubscribe_link();

@@ -209,6 +209,9 @@ impl CatalogTransaction<'_> {
             .from(subscription::Entity)
             .and_where(of_topic.clone())
             .to_owned();
+        if let Some(topic) = self.broker.0.catalog.topic_by_id(id) {
+            super::index::delete_checkpoint(&self.inner, &topic).await?;
+        }
         let db = self.db();
         topic::Entity::delete_by_id(id.0).exec(db).await?;
         let progress = progress::Column::SubscriptionId.in_subquery(members.clone());

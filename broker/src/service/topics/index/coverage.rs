@@ -11,6 +11,7 @@ use crate::catalog::Topic;
 use crate::log::PAGE_MESSAGES;
 use crate::model::{Origin, Result, Timestamp, TopicId};
 use crate::service::Broker;
+use crate::store::{Transaction, delete_record};
 
 const CHECKPOINTS: &str = "index coverage";
 /// The fewest entries between two checkpoints.
@@ -31,6 +32,11 @@ pub(super) struct Coverage {
 /// By name, so that an index which is deleted and made again replaces its checkpoint.
 fn checkpoint_key(index: &Topic) -> String {
     format!("{} {}", index.project, index.name)
+}
+
+/// For a topic that is being deleted, and may be an index.
+pub(crate) async fn delete_checkpoint(transaction: &Transaction, topic: &Topic) -> Result<()> {
+    delete_record(transaction, CHECKPOINTS, &checkpoint_key(topic)).await
 }
 
 impl Coverage {

@@ -15,6 +15,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 use tokio::sync::Mutex;
 
 use self::coverage::Coverage;
+pub(super) use self::coverage::delete_checkpoint;
 use self::merge::Merge;
 use crate::catalog::Topic;
 use crate::log::{Expect, Repeat};

@@ -123,6 +123,8 @@ class RequestSteering:
             case.body = self.least_body(label, case.body) | {name: case.body[name] for name in kept}
 
     def real(self, parameter, label):
+        if label.startswith("DELETE") and "/projects/" in label:
+            return self.world.spare_project
         if parameter == "name":
             return self.world["key" if "/keys/" in label else "new"]
         if parameter != "subscription":
@@ -153,6 +155,8 @@ class RequestSteering:
                 return {"transport": transport, "name": self.world.new, **endpoint}
             case "ack" | "nack" | "extend":
                 return {"receipts": [self.world.receipt]}
+            case "erasures":
+                return {"endpoint": self.world.new_url}
             case "template":
                 return {"template": self.world.template, "values": {SECRET: "1"}}
             case last:

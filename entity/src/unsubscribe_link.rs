@@ -1,11 +1,11 @@
-//! An unsubscribe link whose subscription is gone, or has moved on to other links.
+//! An unsubscribe link whose subscription is gone, or now has other links.
 
 use sea_orm::entity::prelude::*;
 
 #[derive(Clone, Debug, PartialEq, Eq, DeriveEntityModel)]
 #[sea_orm(table_name = "unsubscribe_links")]
 pub struct Model {
-    /// Of the link's token.
+    /// A digest of the link's token.
     #[sea_orm(primary_key, auto_increment = false)]
     pub digest: String,
     /// JSON: the address and the topic. It is encrypted under the token, which is not stored.

@@ -1,4 +1,4 @@
-//! What the worker pool has learnt about the endpoint, and when that stops counting against it.
+//! What the worker pool has learnt about the endpoint, and when its failures are forgotten.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ impl Cursor {
         }
     }
 
-    /// Notes that a send failed, and returns since when all have.
+    /// Records a failed send, and returns when the current run of failures began.
     pub fn note_failure(&self, now: Timestamp) -> Timestamp {
         let progress = &mut self.state.lock().progress;
         progress.endpoint.failed_at = Some(now);
@@ -38,8 +38,8 @@ impl Cursor {
         }
     }
 
-    /// Acts on a new endpoint or a request to retry, once for each. Says whether there was one, in
-    /// which case the pool must drop its own backoff too.
+    /// Acts once on each new endpoint or request to retry. Returns true if there was one, in which case the
+    /// pool must reset its own backoff too.
     pub fn reconcile(self: &Arc<Self>, subscription: &Subscription) -> bool {
         let mut state = self.state.lock();
         let lifecycle = &subscription.lifecycle;
@@ -50,7 +50,8 @@ impl Cursor {
         changed
     }
 
-    /// For a subscription that consumers fetch from, whose progress any node may change.
+    /// Makes all waiting retries due. Only for subscriptions that consumers fetch from, because any node may
+    /// change their progress.
     pub(crate) async fn end_waits(self: &Arc<Self>) -> Result<()> {
         self.durably(|state| state.progress.end_waits()).await
     }
@@ -73,7 +74,7 @@ impl Progress {
         replaced || asked
     }
 
-    /// Makes every message that waits for a retry due. Leases go on.
+    /// Makes every message that waits for a retry due. Leases are not affected.
     fn end_waits(&mut self) {
         let waiting = self.open().filter(|(_, open)| matches!(open.hold, Hold::Waiting(_)));
         for position in waiting.map(|(position, _)| position).collect::<Vec<_>>() {

@@ -43,7 +43,7 @@ impl Cursor {
         }
     }
 
-    /// Settles everything up to `position`, unless the count of seeks has moved on from `seeks`.
+    /// Settles everything up to `position`, unless there has been a seek since the count was `seeks`.
     pub(crate) fn ack_unless_sought(self: &Arc<Self>, position: u64, seeks: u64) {
         let mut state = self.state.lock();
         if state.progress.seeks == seeks {
@@ -81,7 +81,7 @@ impl Cursor {
 }
 
 impl CursorState {
-    /// Says whether there was anything to record.
+    /// Returns whether there was anything to record.
     fn miss(&mut self, (cause, positions): Missed, recovering: bool) -> bool {
         self.skip_unwanted();
         let next = self.progress.cursor();

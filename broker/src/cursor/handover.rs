@@ -1,4 +1,4 @@
-//! A cursor's part in a cluster: changing hands, and hearing of other nodes' consumers.
+//! A cursor in a cluster: moving between nodes, and waking for other nodes' consumers.
 
 use std::sync::Arc;
 
@@ -13,12 +13,13 @@ impl Cursor {
         self.subscription.load().transport.is_push()
     }
 
-    /// Whether this node holds its shard. It then sends to it, and saves it while it sleeps.
+    /// Whether this node holds the cursor's shard. If so, this node sends its messages and saves it while
+    /// idle.
     pub(super) fn is_ours(&self) -> bool {
         self.saver.shard_leases.fence(self.shard).is_some()
     }
 
-    /// Starts from what the last holder saved, whatever this node remembers.
+    /// Starts from what the shard's previous holder saved, whatever this node has in memory.
     pub(crate) fn inherit(&self, row: &progress::Model) -> Result<()> {
         let mut state = self.state.lock();
         if state.version <= row.version {
@@ -28,7 +29,7 @@ impl Cursor {
         Ok(())
     }
 
-    /// Looks for work, after taking over or after a time out of touch.
+    /// Looks for work, after this node has taken over the shard or regained contact with the database.
     pub(crate) fn resume(self: &Arc<Self>) {
         let mut state = self.state.lock();
         let caught_up = state.watch.as_ref().is_none_or(|watch| watch.covers(state.progress.cursor()));
@@ -38,21 +39,21 @@ impl Cursor {
         }
     }
 
-    /// Has its worker notice that nothing more may start, and give back what it has not sent.
+    /// Wakes the worker, so that it sees that no send may start and gives back its unsent messages.
     pub(crate) fn recall_batch(&self) {
         if self.state.lock().progress.open().len() > 0 {
             self.wakeup.wake();
         }
     }
 
-    /// Whether nothing is being sent, and all is saved.
+    /// Whether nothing is being sent, and everything is saved.
     pub(crate) fn is_idle(self: &Arc<Self>) -> bool {
         self.checkpoint(u64::MAX);
         let state = self.state.lock();
         !state.queued && !state.saving && state.progress.open().all(|(_, open)| open.hold != Hold::Sending)
     }
 
-    /// Forgets all that is not saved. The next holder does it again.
+    /// Drops all unsaved progress. The shard's next holder repeats that work.
     pub(crate) fn abandon(&self) {
         let mut state = self.state.lock();
         state.invalidate();

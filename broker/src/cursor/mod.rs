@@ -41,7 +41,7 @@ use crate::log::{Bounds, Feed};
 use crate::model::{Error, Outcome, Result, State, Subscription, Timestamp};
 use crate::sync::{ReadyQueue, Shard, Wakeup};
 
-/// How often a change is made again when other nodes keep saving first.
+/// How many times a change is retried when other nodes keep saving first.
 const MAX_CONFLICTS: usize = 200;
 
 pub struct Cursor {
@@ -54,7 +54,7 @@ pub struct Cursor {
     /// Held while messages are read to be handed out, so two readers never plan the same ones.
     reading: tokio::sync::Mutex<()>,
     saver: Arc<Saver>,
-    /// What the pool has learnt about the endpoint, kept while no worker attends to it.
+    /// What the pool has learnt about the endpoint, kept while the subscription has no worker.
     worker_memory: Mutex<Option<Box<dyn Any + Send>>>,
 }
 
@@ -111,7 +111,7 @@ impl Cursor {
         self.removed.load(SeqCst)
     }
 
-    /// Takes in the subscription's rows after a change.
+    /// Applies the subscription's rows after a change.
     pub(crate) fn update(
         self: &Arc<Self>,
         subscription: Arc<Subscription>,
@@ -121,7 +121,7 @@ impl Cursor {
         self.adopt(&mut state, row)?;
         let selector = subscription.selector();
         if selector != *state.selector {
-            // What the old filter passed over stays passed over.
+            // Messages that the old filter skipped stay skipped.
             state.skip_unwanted();
             if state.progress.cursor() != state.saved_cursor {
                 self.save_soon(&mut state);
@@ -153,8 +153,8 @@ impl Cursor {
         self.wakeup.wake();
     }
 
-    /// Watches from wherever the cursor has been put, however far behind. A push subscription
-    /// looks for itself, unless it is `among_many` that start together and can share one scan.
+    /// Watches the feed from the cursor's position, however far behind that is. A push subscription scans the
+    /// log itself, unless it is `among_many` that start together and can share one scan.
     fn rewatch(self: &Arc<Self>, state: &mut CursorState, among_many: bool) {
         self.report_later(state);
         if !self.subscription.load().lifecycle.is_confirmed() || (self.is_pushed() && !self.is_ours()) {
@@ -179,8 +179,9 @@ impl Cursor {
         }
     }
 
-    /// Saves a cursor that has only slept, if its row is still before `position`. This bounds the
-    /// scan after a crash, and keeps trimmed messages that were never for it from counting as lost.
+    /// Saves an idle cursor, which has only skipped filtered messages, if its stored position is before
+    /// `position`. This bounds the scan after a crash, and keeps filtered messages that were trimmed from
+    /// counting as lost.
     pub(crate) fn checkpoint(self: &Arc<Self>, position: u64) {
         let mut state = self.state.lock();
         state.skip_unwanted();
@@ -195,7 +196,7 @@ impl Cursor {
         }
     }
 
-    /// Has the saver come back when losses that must wait for their event are due.
+    /// Schedules a save for the time when the unreported losses may raise their system event.
     fn report_later(self: &Arc<Self>, state: &mut CursorState) {
         if !state.report_queued
             && let Some(wait) = state.progress.losses.next_due(Timestamp::now())
@@ -205,7 +206,7 @@ impl Cursor {
         }
     }
 
-    /// Asks for a save at once. The future says how it ended.
+    /// Requests an immediate save. The future gives its result.
     fn save_now(self: &Arc<Self>, state: &mut CursorState) -> impl Future<Output = Result<Saved>> + use<> {
         let (waiter, saved) = oneshot::channel();
         if state.waiters.is_empty() {
@@ -230,7 +231,7 @@ impl Cursor {
     fn adopt(self: &Arc<Self>, state: &mut CursorState, row: &belfry_entity::progress::Model) -> Result<()> {
         let seeks = state.progress.seeks;
         if state.adopt(row)? {
-            // A socket's ack is not waited for, so it is made again here.
+            // Nothing waits for a socket's ack to be saved, so it is applied again here.
             if let Some(position) = state.unsaved_ack.take().filter(|_| state.progress.seeks == seeks) {
                 self.ack_soon(state, position);
             }

@@ -21,13 +21,13 @@ pub struct Leased {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Ack,
-    /// Gives it back, for another attempt after this long. After its last it is a dead letter.
+    /// Gives it back, for another attempt after this long. After its last attempt it becomes a dead letter.
     Retry(Duration),
     /// Makes it a dead letter.
     Park,
     /// Settles it unprocessed.
     Skip,
-    /// Holds it for this long from now, or for the subscription's deadline.
+    /// Extends the lease to this long from now, or else to the subscription's ack deadline from now.
     Extend(Option<Duration>),
 }
 
@@ -108,11 +108,11 @@ impl Cursor {
         Ok(held)
     }
 
-    /// Settles the first of `requests`: as many as need no more than a few MiB of messages.
+    /// Settles the leading `requests`, stopping once their messages take a few MiB.
     async fn settle_some(self: &Arc<Self>, mut requests: &[(Receipt, Action)]) -> Result<Vec<bool>> {
         let subscription = self.subscription();
         let settings = &subscription.settings;
-        // A dead letter takes a copy of its message, which cannot be read under the ledger's lock.
+        // A dead letter takes a copy of its message, which cannot be read while `state` is locked.
         let (mut messages, mut bytes) = (HashMap::new(), 0);
         for (index, (receipt, action)) in requests.iter().enumerate() {
             if bytes >= TAKE_BYTES {
@@ -121,7 +121,7 @@ impl Cursor {
             }
             let may_be_dead = *action == Action::Park
                 || (matches!(action, Action::Retry(_)) && settings.max_attempts.is_some());
-            // A receipt from before a restore may name a position that has not been given out.
+            // A receipt from before a restore may name a position that has not been assigned yet.
             if may_be_dead && self.state.lock().progress.get(receipt.position).is_some() {
                 let message = self.open_message(receipt.position, true, &subscription).await?;
                 bytes += message.as_ref().map_or(0, |message| message.size);
@@ -178,13 +178,14 @@ impl Cursor {
             state.lose(LossCause::Retention, settled.start..kept);
             state.journal.settle(Outcome::Acknowledged, kept..settled.end);
         }
-        // Else it would not learn that what follows is not for it, and would count that as lost.
+        // Without a watch, the cursor would not skip the filtered messages that follow, and would count them
+        // as lost.
         self.watch(state, true);
         count
     }
 
-    /// Buries the messages whose last lease has run out, which otherwise waits for the next pull.
-    /// Then saves, so that the history can be read.
+    /// Makes dead letters of the messages whose last lease has run out, which would otherwise wait for the
+    /// next pull. Then saves, so that the history can be read.
     pub(crate) async fn flush(self: &Arc<Self>) -> Result<()> {
         let subscription = self.subscription();
         if !subscription.transport.is_push() {

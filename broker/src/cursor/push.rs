@@ -13,23 +13,23 @@ use crate::model::{Attempt, Outcome, Result, Timestamp, storable};
 pub enum Disposition {
     Delivered,
     Retry(Timestamp),
-    /// `cause` is a stable word.
+    /// `cause` is a stable, machine-readable code.
     Dead {
         cause: &'static str,
         detail: String,
     },
-    /// It was not sent, or the failure was no fault of its own. The attempt does not count.
+    /// It was not sent, or the failure was not caused by the message. The attempt does not count.
     Untried,
 }
 
 impl Cursor {
-    /// Up to `most` messages to send now. When it gives none, the bell rings or [`Self::next_due`]
-    /// passes before there are more. The future must not be dropped, except to shut down.
+    /// Up to `most` messages to send now. If it returns none, there are no more until [`Self::wake_count`]
+    /// rises or [`Self::next_due`] passes. The future must not be dropped, except to shut down.
     pub async fn take(self: &Arc<Self>, most: usize, source: Source) -> Result<Vec<Taken>> {
         let Some(subscription) = self.active() else { return Ok(Vec::new()) };
         let mut buffer = TakeBuffer::new(subscription, most, None);
         match self.fill(&mut buffer, source).await {
-            // The next call meets the same fault, with nothing in hand.
+            // If some messages were taken, they are returned, and the next call gets the same error.
             Err(error) if buffer.taken.is_empty() => Err(error),
             _ => Ok(buffer.taken),
         }
@@ -50,12 +50,12 @@ impl Cursor {
                 || state.progress.next_due(ordered).is_some_and(|at| at <= Timestamp::now()))
     }
 
-    /// Whether this is still out with the pool: a seek, for one, takes everything back.
+    /// Whether the pool still holds this message. A seek, for example, takes every message back.
     pub fn still_holds(&self, taken: &Taken) -> bool {
         self.state.lock().progress.held(taken.receipt, Timestamp::EPOCH).is_some()
     }
 
-    /// Saved within a fraction of a second, or by [`Self::save`].
+    /// Records a message's result. It is saved within a fraction of a second, or by [`Self::save`].
     pub fn report(self: &Arc<Self>, taken: Taken, disposition: Disposition) {
         let mut state = self.state.lock();
         let position = taken.message.position;
@@ -80,7 +80,7 @@ impl Cursor {
         self.save_soon(&mut state);
     }
 
-    /// Saves what has been reported, without waiting for others to gather.
+    /// Saves what has been reported now, without waiting to batch it with other saves.
     pub fn save(self: &Arc<Self>) -> impl Future<Output = Result<()>> + use<> {
         let saved = self.save_now(&mut self.state.lock());
         async move { saved.await.map(drop) }
@@ -95,14 +95,14 @@ impl Cursor {
         self.wakeup.woken_since(seen).await;
     }
 
-    /// The worker's goodbye, leaving `memory` for the next. If there is news since `seen` it must
-    /// stay, and gets its memory back.
+    /// Detaches the worker, and keeps `memory` for the next one. If the cursor was woken since `seen`, the
+    /// worker must stay, and gets its memory back.
     pub fn leave<T: Any + Send>(&self, seen: u64, memory: T) -> Result<(), Option<T>> {
         *self.worker_memory.lock() = Some(Box::new(memory));
         if self.wakeup.leave(seen) { Ok(()) } else { Err(self.recall()) }
     }
 
-    /// What the last worker left.
+    /// Takes the memory that the last worker left.
     pub fn recall<T: Any>(&self) -> Option<T> {
         self.worker_memory.lock().take()?.downcast().ok().map(|memory| *memory)
     }

@@ -19,7 +19,7 @@ const MAX_UNSAVED: usize = 20_000;
 /// No row has this version, or the one after it.
 const INVALID_VERSION: i64 = -2;
 
-/// How a save ended for those who waited for it.
+/// The result of a save, for those who waited for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Saved {
     Yes,
@@ -29,7 +29,7 @@ pub(super) enum Saved {
 
 pub(super) type Waiter = oneshot::Sender<Result<Saved>>;
 
-/// What must be written in the same transaction as the progress that it explains.
+/// Records that must be written in the same transaction as the progress that they belong to.
 #[derive(Default)]
 pub(super) struct Journal {
     pub attempts: Vec<Attempt>,
@@ -39,7 +39,7 @@ pub(super) struct Journal {
     pub reopened: Vec<u64>,
     /// How many messages were lost, by cause, for the metrics.
     pub lost: [u64; LossCause::ALL.len()],
-    /// Losses that have left the progress to become system events.
+    /// Losses that were taken out of the progress, to be raised as system events.
     pub reports: Vec<Loss>,
     weight: usize,
 }
@@ -71,8 +71,8 @@ impl Journal {
         }
     }
 
-    /// Keeps the history, which did happen, and drops what only held with progress that is gone.
-    /// Says whether that leaves dead letters to be replayed.
+    /// For when unsaved progress is discarded. Keeps the history, which did happen, and drops what depended
+    /// on that progress. Returns whether that leaves dead letters to be replayed.
     pub fn forget_moves(&mut self) -> bool {
         self.dead_letters.clear();
         (self.lost, self.reports) = Default::default();
@@ -98,10 +98,10 @@ pub(super) struct CursorState {
     pub journal: Journal,
     pub selector: Arc<Selector>,
     pub watch: Option<Watch>,
-    /// Of the row that `progress` descends from.
+    /// The version of the row that `progress` is based on.
     pub version: i64,
     pub saved_cursor: u64,
-    /// Rises when `progress` is replaced or sought, which voids whatever was planned from it.
+    /// Rises when `progress` is replaced or a seek moves it, which invalidates whatever was planned from it.
     pub generation: u64,
     pub queued: bool,
     pub saving: bool,
@@ -116,15 +116,15 @@ pub(super) struct CursorState {
     pub saved_misses: u64,
     /// The next save is a seek, which any node may make.
     pub sought: bool,
-    /// The saver will come back for the losses that it may not report yet.
+    /// A save is scheduled for the losses that may not be reported yet.
     pub report_queued: bool,
 }
 
 impl CursorState {
     pub fn new(row: &progress::Model, selector: Selector) -> Result<Self> {
         let mut progress = Progress::from_row(row)?;
-        // The row may come from a backup. Serials that start from the clock are none of those that were
-        // given out after it, so a receipt of that time settles nothing.
+        // The row may come from a backup. Starting serials from the clock avoids those that were issued after
+        // the backup, so a receipt from that time settles nothing.
         progress.raise_serial(Timestamp::now().micros().max(0) as u64);
         Ok(Self {
             progress,
@@ -147,14 +147,14 @@ impl CursorState {
         })
     }
 
-    /// Moves the cursor over what the feed knows is not for this subscription.
+    /// Moves the cursor past the messages that the feed knows do not match this subscription.
     pub fn skip_unwanted(&mut self) {
         if let Some(watch) = &self.watch {
             self.progress.pass(watch.skip(self.progress.cursor()));
         }
     }
 
-    /// Settles an open message, or passes a fresh one, without delivering it.
+    /// Settles an open message, or skips a new one, without delivering it.
     pub fn close(&mut self, position: u64, outcome: Outcome) {
         self.progress.pass(position + 1);
         self.progress.remove(position);
@@ -179,7 +179,7 @@ impl CursorState {
         }
     }
 
-    /// Moves the losses that are due an event into the journal, to be saved with this progress.
+    /// Moves the losses whose system event is due into the journal, to be saved with this progress.
     pub fn stage_reports(&mut self, now: Timestamp) {
         let first_unsettled = self.progress.first_unsettled();
         self.progress.losses.forget_before(first_unsettled);
@@ -202,19 +202,19 @@ impl CursorState {
         });
     }
 
-    /// Gives up what is in memory: it can no longer be saved, and any row replaces it.
+    /// Discards the progress in memory: it can no longer be saved, and any row replaces it.
     pub fn invalidate(&mut self) {
         self.version = INVALID_VERSION;
         self.generation += 1;
     }
 
-    /// Takes over a row that someone else has saved, and says whether it did.
+    /// Switches to a row that someone else has saved, and returns whether it did.
     pub fn adopt(&mut self, row: &progress::Model) -> Result<bool> {
         if row.version <= self.version {
             return Ok(false);
         }
         let saved = Progress::from_row(row)?;
-        // This may be our own save, seen before it has returned. If not, that save will be overtaken.
+        // This may be our own save, seen before it has returned. If not, that save will end in a conflict.
         if self.saving && row.version == self.version + 1 && saved.seeks == self.progress.seeks {
             return Ok(false);
         }

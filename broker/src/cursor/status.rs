@@ -1,4 +1,4 @@
-//! How far behind a subscription is, and where one message stands with it.
+//! How far behind a subscription is, and the state of one message in it.
 
 use std::sync::Arc;
 
@@ -19,15 +19,15 @@ pub struct Status {
     pub first_unsettled: u64,
     /// The topic's next position.
     pub head: u64,
-    /// How many leases it has given out in its life, repeats included.
+    /// How many leases it has granted in total, repeats included.
     pub leases: u64,
     /// The number that its next dead letter gets.
     pub next_dead_letter: u64,
-    /// Since when every send has failed.
+    /// When the current run of failed sends began.
     pub failing_since: Option<Timestamp>,
 }
 
-/// Where a position stands in progress.
+/// The state of one position in a subscription's progress.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PositionState {
     Ahead,
@@ -74,7 +74,7 @@ impl Cursor {
             return Ok(Status { head: status.head, first_unsettled: status.head, ..Status::default() });
         }
         if self.feed.is_failing() {
-            // A list of subscriptions must not fail for one topic's log.
+            // Listing subscriptions must not fail because one topic's log does.
             return Ok(Status { backlog: self.known_backlog(), ..status });
         }
         let cutoff = self.feed.cutoff_for(&subscription, now);

@@ -1,5 +1,5 @@
-//! Stands in for a log that this node is not set up to reach. Another node made its topic, and one
-//! such topic must not keep this node from all the others.
+//! A placeholder for a log that this node is not configured to reach. Another node created its topic, and one
+//! such topic must not keep this node from serving the others.
 
 use std::sync::Arc;
 

@@ -20,11 +20,11 @@ impl Append {
     }
 }
 
-/// What each append of a group comes to, once the group is durable.
+/// The result of each append in a group, once the group is durable.
 pub(crate) struct Staged(pub Vec<Result<Vec<Published>>>);
 
 impl Staged {
-    /// The messages that are not repeats, in order, with where each goes.
+    /// The messages that are not repeats, in order, each with its topic and position.
     pub fn new_entries<'a>(
         &'a self,
         appends: &'a [Append],
@@ -35,7 +35,7 @@ impl Staged {
         })
     }
 
-    /// Feeds hear first, so a publisher that has its answer can already read its message.
+    /// Feeds are updated first, so a publisher that has its reply can already read its message.
     pub fn committed(self, appends: Vec<Append>) {
         let mut by_topic: HashMap<TopicId, (Arc<Feed>, Vec<Arc<Message>>)> = HashMap::new();
         let mut replies = Vec::with_capacity(appends.len());

@@ -1,4 +1,4 @@
-//! The holes that a feed has lately found, so that each of its readers need not find them again.
+//! The holes that a feed has recently found, so that each of its readers need not find them again.
 
 use std::collections::VecDeque;
 use std::ops::Range;

@@ -1,8 +1,8 @@
 //! A topic's log: the [`Log`] trait that each storage implements, and the in-memory feed in front of it.
 //! The feed caches recent messages and wakes the readers that wait for new ones.
 //!
-//! Positions count from 0 without gaps, and publish times rise strictly. A position whose message the
-//! storage has lost or damaged is a hole: readers are told of it, and it is not given out again.
+//! Positions count from 0 without gaps, and publish times rise strictly. A position whose message the storage
+//! has lost or damaged is a hole: readers are told of it, and the position is not reused.
 
 mod absent;
 mod feed;
@@ -43,7 +43,7 @@ pub enum Expect {
     NotEmpty,
 }
 
-/// What becomes of a message whose publisher's id the log already has.
+/// What happens to a message whose publisher id is already in the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Repeat {
     /// It must equal the first, or the whole batch is refused.
@@ -81,9 +81,10 @@ pub(crate) struct Batch {
     pub entries: Vec<Entry>,
     pub expect: Expect,
     pub repeat: Repeat,
-    /// The answer unless every message is a repeat.
+    /// If set, the batch fails with this error unless every message is a repeat.
     pub refuse_new: Option<Box<Error>>,
-    /// It goes with the batch, which stays queued even if its publisher hangs up.
+    /// The batch's share of `UNWRITTEN`. It is kept here because the batch stays queued even if its publisher
+    /// disconnects.
     room: Option<SemaphorePermit<'static>>,
 }
 
@@ -91,11 +92,11 @@ pub(crate) struct Batch {
 const SMALL_BATCH_BYTES: usize = 16 << 10;
 const UNWRITTEN_BYTES: usize = 64 << 20;
 const ROOM_WAIT: Duration = Duration::from_secs(1);
-/// Room for the larger batches that are on their way to any log.
+/// The memory budget for larger batches that are not written yet, over all logs.
 static UNWRITTEN: Semaphore = Semaphore::const_new(UNWRITTEN_BYTES);
 
 impl Batch {
-    /// Fails if the logs are too far behind to take it.
+    /// Fails if the logs are too far behind to accept the batch.
     pub async fn admit(entries: Vec<Entry>, expect: Expect, repeat: Repeat) -> Result<Self> {
         let mut batch = Self { entries, expect, repeat, refuse_new: None, room: None };
         let bytes = batch.bytes();
@@ -119,8 +120,8 @@ pub struct Bounds {
     pub head: u64,
 }
 
-/// What a storage has from some position on. It is proof: the next message was looked for at a moment
-/// when the log held at least `bounds`.
+/// What a storage has from some position on. It can prove that a message is gone, because `next` was looked
+/// up at a moment when the log held at least `bounds`.
 pub(crate) struct Extent {
     pub bounds: Bounds,
     /// The first position from there on that has a record.
@@ -141,11 +142,11 @@ pub(crate) trait Log: Send + Sync {
     /// Removes all that is left of a deleted topic's log, if this storage has it.
     async fn destroy(&self, topic: TopicId) -> Result<()>;
 
-    /// Returns once the batch is durable. The feed hears of it even if the caller stops waiting.
+    /// Returns once the batch is durable. The feed is updated even if the caller stops waiting.
     async fn append(&self, feed: &Arc<Feed>, batch: Batch) -> Result<Vec<Published>>;
 
-    /// Up to `most` records in order, from the first one at or after `from`. That a record is not
-    /// among them proves nothing: see [`Self::extent`].
+    /// Up to `most` records in order, from the first one at or after `from`. A missing record does not prove
+    /// that it is gone: see [`Self::extent`].
     async fn read(&self, topic: TopicId, from: u64, most: usize) -> Result<Vec<Record>>;
 
     async fn bounds(&self, topic: TopicId) -> Result<Bounds>;
@@ -157,8 +158,8 @@ pub(crate) trait Log: Send + Sync {
 
     async fn extent(&self, topic: TopicId, from: u64) -> Result<Extent>;
 
-    /// Makes a log that has lost its newest messages end at `head` again, with a hole. It is a write,
-    /// so a replica that only lags cannot do it.
+    /// Moves the head of a log that has lost its newest messages forward to `head`, leaving a hole. It is a
+    /// write, so a replica that only lags cannot do it.
     async fn skip_to(&self, topic: TopicId, head: u64) -> Result<()>;
 
     /// Whether it is outside the database, and so can fail or go back in time by itself.
@@ -167,8 +168,9 @@ pub(crate) trait Log: Send + Sync {
     /// Removes the messages before `position`. Positions are never used again.
     async fn trim(&self, topic: TopicId, position: u64) -> Result<()>;
 
-    /// The first position in `within` that was published at or after `time`, else its head. A position
-    /// without a record counts as being as new as the next record, so doubt never passes over a message.
+    /// The first position in `within` that was published at or after `time`, or else `within.head`. A
+    /// position without a record counts as being as new as the next record, so no message is skipped by
+    /// mistake.
     async fn position_at(&self, topic: TopicId, time: Timestamp, within: Bounds) -> Result<u64> {
         let (mut low, mut high) = (within.first, within.head);
         while low < high {

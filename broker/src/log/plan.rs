@@ -8,7 +8,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use super::{Batch, Entry, Expect, Published, Repeat};
 use crate::model::{Code, Content, Message, MessageId, Result, Timestamp, TopicId};
 
-/// Stands for a message's content, which may be large.
+/// A hash of a message's content, which may be large.
 type Fingerprint = [u8; 32];
 
 fn fingerprint(content: &Content) -> Result<Fingerprint> {
@@ -22,7 +22,7 @@ pub(crate) struct Tip {
     pub topic: TopicId,
     pub head: u64,
     pub last_published_at: Timestamp,
-    /// By publisher's id: the stored messages that the batches to come may repeat.
+    /// The stored messages that the coming batches may repeat, by publisher id.
     pub known: HashMap<String, (Published, Fingerprint)>,
 }
 
@@ -34,7 +34,7 @@ impl Tip {
         Ok(())
     }
 
-    /// Places a whole batch, or refuses it and changes nothing.
+    /// Assigns positions to a whole batch, or refuses it and changes nothing.
     pub fn place(&mut self, batch: &Batch, now: Timestamp) -> Result<Vec<Published>> {
         let (mut head, mut published_at) = (self.head, self.last_published_at);
         let mut added = HashMap::new();
@@ -74,7 +74,7 @@ impl Tip {
     fn check(&self, expect: Expect, placed: &[Published]) -> Result<()> {
         let holds = match expect {
             Expect::Anything => true,
-            // A batch that is wholly a repeat must lie where it expected to the first time.
+            // A batch of only repeats must have been stored at the expected position the first time.
             Expect::Position(position) if placed.iter().all(|one| one.repeated) => {
                 placed.iter().any(|one| one.position == position)
             }

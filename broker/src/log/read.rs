@@ -1,5 +1,5 @@
-//! Reading a feed: from memory if possible, else a page from the storage. A message counts as gone only
-//! on the storage's proof, and one that cannot be decoded costs no other.
+//! Reading a feed: from memory if possible, else a page from the storage. A message counts as gone only if
+//! the storage proves it, and one that cannot be decoded does not affect the others.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::{Bounds, Extent, Feed, PAGE_MESSAGES, Record};
 use crate::model::{Error, LossCause, Message, MessageId, Result, Timestamp};
 
-/// A read that lacks a message, and then no proof that it is gone, is made this often before it fails.
+/// How many times a read is tried when it finds neither the message nor proof that it is gone.
 const READ_ATTEMPTS: usize = 3;
 
 /// What a read found: `from..start` is gone, and `messages` follow from `start`. They end before the
@@ -32,7 +32,8 @@ impl LogSlice {
         self.start + self.messages.len() as u64
     }
 
-    /// This slice, which was read from `read_at`, for a reader that retention has moved there from `from`.
+    /// Adjusts a slice that was read at `read_at`, for a reader that asked for `from` and lost the messages
+    /// in between to retention.
     fn after_retention(self, from: u64, read_at: u64) -> Self {
         if from < read_at && self.cause != LossCause::Retention {
             return Self::gone(read_at, LossCause::Retention);
@@ -74,7 +75,7 @@ impl Feed {
         if start >= head || !messages.is_empty() {
             return Ok(LogSlice::kept(start, messages));
         }
-        // Boxed, so that the many readers that keep up do not carry room for a query.
+        // Boxed, to keep the future small for the many readers that need no query.
         let mut slice = Box::pin(self.load(start..head, page)).await?;
         slice.messages.truncate(most);
         Ok(slice.after_retention(from, start))
@@ -88,7 +89,7 @@ impl Feed {
         Ok(self.find(position).await?.ok())
     }
 
-    /// The message at a position that has been given out, or why it is gone.
+    /// The message at a position that has been assigned, or why it is gone.
     pub async fn find(self: &Arc<Self>, position: u64) -> Result<Result<Arc<Message>, LossCause>> {
         if position < self.bounds().first {
             return Ok(Err(LossCause::Retention));
@@ -101,7 +102,7 @@ impl Feed {
         Ok(slice.messages.pop().ok_or(slice.cause))
     }
 
-    /// `positions` must not be empty, and must have been given out.
+    /// `positions` must not be empty, and must have been assigned.
     async fn load(self: &Arc<Self>, positions: Range<u64>, most: usize) -> Result<LogSlice> {
         let Range { start: from, end } = positions;
         if let Some((until, cause)) = self.holes.around(from) {
@@ -153,7 +154,7 @@ impl Feed {
 
     fn set_aside(&self, positions: Range<u64>, cause: LossCause) {
         let (topic_id, from, to) = (self.topic.0, positions.start, positions.end - 1);
-        tracing::error!(topic_id, from, to, %cause, "stored messages cannot be read, and are passed over");
+        tracing::error!(topic_id, from, to, %cause, "stored messages cannot be read, and are skipped");
         self.holes.add(positions, cause);
     }
 
@@ -166,8 +167,8 @@ impl Feed {
         }
     }
 
-    /// Whether `id` names a message of this history of the log. After a restore, its position may be past
-    /// the end or hold another message. One that is gone cannot be checked, and passes.
+    /// Whether `id` names a message of this log. After a restore, its position may be past the end or hold
+    /// another message. A message that is gone cannot be checked, and counts as true.
     pub async fn has_had(self: &Arc<Self>, id: MessageId) -> Result<bool> {
         let Some(position) = id.position_in(self.topic).filter(|position| *position < self.head()) else {
             return Ok(false);
@@ -175,8 +176,8 @@ impl Feed {
         Ok(self.get(position).await?.is_none_or(|message| message.id == id))
     }
 
-    /// Where a client goes on whose last message was `id`. If that is of another history, this one's own
-    /// messages begin with the first that is no older.
+    /// The position at which a client resumes after the message `id`. If a restore has removed that message,
+    /// it is the position of the first message that is no older.
     pub async fn position_after(self: &Arc<Self>, id: MessageId) -> Result<u64> {
         let position = id
             .position_in(self.topic)

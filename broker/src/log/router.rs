@@ -1,8 +1,8 @@
-//! Shows each message, in order, to the readers that wait for one. No I/O.
+//! Matches each message, in order, against the readers that wait for one. No I/O.
 //!
-//! The live front follows the head. Readers that start further back wait on a second front, which
-//! rescans the log once for them all and then hands them to the first. So nobody who has caught up
-//! ever waits for a scan.
+//! Readers wait at one of two fronts, which are positions that move through the log. The live front follows
+//! the head. Readers that start further back wait at the rescan front, which scans the log once for them all
+//! and then moves them to the live one. So a reader that has caught up never waits for a scan.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -21,8 +21,8 @@ pub(super) enum Front {
 }
 
 pub(super) struct Router {
-    /// By front: its waiters have been shown every message before this. Written under the lock, and
-    /// the rescan's never passes the live one's.
+    /// Per front: its waiters have been matched against every message before this position. Written under the
+    /// lock. The rescan front never passes the live one.
     routed: [AtomicU64; 2],
     lists: Mutex<[Waitlist; 2]>,
     rescanning: AtomicBool,
@@ -69,8 +69,8 @@ impl Router {
         Watch { router: self.clone(), waiter }
     }
 
-    /// Where the front needs messages from, if it does. With `skip_ahead` it first walks its whole list,
-    /// to pass over what nobody waits for.
+    /// The position from which the front needs messages, if it needs any. With `skip_ahead` it first checks
+    /// its whole waitlist, to skip positions that nobody waits for.
     pub fn wants(&self, front: Front, head: u64, skip_ahead: bool) -> Option<u64> {
         let [live, rescan] = &mut *self.lists.lock();
         let (list, end) = match front {
@@ -90,8 +90,8 @@ impl Router {
         (routed < end).then_some(routed)
     }
 
-    /// Shows the front those of `messages` that are next for it. The ones in `gone` can no longer
-    /// be seen, so all who waited for one are woken to find that out.
+    /// Routes those of `messages` that are next for the front. The positions in `gone` can no longer be read,
+    /// so all readers that waited for one are woken to find that out.
     pub fn show(&self, front: Front, gone: std::ops::Range<u64>, messages: &[Arc<Message>]) {
         let mut woken = Vec::new();
         {
@@ -114,7 +114,7 @@ impl Router {
     }
 }
 
-/// A place on a waitlist, given up when dropped.
+/// A reader's entry on a waitlist, removed when dropped.
 pub(crate) struct Watch {
     router: Arc<Router>,
     waiter: Arc<Waiter>,
@@ -123,18 +123,18 @@ pub(crate) struct Watch {
 impl Watch {
     /// Moves `position` past the messages that are known not to match.
     pub fn skip(&self, position: u64) -> u64 {
-        // A hit is set before its front passes it, so read them the other way round.
+        // A hit is set before its front moves past it, so read the front first and the hit second.
         let routed = self.router.routed(if self.is_rescanning() { Front::Rescan } else { Front::Live });
         let until = self.waiter.hit.get().copied().unwrap_or(routed);
         if position < self.waiter.from { position } else { position.max(until) }
     }
 
-    /// Whether the bell will ring for the first match at or after `position`.
+    /// Whether the reader will be woken for the first match at or after `position`.
     pub fn covers(&self, position: u64) -> bool {
         self.waiter.from <= position && self.waiter.hit.get().is_none()
     }
 
-    /// Whether a new message must wait for a rescan before it rings the bell.
+    /// Whether a new message must wait for a rescan before it wakes the reader.
     pub fn is_rescanning(&self) -> bool {
         self.waiter.rescanning.load(SeqCst)
     }

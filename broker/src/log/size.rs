@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::Bounds;
 use crate::model::Result;
 
-/// Positions per block. A trim has only the block that it ends in measured again.
+/// Positions per block. After a trim, only the block in which it ended is measured again.
 const BLOCK: u64 = 512;
 
 #[derive(Default)]

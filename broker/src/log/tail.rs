@@ -1,4 +1,4 @@
-//! One memory budget for the messages that all feeds keep at hand. The oldest addition goes first.
+//! One memory budget for the messages that all feeds cache. The oldest addition is evicted first.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -28,10 +28,10 @@ impl TailBudget {
         Self { most, held: Mutex::default() }
     }
 
-    /// Accounts for consecutive messages that `feed` has just taken in, and evicts to fit.
+    /// Accounts for consecutive messages that `feed` has just cached, and evicts to fit.
     pub fn charge(&self, feed: &Arc<Feed>, messages: &[Arc<Message>]) {
         let (Some(first), Some(last)) = (messages.first(), messages.last()) else { return };
-        // A message is counted twice: once more for its rendering.
+        // A message's size counts twice, to allow for its rendered copy.
         let weight = messages.iter().map(|message| 2 * message.size + OVERHEAD).sum();
         let positions = first.position..last.position + 1;
         let mut evicted = Vec::new();

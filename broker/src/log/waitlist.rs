@@ -1,7 +1,7 @@
 //! Readers that have caught up, indexed by the exact types that they wait for.
 //!
-//! A reader leaves the list at its first match, so one that is paused or behind costs a publish
-//! nothing, and one that sleeps knows that nothing before its match was for it.
+//! A reader leaves the list at its first match. So a paused or lagging reader adds no work to a publish, and
+//! an idle one knows that it can skip every message before its match.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use crate::model::{Message, Selector};
 use crate::sync::Wakeup;
 
-/// The bucket of readers that cannot name their types.
+/// The bucket of readers whose filter has no list of exact types.
 const ANY_TYPE: u64 = 0;
 
 pub(super) struct Waiter {
@@ -53,7 +53,7 @@ impl Waitlist {
         }
     }
 
-    /// Takes over all who waited on a rescan that has caught up.
+    /// Takes over the waiters of a rescan that has caught up.
     pub fn absorb(&mut self, rescan: &mut Self) {
         for (key, waiter) in std::mem::take(&mut rescan.0) {
             waiter.rescanning.store(false, SeqCst);
@@ -71,7 +71,7 @@ impl Waitlist {
         self.0.values().map(|waiter| waiter.from).min()
     }
 
-    /// Moves those that `message` is for into `woken`.
+    /// Moves the waiters that `message` matches into `woken`.
     pub fn route(&mut self, message: &Message, woken: &mut Vec<Arc<Waiter>>) {
         if self.0.is_empty() {
             return;
@@ -86,7 +86,7 @@ impl Waitlist {
         woken[before..].iter().for_each(|waiter| self.remove(waiter));
     }
 
-    /// Wakes all who waited for a position in `from..to`, whose messages can no longer be seen.
+    /// Wakes every reader that waited for a position in `from..to`, whose messages can no longer be read.
     pub fn route_unseen(&mut self, from: u64, to: u64, woken: &mut Vec<Arc<Waiter>>) {
         let before = woken.len();
         let affected = self.0.values().filter(|waiter| waiter.from < to);

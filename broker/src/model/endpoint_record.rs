@@ -11,11 +11,11 @@ use crate::model::Timestamp;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {
-    /// It takes messages promptly.
+    /// It accepts messages promptly.
     Healthy,
     /// It is slow, or failing.
     Degraded,
-    /// Nothing is known, which is also how a word from a newer release is read.
+    /// Nothing is known. An unknown value from a newer release is also read as this.
     #[default]
     #[serde(other)]
     Untried,
@@ -24,7 +24,7 @@ pub enum Health {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct EndpointRecord {
-    /// The subscription's `link_epoch`, which tells one endpoint from the next.
+    /// The subscription's `link_epoch`, which changes with the endpoint.
     pub epoch: Option<u16>,
     pub health: Health,
     /// The latest of the failures since `failing_since`.

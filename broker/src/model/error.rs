@@ -5,7 +5,7 @@ use std::time::Duration;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What went wrong, as a stable word.
+/// What went wrong, as a stable, machine-readable code.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
     Unauthenticated,
@@ -37,7 +37,7 @@ pub enum Code {
     Internal,
 }
 
-/// The broad kind of a [`Code`], for edges that need no more.
+/// The broad kind of a [`Code`], for APIs that need no more detail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
     Unauthenticated,

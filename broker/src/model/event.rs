@@ -1,22 +1,22 @@
 //! Belfry's own events, published to a topic in each project so that alerts are ordinary
 //! subscriptions.
 //!
-//! An event is written in the transaction of the change that it tells of, and moved to the log
-//! afterwards, so a crash neither loses nor repeats it. A project that has no such topic gets none.
-//! What happens on that topic itself raises nothing, so events cannot feed on themselves.
+//! An event is written in the transaction of the change that it reports, and moved to the log afterwards, so
+//! a crash neither loses nor repeats it. A project that has no such topic gets none. What happens on that
+//! topic itself raises nothing, so events cannot form a loop.
 
 use serde_json::{Value, json};
 
 use crate::model::{Attribute, Code, Content, Loss, NewDeadLetter, Result, Role, State, Subscription};
 
 pub const EVENTS_TOPIC: &str = "belfry.events";
-/// Events tell of every owner's subscriptions, and must be known to come from Belfry.
+/// Events report on every owner's subscriptions, so only admins read them. Only Belfry may publish them.
 pub(crate) fn check_event_access(topic: &str, wanted: Role, held: Role) -> Result<()> {
     match (wanted, held) {
         _ if topic != EVENTS_TOPIC => Ok(()),
         (Role::Publish, _) => Err(Code::Forbidden.because("Only Belfry publishes to `belfry.events`.")),
         (_, Role::Admin) => Ok(()),
-        _ => Err(Code::Forbidden.because("`belfry.events` takes an admin key.")),
+        _ => Err(Code::Forbidden.because("`belfry.events` requires an admin key.")),
     }
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct SystemEvent {
     kind: &'static str,
     /// For people: the subject, and the text of an email or SMS.
     summary: String,
-    /// An object.
+    /// A JSON object.
     data: Value,
 }
 

@@ -1,4 +1,4 @@
-//! Ids. Those of messages and subscriptions are 128 bits, which each API spells its own way.
+//! Ids. Those of messages and subscriptions are 128 bits, which each API formats in its own way.
 
 use std::fmt;
 use std::str::FromStr;
@@ -58,7 +58,7 @@ macro_rules! id {
             }
         }
 
-        /// Text that is no id names nothing, so the error is "not found".
+        /// Text that is not a valid id cannot name anything, so the error is "not found".
         impl FromStr for $name {
             type Err = Error;
 
@@ -72,7 +72,7 @@ macro_rules! id {
 }
 
 id!(
-    /// Random, so it can stand as a capability.
+    /// Random, so it can serve as a credential.
     SubscriptionId, "sub_", Code::SubscriptionNotFound
 );
 id!(
@@ -83,7 +83,8 @@ id!(
 );
 
 impl SubscriptionId {
-    /// Enough to tell subscriptions apart, for logs and headers: to SMN, the whole id is a credential.
+    /// Enough to tell subscriptions apart, for logs and headers: in the SMN API, the whole id is a
+    /// credential.
     pub fn abridged(self) -> String {
         format!("sub_{:012x}", self.0 >> 80)
     }

@@ -12,7 +12,7 @@ words!(NoticeKind, "notice" {
     Confirm = "confirm",
     Expiring = "expiring",
     Test = "test",
-    /// Tells an endpoint that it has left, and how to come back.
+    /// Tells an endpoint that it has unsubscribed, and how to undo that.
     Farewell = "farewell",
 });
 

@@ -1,4 +1,4 @@
-//! What an entry of an index stands for.
+//! The message that an entry of an index refers to.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +10,7 @@ use crate::model::{MessageId, TopicId};
 pub struct Origin {
     pub topic: String,
     pub position: u64,
-    /// Tells the message from one that has its position in a later topic of the same name.
+    /// Distinguishes the message from one at the same position in a later topic of the same name.
     pub id: MessageId,
     pub(crate) topic_id: TopicId,
 }

@@ -13,11 +13,11 @@ pub(crate) struct RateCounter {
     pub until: Timestamp,
 }
 
-/// The tally to store with its expiry, and when to come back if the spending was refused.
+/// The counter to store with its expiry, and when to try again if the limit was exceeded.
 type Spending = (Option<(RateCounter, Timestamp)>, Option<Timestamp>);
 
 impl RateCounter {
-    /// False if the clock has gone back to before its window, beyond how far nodes' clocks differ.
+    /// False if the clock has gone back to before its window, by more than nodes' clocks may differ.
     pub fn has_begun(&self, window: Duration) -> bool {
         self.until <= Timestamp::now() + window + MAX_CLOCK_SKEW
     }

@@ -30,7 +30,8 @@ impl Redactor {
         self.spellings.iter().map(pattern).collect()
     }
 
-    /// Says whether the text held the address. A longer address that contains this one is left alone.
+    /// Replaces the address, and returns whether the text held the address. A longer address that contains
+    /// this one is left alone.
     pub fn redact(&self, text: &mut String) -> bool {
         let (mut redacted, mut copied) = (String::new(), 0);
         for (start, _) in text.char_indices() {
@@ -47,7 +48,7 @@ impl Redactor {
         copied > 0
     }
 
-    /// Where this spelling ends, if it stands by itself at `start`.
+    /// Where this spelling ends, if it starts at `start` and is not part of a longer address.
     fn end_of(&self, spelling: &str, text: &str, start: usize) -> Option<usize> {
         let mut rest = text[start..].chars();
         // Only the path of a URL is case-sensitive, and a host is stored in lower case.

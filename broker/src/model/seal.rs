@@ -1,8 +1,8 @@
-//! Sealing at rest, and the small cryptographic helpers that the core shares.
+//! Encryption at rest ("sealing"), and the small cryptographic helpers that the core shares.
 //!
-//! A sealed value is a version byte, a random 24-byte salt, and AES-256-GCM under
-//! HMAC-SHA256(key, salt). A key of its own for each value lifts GCM's limit of 2^32 uses of one
-//! key. The context is authenticated, so a value moved to another row does not open.
+//! A sealed value is a version byte, a random 24-byte salt, and AES-256-GCM under HMAC-SHA256(key, salt). A
+//! separate key per value avoids GCM's limit of 2^32 uses of one key. The context is authenticated, so a
+//! value moved to another row cannot be decrypted.
 
 use aes_gcm::aead::{Aead, KeyInit, Payload};
 use aes_gcm::{Aes256Gcm, Nonce};
@@ -27,7 +27,7 @@ impl Sealer {
         let sealed = self
             .cipher(&salt)
             .and_then(|cipher| cipher.encrypt(&Nonce::default(), payload).ok())
-            .ok_or_else(|| Code::Internal.because("Sealing failed."))?;
+            .ok_or_else(|| Code::Internal.because("Encryption failed."))?;
         Ok([&[VERSION], &salt[..], &sealed].concat())
     }
 
@@ -36,7 +36,7 @@ impl Sealer {
             let (salt, msg) = sealed.strip_prefix(&[VERSION])?.split_at_checked(SALT)?;
             self.cipher(salt)?.decrypt(&Nonce::default(), Payload { msg, aad: context }).ok()
         };
-        open().ok_or_else(|| Error::damaged("sealed value"))
+        open().ok_or_else(|| Error::damaged("encrypted value"))
     }
 
     fn cipher(&self, salt: &[u8]) -> Option<Aes256Gcm> {

@@ -10,8 +10,8 @@ use crate::model::Result;
 
 type Members<'a> = BTreeMap<String, &'a RawValue>;
 
-/// `value` as JSON, with every member of `stored` that `T` does not know, at any depth. Such a member
-/// goes only when the object that holds it goes, or when it is inside a list that changes.
+/// `value` as JSON, with every member of `stored` that `T` does not know, at any depth. Such a member is
+/// dropped only when the object that holds it is removed, or when it is inside a list that changes.
 pub(crate) fn rewrite_json<T: Serialize + DeserializeOwned>(stored: &str, value: &T) -> Result<String> {
     let known = serde_json::to_string(&serde_json::from_str::<T>(stored)?)?;
     merge(stored, &known, &serde_json::to_string(value)?)

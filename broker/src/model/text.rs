@@ -2,7 +2,7 @@
 
 use crate::model::{Error, Result};
 
-/// What only one API reads. The core stores it and never looks inside.
+/// Data that only one API reads. The core stores it and never looks inside.
 pub type Metadata = serde_json::Map<String, serde_json::Value>;
 
 /// A name: not empty, of bounded length, and without control characters.
@@ -20,7 +20,7 @@ pub(crate) fn check_length(what: &str, text: &str, most: usize) -> Result<()> {
     Ok(())
 }
 
-/// A peer's text, cut to size and fit for any database: PostgreSQL refuses NUL.
+/// A peer's text, truncated and made safe for any database: PostgreSQL refuses NUL.
 pub(crate) fn storable(text: &str, most: usize) -> String {
     text[..text.floor_char_boundary(most)].replace('\0', " ")
 }

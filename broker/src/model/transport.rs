@@ -110,7 +110,7 @@ pub struct TransportSpec {
     /// For a transport that always sends batches.
     pub default_batch: Option<Batching>,
     pub encryption: Encryption,
-    /// A repeat annoys or costs money, so each send is recorded and saved at once.
+    /// A duplicate annoys or costs money, so each send is recorded and saved at once.
     pub save_each_send: bool,
     pub when_gone: WhenGone,
 }

@@ -15,7 +15,7 @@ pub fn patterns(input: &str) -> bool {
     matched
 }
 
-/// Follows every length of the text that the pattern so far can stand for.
+/// A reference matcher. It tracks every prefix of the text that the pattern so far can match.
 fn plainly_matches(pattern: &str, text: &str) -> bool {
     let mut reached: Vec<bool> = (0..=text.len()).map(|length| length == 0).collect();
     for wanted in pattern.bytes() {
@@ -31,7 +31,7 @@ fn plainly_matches(pattern: &str, text: &str) -> bool {
 
 /// Two filters, then a message's type, attributes and data. Accepted if the first matches.
 ///
-/// Rights rest on `is_within`, and waking a subscription on `exact_types`.
+/// Rights depend on `is_within`, and waking a subscription depends on `exact_types`.
 pub fn filters(input: &str) -> bool {
     let [one, other, kind, attributes, data] = fields(input);
     let read = |json| serde_json::from_str::<Filter>(json).ok().filter(|filter| filter.check().is_ok());

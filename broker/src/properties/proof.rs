@@ -50,7 +50,7 @@ fn readings(subscription: &Subscription, token: &str) -> Vec<Proof> {
     link.into_iter().chain(receipt).chain(subscription.parse_handle(token).map(Proof::Handle)).collect()
 }
 
-/// They differ only in their keys.
+/// The subscriptions that this returns differ only in their keys.
 fn subscription(key: u8) -> Subscription {
     let key = hex::encode([key; 32]);
     let secrets = json!({"signing": key, "encryption_key": key, "token": "", "proof_key": key});

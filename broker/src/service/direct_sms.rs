@@ -1,4 +1,4 @@
-//! A text to one number that has not subscribed.
+//! An SMS to one number that has not subscribed.
 //!
 //! It takes the path of every other message, and so is as durable and has the same history: each
 //! number is a subscription to one topic, filtered on a type of its own. Only admin keys reach that
@@ -13,16 +13,16 @@ use crate::model::{
 };
 
 const TTL: Duration = DAY;
-/// A number that gets no text for this long is forgotten.
+/// A number that gets no SMS for this long is forgotten.
 const NUMBER_LIFETIME: Duration = DAY.saturating_mul(14);
 
-/// The type of the texts to this number.
+/// The message type of SMS to this number.
 pub(super) fn direct_type(number: &Endpoint) -> String {
     format!("sms.{}", number.as_str())
 }
 
 impl Broker {
-    /// Returns once the text is on disk. It is `WrongState` if the number has sent STOP.
+    /// Returns once the SMS is on disk. Fails with `WrongState` if the number has sent STOP.
     pub async fn send_direct_sms(
         &self,
         caller: &Caller,
@@ -50,8 +50,8 @@ impl Broker {
             start: Start::Now,
             missing: Missing::CreateForAdmin,
             quota: None,
-            // The admin vouches for the number, but `skip_confirmation` would keep it cancelled after
-            // START, and there is no list here that it could confirm its way back onto.
+            // The admin confirms the number. `skip_confirmation` would keep it cancelled after START, and
+            // direct SMS has no confirmation step by which it could become active again.
             update: Update { endpoint: Some(number.into()), endpoint_agreed: true, ..update },
         };
         let (subscription, _) = self.subscribe(caller, &topic, new).await?;

@@ -15,7 +15,7 @@ impl CatalogTransaction<'_> {
     /// Raises the event of a state that the subscription has just entered, if there is one.
     pub async fn raise_state_event(&mut self, subscription: &mut Subscription) -> Result<()> {
         let entered = subscription.lifecycle.take_event();
-        // Those that need no confirmation are active from the start, which is no news.
+        // Those that need no confirmation are active from the start, which needs no event.
         match entered.filter(|state| *state != State::Active || subscription.transport.needs_confirmation()) {
             Some(state) => self.raise(subscription, SystemEvent::state_change(subscription, state)).await,
             None => Ok(()),
@@ -31,8 +31,8 @@ impl CatalogTransaction<'_> {
 }
 
 impl Broker {
-    /// Tells a project that an email or SMS provider failed a send to `about`, unless it was told
-    /// of that provider lately.
+    /// Tells a project that an email or SMS provider failed a send to `about`, unless it was told of that
+    /// provider recently.
     pub async fn report_failing_provider(
         &self,
         about: &Subscription,

@@ -48,8 +48,8 @@ impl Broker {
         transaction.commit().await
     }
 
-    /// Spends `amount` of an allowance of `limit` a `window`. If too little is left, it spends
-    /// nothing and returns when the window ends.
+    /// Spends `amount` of an allowance of `limit` per `window`. If too little is left, it spends nothing and
+    /// returns when the window ends.
     pub async fn spend(
         &self,
         space: &str,

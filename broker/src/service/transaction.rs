@@ -7,7 +7,7 @@ use crate::catalog::Change;
 use crate::model::{Code, Result, Start};
 use crate::store::{Timed, Transaction};
 
-/// Who has made a change, when that is no node. No node has this id.
+/// The author of a change that a command made, rather than a node. No node has this id.
 const COMMAND: &str = "command";
 
 pub(crate) struct CatalogTransaction<'a> {
@@ -43,15 +43,15 @@ impl CatalogTransaction<'_> {
         self.changes.push(change);
     }
 
-    /// Returns once the change is on disk and this node acts on it.
+    /// Returns once the change is on disk and this node has applied it.
     pub async fn commit(self) -> Result<()> {
         let (broker, transaction, changes) = (self.broker.clone(), self.inner, self.changes);
-        // Also for a command that works beside the nodes. They read its changes at their next heartbeat.
+        // Also for a command that runs alongside the nodes. They read its changes at their next heartbeat.
         if broker.0.store.is_shared() && !changes.is_empty() {
             let author = broker.0.cluster.as_ref().map_or(COMMAND, |cluster| &cluster.id);
             Cluster::record_changes(author, &transaction, &changes).await?;
         }
-        // A task of its own, so that a caller who hangs up cannot leave the copy stale.
+        // A task of its own, so that a caller who disconnects cannot leave the copy stale.
         let task = self.broker.0.tasks.spawn(async move {
             if let Err(error) = transaction.commit().await {
                 // The commit may have happened all the same, or be about to.

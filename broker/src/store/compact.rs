@@ -21,11 +21,11 @@ const TABLES: [&str; 15] = [
     "subscriptions",
     "topics",
     "unsubscribe_links",
-    // Last, so that it has the room which the others give back.
+    // Last, so that it has the disk space that the others free.
     "messages",
 ];
 
-/// A node renews its lease every second, and the others give it up after ten.
+/// A node renews its node lease every second, and the others consider it dead after ten.
 const LIVE_NODE: &str =
     "SELECT name FROM nodes WHERE seen_at > (extract(epoch FROM clock_timestamp()) - 10) * 1000000";
 

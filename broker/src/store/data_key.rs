@@ -1,4 +1,4 @@
-//! The data key, which seals every secret and is itself sealed under the master key.
+//! The data key, which encrypts every secret and is itself encrypted with the master key.
 
 use belfry_entity::data_key;
 use sea_orm::{EntityTrait, IntoActiveModel};
@@ -9,8 +9,8 @@ use crate::model::{Code, Result, Sealer};
 pub(crate) const DATA_KEY_ID: i32 = 1;
 pub(crate) const DATA_KEY_CONTEXT: &[u8] = b"data key";
 
-/// Secrets are sealed under a data key, and only that key under the master key. So changing the
-/// master key rewrites one row.
+/// Secrets are encrypted with a data key, and only that key with the master key. So changing the master key
+/// rewrites one row.
 pub(crate) async fn open_data_key(store: &Store, master_key: &[u8; 32]) -> Result<Sealer> {
     let master = Sealer::new(master_key);
     let transaction = store.begin().await?;
@@ -33,7 +33,7 @@ pub(crate) fn unwrap_data_key(rows: &[data_key::Model], master_key: &[u8; 32]) -
     rows.iter().find_map(|row| Some((row.id, master.open(DATA_KEY_CONTEXT, &row.wrapped).ok()?))).ok_or_else(
         || {
             Code::Unauthenticated.because(
-                "The master key is not the one that this database was sealed with. \
+                "The master key is not the one that this database was encrypted with. \
              Set BELFRY_MASTER_KEY to the right key, or put its file back in the data folder.",
             )
         },

@@ -8,7 +8,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 use super::{ROWS_PER_STATEMENT, Transaction};
 use crate::model::{EVENTS_TOPIC, MessageId, Result, Subscription, SystemEvent};
 
-/// Says whether anything was written. If so, the relay must be woken after the commit.
+/// Returns whether anything was written. If so, the relay must be woken after the commit.
 pub(crate) async fn insert_events(
     transaction: &Transaction,
     about: &Subscription,

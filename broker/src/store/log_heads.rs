@@ -1,5 +1,5 @@
 //! Raising the stored head of a log. For a log on JetStream, that is its high-water mark: the positions
-//! before it have been given out, whatever the stream says.
+//! before it have been assigned, whatever the stream says.
 
 use belfry_entity::log_head::{Column, Entity};
 use sea_orm::sea_query::Expr;

@@ -36,8 +36,8 @@ impl<E: EntityTrait> Window<E> {
 
 /// Deletes the rows whose indexed `column` is below `limit`, the lowest first, and counts them.
 ///
-/// Each batch starts where the last one ended. From the start of the index, it would walk all the rows
-/// that `also` has spared, and on PostgreSQL the dead ones too.
+/// Each batch starts where the last one ended. From the start of the index, it would walk all the rows that
+/// `also` has excluded, and on PostgreSQL the dead ones too.
 pub(crate) async fn delete_below<E: EntityTrait>(
     store: &Store,
     column: E::Column,
@@ -72,7 +72,7 @@ pub(crate) async fn delete_some_history(transaction: &Transaction, ids: &[Subscr
     Ok(deleted.iter().all(|count| *count < TRIM_BATCH))
 }
 
-/// Neither database takes a limit on a delete, so the rows are named by their place in the table.
+/// Neither database accepts a limit on a delete, so the rows are named by their physical row id.
 async fn delete_some<E: EntityTrait>(
     transaction: &Transaction,
     subscription: E::Column,

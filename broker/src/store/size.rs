@@ -14,7 +14,7 @@ use super::Store;
 use super::connect::wal_path;
 use crate::model::{Code, Error, Result, TopicId};
 
-/// On SQLite that is the file with its write-ahead log, and takes no query.
+/// On SQLite that is the file with its write-ahead log, and needs no query.
 pub(crate) async fn database_bytes(db: &DatabaseConnection) -> Result<u64> {
     if db.get_database_backend() == DbBackend::Sqlite {
         return file_bytes(db.get_sqlite_connection_pool().connect_options().get_filename());

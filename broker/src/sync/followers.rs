@@ -12,7 +12,7 @@ use crate::model::SubscriptionId;
 
 pub(crate) type FollowerKey = (Option<SubscriptionId>, u64);
 
-/// Every follower's bell, to tell it when its subscription, topic or key changes.
+/// Every follower's [`Wakeup`], to wake it when its subscription, topic or key changes.
 #[derive(Default)]
 pub(crate) struct Followers {
     wakeups: Mutex<BTreeMap<FollowerKey, Arc<Wakeup>>>,

@@ -22,7 +22,7 @@ pub(crate) struct PeerMessage {
     pub catalog: bool,
     pub members: bool,
     pub heads: BTreeMap<i64, u64>,
-    /// Consumers of these may find something new.
+    /// Consumers of these subscriptions may have new messages.
     pub consumers: BTreeSet<SubscriptionId>,
 }
 

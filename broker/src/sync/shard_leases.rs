@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use crate::model::{Error, Result, SubscriptionId};
 
-/// A node stops sending and answering this long after it last renewed its lease and read the
-/// changes. The others wait twice as long before they take over.
+/// A node stops sending and answering this long after it last renewed its node lease and read the changes.
+/// The others wait twice as long before they take over.
 pub(crate) const STALE_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -38,7 +38,7 @@ pub(crate) struct ShardLeases {
 }
 
 impl ShardLeases {
-    /// Holds every shard for good, or none yet.
+    /// A node that is `alone` holds every shard permanently. Otherwise it starts with none.
     pub fn new(alone: bool) -> Self {
         Self {
             epoch: Instant::now(),
@@ -61,7 +61,7 @@ impl ShardLeases {
         }
     }
 
-    /// `asked` is from before the queries, so a pause during them cannot lengthen the lease.
+    /// `asked` is from before the queries, so a pause during them cannot lengthen the node lease.
     pub fn renew(&self, asked: Instant) {
         self.fresh_until.store((asked + STALE_AFTER - self.epoch).as_millis() as u64, SeqCst);
     }
@@ -82,7 +82,7 @@ impl ShardLeases {
         }
     }
 
-    /// The number that saves must state, while this node holds the shard.
+    /// The fencing token that saves must include, while this node holds the shard.
     pub fn fence(&self, shard: Shard) -> Option<i64> {
         Some(self.fences[usize::from(shard.0)].load(SeqCst)).filter(|fence| *fence != 0)
     }

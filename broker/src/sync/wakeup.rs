@@ -1,4 +1,4 @@
-//! A wake-up that cannot be missed: a waiter names the count of rings that it has dealt with.
+//! A wake-up counter. A waiter passes the last count that it saw, so it cannot miss a wake-up.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -46,7 +46,8 @@ impl Wakeup {
         }
     }
 
-    /// Lets the worker go, unless the bell has rung since `seen` and no other has been summoned.
+    /// Returns whether the worker may stop. It must stay if there was a wake-up since `seen` and no other
+    /// worker has been requested.
     pub fn leave(&self, seen: u64) -> bool {
         self.has_worker.store(false, SeqCst);
         self.wake_count() == seen || self.has_worker.swap(true, SeqCst)

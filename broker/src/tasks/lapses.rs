@@ -1,6 +1,6 @@
-//! Writes down that a subscription has lost consent or access, where loading it has found that out.
+//! Records that a subscription has lost consent or access, when that was discovered while loading it.
 //!
-//! Nothing is sent to it meanwhile. The write raises the system event, and makes the stop last.
+//! Nothing is sent to it meanwhile. The write raises the system event, and makes the stop permanent.
 
 use super::log_and_pause;
 use crate::service::Broker;

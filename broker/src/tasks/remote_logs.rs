@@ -19,7 +19,7 @@ pub(super) async fn run(broker: Broker) {
     if broker.0.logs.jetstream.is_none() {
         return;
     }
-    // Apart, so that a silent NATS keeps no mark from being saved.
+    // Separate loops, so that an unresponsive NATS does not keep high-water marks from being saved.
     let checks = async {
         loop {
             tokio::time::sleep(INTERVAL).await;

@@ -22,8 +22,9 @@ struct Retention {
 }
 
 impl Retention {
-    /// The time since which nothing may have happened to a subscription that is to go, if it is unchanged
-    /// since then. One that is pending for a new endpoint has a position, and messages that wait for it.
+    /// The time since which a subscription must have been inactive to be deleted. None if it is to be kept,
+    /// or has changed since then. One that is pending for a new endpoint is kept, because it has a position
+    /// and waiting messages.
     fn cutoff(self, subscription: &Subscription, now: Timestamp) -> Option<Timestamp> {
         let kept_for = match subscription.state() {
             State::Pending if !subscription.has_position() => self.pending,
@@ -36,7 +37,7 @@ impl Retention {
 
 impl Broker {
     /// From here on, deletes a subscription that has been `pending` or `cancelled` for this long, without
-    /// being changed or asked to confirm. None keeps those in that state.
+    /// being changed or asked to confirm. None keeps the subscriptions in that state forever.
     pub fn purge_unconfirmed(&self, pending: Option<Duration>, cancelled: Option<Duration>) {
         let Some(shortest) = pending.into_iter().chain(cancelled).min() else { return };
         let (broker, retention) = (self.clone(), Retention { pending, cancelled });

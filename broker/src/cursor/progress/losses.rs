@@ -1,5 +1,5 @@
 //! Counts what a subscription has lost, until a system event reports it. The count is saved with the
-//! progress that it explains, so a crash or another node's save neither drops nor repeats it.
+//! progress, so a crash or another node's save neither drops nor repeats it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -19,8 +19,8 @@ const MAX_RANGES: usize = 128;
 pub(crate) struct Losses {
     unreported: Vec<Loss>,
     reported_at: BTreeMap<LossCause, Timestamp>,
-    /// Positions that are counted but still unsettled, because a follower reads ahead of its acks. Each
-    /// new connection meets them again. They are in order, and apart.
+    /// Positions that are counted but still unsettled, because a follower reads ahead of its acks. Each new
+    /// connection reads them again. The ranges are sorted and do not touch.
     counted: Vec<Range<u64>>,
 }
 
@@ -29,7 +29,8 @@ impl Losses {
         *self == Self::default()
     }
 
-    /// Counts `positions`, less those counted before and `spared` others. Returns how many that leaves.
+    /// Counts `positions` as lost, except those counted before and `spared` more. Returns how many it
+    /// counted.
     pub fn count(&mut self, cause: LossCause, positions: Range<u64>, spared: u64) -> u64 {
         let overlap = |range: &Range<u64>| {
             range.end.min(positions.end).saturating_sub(range.start.max(positions.start))
@@ -68,7 +69,7 @@ impl Losses {
 
     /// Takes the losses that may be reported now.
     pub fn take_due(&mut self, now: Timestamp) -> Vec<Loss> {
-        // One that lies far ahead is from before a step of the clock.
+        // A time far in the future was recorded before the clock stepped back.
         self.reported_at.retain(|_, at| now.since(*at).max(at.since(now)) < REPORT_INTERVAL);
         let due: Vec<_> =
             self.unreported.extract_if(.., |loss| !self.reported_at.contains_key(&loss.cause)).collect();
@@ -76,7 +77,7 @@ impl Losses {
         due
     }
 
-    /// How long until the next may be reported, if there is one.
+    /// How long until the next loss may be reported, if there is one.
     pub fn next_due(&self, now: Timestamp) -> Option<Duration> {
         let wait = |at: &Timestamp| REPORT_INTERVAL.saturating_sub(now.since(*at));
         self.unreported

@@ -22,20 +22,20 @@ pub(crate) const MAX_OPEN: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Hold {
-    /// With the worker pool, which always reports. After a crash it is due at once.
+    /// Held by the worker pool, which always reports a result. After a crash it is due at once.
     Sending,
-    /// With a consumer, until then.
+    /// Leased to a consumer until this time.
     Leased(Timestamp),
-    /// Due then.
+    /// Due for another attempt at this time.
     Waiting(Timestamp),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Open {
     pub hold: Hold,
-    /// Those begun so far.
+    /// The attempts begun so far.
     pub attempts: u32,
-    /// Which handing-out this is, so that a receipt of an earlier one does nothing.
+    /// Identifies the latest time that it was handed out, so that an earlier receipt has no effect.
     pub serial: u64,
     /// It comes from the dead letters, and so outlives retention.
     pub replayed: bool,
@@ -56,12 +56,12 @@ pub(crate) struct Progress {
     open: BTreeMap<u64, Open>,
     /// The open positions that have a due time, by that time.
     schedule: BTreeSet<(Timestamp, u64)>,
-    /// Replayed dead letters that the cursor has yet to reach, after a seek to before them. If it passes
-    /// one without handing it out, that one is opened, and so comes from the dead letter's copy.
+    /// Replayed dead letters that the cursor has yet to reach, after a seek to before them. If the cursor
+    /// skips one, it is reopened and read from the dead letter's copy.
     replays_ahead: BTreeSet<u64>,
     serial: u64,
     pub losses: Losses,
-    /// How often the cursor has been put somewhere, so that followers notice.
+    /// The number of seeks so far, so that followers notice a new one.
     pub seeks: u64,
     /// The number that the next dead letter gets.
     pub dead_count: u64,
@@ -97,8 +97,8 @@ impl Progress {
         MAX_OPEN.saturating_sub(self.open.len())
     }
 
-    /// Up to `most` positions that may be handed out again, in order. When `ordered`, none that is
-    /// behind one which must still wait.
+    /// Up to `most` positions that may be handed out again, in order. When `ordered`, it stops at the first
+    /// that is not due yet.
     pub fn due(&self, now: Timestamp, most: usize, ordered: bool) -> Vec<u64> {
         let is_due = |(at, _): &(Timestamp, u64)| *at <= now;
         let mut due: Vec<u64> = if ordered {
@@ -130,12 +130,12 @@ impl Progress {
         if ordered && !self.schedule.is_empty() { 0 } else { self.room() }
     }
 
-    /// Starts a handing-out. Messages that go out together share its serial, and so save as one run.
+    /// Starts a new serial. Messages that are handed out together share one, and so are saved as one run.
     pub fn next_serial(&mut self) {
         self.serial += 1;
     }
 
-    /// Makes the serials to come higher than `serial`.
+    /// Makes all later serials higher than `serial`.
     pub fn raise_serial(&mut self, serial: u64) {
         self.serial = self.serial.max(serial);
     }
@@ -153,7 +153,7 @@ impl Progress {
         self.replays_ahead.len()
     }
 
-    /// Counts positions as lost, and returns how many of them are news.
+    /// Counts positions as lost, and returns how many had not been counted before.
     pub fn count_loss(&mut self, cause: LossCause, positions: Range<u64>) -> u64 {
         let replayed = self.replays_ahead.range(positions.clone()).count();
         self.losses.count(cause, positions, replayed as u64)
@@ -172,7 +172,7 @@ impl Progress {
         (Receipt { position, serial: self.serial }, open)
     }
 
-    /// The message that `receipt` is for, while that handing-out lasts.
+    /// The open message that `receipt` is for, if the receipt is still valid.
     pub fn held(&self, receipt: Receipt, now: Timestamp) -> Option<Open> {
         self.get(receipt.position).filter(|open| {
             open.serial == receipt.serial
@@ -191,7 +191,7 @@ impl Progress {
         }
     }
 
-    /// Keeps every wait as long as it was, after the clock has gone back by `step`.
+    /// Moves due times and lease deadlines back by `step`, after the clock has gone back by that much.
     pub fn rewind(&mut self, step: Duration) {
         for (position, open) in self.open().collect::<Vec<_>>() {
             match open.hold {
@@ -223,7 +223,7 @@ impl Progress {
         self.open.insert(position, open);
     }
 
-    /// Opens a dead letter's message again. One that is unsettled anyway is only made to outlive retention.
+    /// Opens a dead letter's message again. If it is still unsettled, it is only marked to outlive retention.
     pub fn reopen(&mut self, position: u64) {
         if position >= self.cursor {
             self.replays_ahead.insert(position);
@@ -263,7 +263,8 @@ impl Progress {
         left
     }
 
-    /// Takes over saved progress. Serials go on rising, so reports on what was out are ignored.
+    /// Replaces this with saved progress. Serials keep rising, so reports on messages that were handed out
+    /// earlier are ignored.
     pub fn replace(&mut self, saved: Self) {
         *self = Self { serial: self.serial.max(saved.serial), ..saved };
     }

@@ -1,4 +1,4 @@
-//! Runs random histories against [`Progress`] and against a plain model with an entry a message.
+//! Runs random histories against [`Progress`] and against a plain model with one entry per message.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -116,7 +116,8 @@ impl World {
         }
     }
 
-    /// One of the latest receipts, with its attempts, if both sides agree that it still holds.
+    /// One of the latest receipts, with its attempts, if it is still valid. The model and the progress must
+    /// agree on that.
     fn holding(&self, back: usize) -> Option<(u64, u32, usize)> {
         let index = self.receipts.len().checked_sub(back + 1)?;
         let receipt = self.receipts[index];

@@ -1,4 +1,4 @@
-//! Progress as a row. Neighbouring exceptions that are alike are one run, so a lease of a thousand
+//! Progress as a row. Adjacent exceptions that are alike are stored as one run, so a lease of a thousand
 //! messages takes a few bytes.
 
 use std::collections::BTreeSet;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Hold, Losses, MAX_OPEN, Open, Progress};
 use crate::model::{EndpointRecord, Error, MAX_CLOCK_SKEW, Result, SubscriptionId, Timestamp};
 
-/// Far more than was ever saved. A damaged run must not be unfolded until memory runs out.
+/// Far more exceptions than are ever saved. It keeps a damaged run from being expanded until memory runs out.
 const MOST_STORED: u64 = 100 * MAX_OPEN as u64;
 
 /// First position, length, due time, attempts, the lease's serial (0 while waiting), replayed.
@@ -30,7 +30,7 @@ struct Stored {
     leases: u64,
     failing_since: Option<Timestamp>,
     endpoint: EndpointRecord,
-    /// By the clock that the runs are due by.
+    /// Measured by the same clock as the runs' due times.
     saved_at: Timestamp,
 }
 
@@ -103,7 +103,7 @@ impl Progress {
             }
         }
         replays_ahead.into_iter().for_each(|position| progress.reopen(position));
-        // The clock has gone back since, by more than those of two nodes may differ.
+        // The clock has gone back since the save, by more than two nodes' clocks may differ.
         let step = saved_at.since(Timestamp::now());
         if step > MAX_CLOCK_SKEW {
             progress.rewind(step);

@@ -18,7 +18,7 @@ pub(crate) enum Credential {
     Key(Arc<Key>),
     /// An API has checked a credential of its own, and says which rights it stands for.
     Preauthenticated(Arc<Key>),
-    /// A subscription's token. The subscription is as it was when the token was shown.
+    /// A subscription's token. The subscription is as it was when the token was presented.
     Token(Arc<Subscription>),
 }
 
@@ -58,8 +58,8 @@ impl Caller {
         }
     }
 
-    /// Counts one request against the key's rate limit. If there is one, it gives how many more
-    /// could follow at once.
+    /// Counts one request against the key's rate limit. If the key has a limit, returns how many more
+    /// requests could follow at once.
     pub fn spend(&self) -> Result<Option<u32>> {
         self.key().map_or(Ok(None), Key::spend)
     }
@@ -75,7 +75,7 @@ impl Caller {
     /// The caller's key, if it has `role` or is an admin's.
     pub fn require(&self, role: Role) -> Result<&Key> {
         let key = self.key().filter(|key| [role, Role::Admin].contains(&key.rights.role));
-        key.ok_or_else(|| Code::Forbidden.because(format!("This takes a key with the role `{role}`.")))
+        key.ok_or_else(|| Code::Forbidden.because(format!("This requires a key with the role `{role}`.")))
     }
 
     /// As [`Self::require`], for a topic that must be among the key's.
@@ -99,7 +99,7 @@ impl Caller {
             || match key.rights.role {
                 Role::Publish => false,
                 Role::Subscribe => in_reach && own,
-                // Another owner's subscription must be no way round an admin's own filter.
+                // An admin must not be able to bypass its own filter through another owner's subscription.
                 Role::Admin => in_reach && (own || subscription.key_filter.is_within(&key.rights.filter)),
             }
     }

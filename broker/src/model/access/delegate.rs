@@ -1,4 +1,4 @@
-//! Lending a part of a key's rights to someone who has no key.
+//! Delegating a part of a key's rights to someone who has no key.
 
 use crate::model::{Caller, Code, Filter, Pattern, Result, Rights, Role, check_owner};
 
@@ -25,8 +25,8 @@ impl Caller {
         let refusal = if key.is_preauthenticated() {
             "Only a key can make a link, since a link ends with its key."
         } else if is_other_owner && !(self.is_admin() && held.filter.is_empty()) {
-            // Another owner's subscriptions may carry messages that this key's filter keeps from it.
-            "A link for another owner takes an admin key that has no filter."
+            // Another owner's subscriptions may carry messages that this key's filter hides.
+            "A link for another owner requires an admin key that has no filter."
         } else if !Pattern::all_within(rights.topics.as_deref(), held.topics.as_deref()) {
             "A link cannot have wider `topics` than its key."
         } else if has_own_filter && !held.filter.is_empty() {

@@ -26,11 +26,11 @@ words!(Role, "role" {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rights {
     pub role: Role,
-    /// None is every topic.
+    /// None means every topic.
     pub topics: Option<Vec<Pattern>>,
     /// Added to every subscription that the key makes, and to what it reads.
     pub filter: Filter,
-    /// Requests a second.
+    /// Requests per second.
     pub rate_limit: Option<f64>,
     pub name: Option<String>,
     pub metadata: Metadata,
@@ -48,7 +48,8 @@ impl Rights {
             && self.topics.as_ref().is_none_or(|topics| topics.iter().any(|t| t.matches(topic)))
     }
 
-    /// Whether a key of the subscription's owner, with these rights, may receive all that it can get.
+    /// Whether a key of the subscription's owner, with these rights, may receive all of the subscription's
+    /// messages.
     pub(crate) fn may_receive(&self, subscription: &Subscription) -> bool {
         self.role != Role::Publish
             && self.covers(&subscription.topic)
@@ -63,7 +64,7 @@ impl Rights {
             && wide.rate_limit.is_none_or(|wide| self.rate_limit.is_some_and(|own| own <= wide))
     }
 
-    /// Refuses what is past a limit.
+    /// Refuses values that exceed a limit.
     pub fn check(&self) -> Result<()> {
         if self.topics.as_ref().is_some_and(|topics| !(1..=100).contains(&topics.len())) {
             return Err(Error::invalid("`topics` must list 1 to 100 patterns. Leave it out for all."));
@@ -81,12 +82,12 @@ impl Rights {
 
 pub(crate) fn check_rate(rate: Option<f64>) -> Result<()> {
     if rate.is_some_and(|rate| !(1e-5..=1e6).contains(&rate)) {
-        return Err(Error::invalid("`rate_limit` must be between 0.00001 and 1000000 a second."));
+        return Err(Error::invalid("`rate_limit` must be between 0.00001 and 1000000 per second."));
     }
     Ok(())
 }
 
-/// A quota of `rate` a second that may be saved up for `burst`.
+/// A quota of `rate` per second, which allows a burst of as many as accrue in `burst`.
 pub fn rate_quota(rate: f64, burst: Duration) -> Option<Quota> {
     let cells = NonZeroU32::new((rate * burst.as_secs_f64()) as u32).unwrap_or(NonZeroU32::MIN);
     Some(Quota::with_period(Duration::try_from_secs_f64(rate.recip()).ok()?)?.allow_burst(cells))
@@ -96,7 +97,7 @@ pub struct Key {
     pub id: String,
     pub project: String,
     pub owner: String,
-    /// The one key that crosses projects.
+    /// Whether this is the root key, the only one that works in every project.
     pub root: bool,
     pub rights: Rights,
     pub created_at: Timestamp,
@@ -115,7 +116,7 @@ impl Key {
         &self.secret
     }
 
-    /// It stands for a credential that an API has checked by itself, and is not stored.
+    /// Whether it represents a credential that an API has checked by itself. Such a key is not stored.
     pub(crate) fn is_preauthenticated(&self) -> bool {
         self.id.is_empty()
     }
@@ -158,7 +159,7 @@ impl Key {
 pub struct NewKey {
     /// Topics, a filter and a rate limit that are left out are those of the key that makes this one.
     pub rights: Rights,
-    /// The new key's id, if None.
+    /// Defaults to the new key's id.
     pub owner: Option<String>,
 }
 

@@ -9,13 +9,13 @@ words!(AttemptOutcome, "outcome" {
     Delivered = "delivered",
     /// It may work another time.
     Failed = "failed",
-    /// The peer will never take this message.
+    /// The peer will never accept this message.
     Rejected = "rejected",
-    /// The peer will never take any.
+    /// The peer will never accept any message.
     Gone = "gone",
     /// A receipt: the carrier says that the phone has it.
     Received = "received",
-    /// A receipt: the carrier took it, and then could not deliver it.
+    /// A receipt: the carrier accepted it, and then could not deliver it.
     Undelivered = "undelivered",
 });
 

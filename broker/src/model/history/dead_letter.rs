@@ -6,11 +6,11 @@ use crate::model::{Message, MessageId, Timestamp};
 
 #[derive(Clone, Debug)]
 pub struct DeadLetter {
-    /// Counts from 0 for the subscription's life.
+    /// Counts from 0 per subscription, and is never reset.
     pub number: u64,
     pub message: MessageId,
     pub position: u64,
-    /// A stable word.
+    /// A stable, machine-readable code.
     pub cause: String,
     pub detail: String,
     pub attempts: u32,

@@ -11,11 +11,11 @@ words!(DeliveryState, "state" {
     Retrying = "retrying",
     Dead = "dead",
     Filtered = "filtered",
-    /// Published before the subscription started, or passed over on request.
+    /// Published before the subscription started, or skipped on request.
     Skipped = "skipped",
-    /// The message's TTL or the subscription's lease ran out first.
+    /// The message's TTL ran out first, or the subscription expired.
     Expired = "expired",
-    /// Retention took it first.
+    /// Retention removed it first.
     Lost = "lost",
 });
 

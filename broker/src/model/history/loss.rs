@@ -12,7 +12,7 @@ words!(LossCause, "cause" {
     Damaged = "damaged",
     /// The storage no longer has it, although retention has not reached it.
     Missing = "missing",
-    /// A client came back too late, or for more than its API lets it recover.
+    /// A client reconnected too late, or asked for more than its API lets it recover.
     Recovery = "recovery",
 });
 

@@ -14,20 +14,21 @@ words!(Outcome, "outcome" {
     /// Covered by a cumulative ack, which also covers messages that the filter left out.
     Acknowledged = "acknowledged",
     Dead = "dead",
-    /// Passed over by a seek, or skipped by a consumer.
+    /// Skipped by a seek or by a consumer.
     Skipped = "skipped",
     /// Its TTL ran out first.
     Expired = "expired",
-    /// Retention took it first.
+    /// Retention removed it first.
     Lost = "lost",
 });
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settlement {
     pub outcome: Outcome,
-    /// In order, and apart from each other.
+    /// Sorted ranges that do not touch.
     pub positions: Vec<Range<u64>>,
-    /// When the first and the last of them were saved. No two of a subscription open at once.
+    /// When the first and the last of them were saved. No two settlements of a subscription have the same
+    /// `opened_at`.
     pub opened_at: Timestamp,
     pub closed_at: Timestamp,
 }
@@ -40,7 +41,7 @@ pub(crate) struct Span {
 }
 
 impl Span {
-    /// The spans that hold `settled` too: those of `open` that are young and small, or new ones.
+    /// Adds `settled` to those of the `open` spans that are recent and small enough, or to new spans.
     pub fn extend(open: &[Self], settled: &[(Outcome, Range<u64>)], now: Timestamp) -> Vec<Self> {
         let young = open.iter().map(|span| &span.settlement);
         let young = young.filter(|s| now.since(s.opened_at) < MINUTE && s.positions.len() < FULL_SPAN);

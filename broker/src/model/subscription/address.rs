@@ -1,4 +1,4 @@
-//! An address on a topic: what consent and an opt-out belong to, whichever subscriptions there are.
+//! An address on a topic. Consent and opt-outs belong to this pair, whichever subscriptions exist.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub(crate) enum OptOut {
 }
 
 impl OptOut {
-    /// The widest of an address's opt-outs that holds for a topic's `scope`.
+    /// The widest of an address's opt-outs that applies to a topic's `scope`.
     pub fn among(scopes: &[String], scope: &str) -> Option<Self> {
         let has = |wanted: &str| scopes.iter().any(|scope| scope == wanted);
         if has(EVERYWHERE) { Some(Self::Everywhere) } else { has(scope).then_some(Self::Topic) }
@@ -33,7 +33,7 @@ impl OptOut {
     }
 }
 
-/// The topic goes by its name, so that deleting it and making it again changes nothing.
+/// The topic is identified by name, so deleting and re-creating it changes nothing.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Recipient {
     pub project: Arc<str>,
@@ -55,7 +55,8 @@ impl Recipient {
         scope(&self.project, &self.topic)
     }
 
-    /// Stands for the subscription `id` where that is gone or has another address. It is never stored.
+    /// A placeholder for the subscription `id`, when that is deleted or has another address. It is never
+    /// stored.
     pub fn stand_in(&self, id: SubscriptionId, opt_out: Option<OptOut>) -> Subscription {
         let (mut lifecycle, now) = (Lifecycle::new(Start::Now), Timestamp::now());
         if let Some(opt_out) = opt_out {

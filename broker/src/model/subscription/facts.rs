@@ -23,11 +23,11 @@ pub(super) enum Consent {
     },
 }
 
-/// By what right the subscription gets its topic's messages.
+/// Why the subscription may receive its topic's messages.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Access {
-    /// By the word of an admin, a portal link or an API's own rules, which needs no key to last.
+    /// Granted by an admin, a portal link or an API's own rules. It does not depend on a key.
     #[default]
     Granted,
     /// For as long as its owner has a key that may receive them.
@@ -52,16 +52,17 @@ pub(super) struct Facts {
     /// The endpoint is gone, or keeps failing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub suspension: Option<Box<Stop>>,
-    /// Its end has been recorded, so a clock that steps back cannot undo it.
+    /// Its expiry has been recorded, so a clock that steps back cannot undo it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub ended: bool,
-    /// Set if it ended before its time.
+    /// Set if it was ended before its expiry time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub end_reason: Option<Box<str>>,
 }
 
 impl Facts {
-    /// It is active only if no fact speaks against that. Otherwise the one that is hardest to undo shows.
+    /// It is active only if no fact prevents that. Otherwise the fact that is hardest to undo decides the
+    /// state.
     pub fn state(&self) -> State {
         match self.consent {
             _ if self.ended => State::Expired,

@@ -1,7 +1,7 @@
-//! A subscription's life, and the moves that change it, without I/O or a clock.
+//! A subscription's lifecycle and its transitions, without I/O or a clock.
 //!
-//! Each move changes one of the [`Facts`], and the state follows from all of them. So a subscription
-//! is active only while it has consent and access, and is neither paused, suspended nor expired.
+//! Each transition changes one of the [`Facts`], and the state follows from all of them. So a subscription is
+//! active only while it has consent and access, and is neither paused, suspended nor expired.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ words!(State, "state" {
     Expired = "expired",
 });
 
-/// A place in the log. The message there is included.
+/// A position in the log. The message there is included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Start {
@@ -53,14 +53,15 @@ pub(crate) struct Lifecycle {
     pub reminded: bool,
     /// When the latest reminder was raised.
     pub reminded_at: Option<Timestamp>,
-    /// Links carry this. It moves on with a new endpoint or a cancellation, which voids all but unsubscribe links.
+    /// Links carry this. It increases with a new endpoint or a cancellation, which invalidates all but
+    /// unsubscribe links.
     pub link_epoch: u16,
     /// When connected consumers were last asked to get a test message.
     pub tested_at: Option<Timestamp>,
     /// When its owner last asked for the waiting retries to be sent at once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry_requested_at: Option<Timestamp>,
-    /// A state just entered that is worth a system event. Saving takes it.
+    /// A state just entered that should raise a system event. Saving raises the event and clears this.
     #[serde(skip)]
     event_due: Option<State>,
 }
@@ -81,13 +82,14 @@ impl Lifecycle {
         }
     }
 
-    /// Expiry needs no write: it holds from the moment that it is due.
+    /// Expiry needs no write: it applies from the moment that it is due.
     pub fn state(&self, now: Timestamp) -> State {
         if self.expires_at.is_some_and(|end| end <= now) { State::Expired } else { self.facts.state() }
     }
 
     pub fn reason(&self, now: Timestamp) -> Option<&str> {
         match self.state(now) {
+            // "Lease" here is the subscription expiry. The text stays, as released clients have seen it.
             State::Expired => self.facts.end_reason.as_deref().or(Some("Its lease ran out.")),
             _ => self.facts.reason(),
         }
@@ -106,7 +108,7 @@ impl Lifecycle {
         self.facts.access == Access::ByKey
     }
 
-    /// False only if [`Self::needs_key`] is, judged from the stored form without parsing it.
+    /// A quick check of the stored form, without parsing it. If this is false, so is [`Self::needs_key`].
     pub fn may_need_key(stored: &str) -> bool {
         stored.contains(r#""by_key""#)
     }
@@ -158,7 +160,7 @@ impl Lifecycle {
         }
     }
 
-    /// Says whether this is news. It lifts no pause and no suspension.
+    /// Returns whether it was unconfirmed before. It lifts neither a pause nor a suspension.
     pub fn confirm(&mut self) -> bool {
         let news = !self.is_confirmed();
         if news {
@@ -173,13 +175,13 @@ impl Lifecycle {
         self.start.take_if(|_| confirmed)
     }
 
-    /// Keeps the place in the log. The old endpoint's consent, links and failures are not the new one's.
+    /// Keeps the position in the log. The old endpoint's consent, links and failures do not carry over.
     pub fn change_endpoint(&mut self) {
         (self.facts.consent, self.facts.suspension) = (Consent::Pending, None);
         self.link_epoch = self.link_epoch.wrapping_add(1);
     }
 
-    /// Says whether this is news.
+    /// Returns whether anything changed.
     pub fn cancel(&mut self, reason: &str, now: Timestamp) -> bool {
         let news = !matches!(self.state(now), State::Cancelled | State::Expired);
         if news {
@@ -189,7 +191,7 @@ impl Lifecycle {
         news
     }
 
-    /// The endpoint is gone, or keeps failing. Says whether this is news.
+    /// The endpoint is gone, or keeps failing. Returns whether anything changed.
     pub fn suspend(&mut self, reason: &str, now: Timestamp) -> bool {
         let news =
             self.facts.suspension.is_none() && !matches!(self.state(now), State::Cancelled | State::Expired);
@@ -199,7 +201,7 @@ impl Lifecycle {
         news
     }
 
-    /// Its owner may no longer receive its messages. Says whether this is news.
+    /// Its owner may no longer receive its messages. Returns whether anything changed.
     pub fn revoke(&mut self, reason: &str, now: Timestamp) -> bool {
         let news = !self.is_revoked() && self.state(now) != State::Expired;
         if news {
@@ -208,7 +210,7 @@ impl Lifecycle {
         news
     }
 
-    /// Gives it access, for good or for as long as its owner has a key for it.
+    /// Gives it access, permanently or for as long as its owner has a key for it.
     pub fn grant(&mut self, needs_key: bool) {
         self.facts.access = if needs_key { Access::ByKey } else { Access::Granted };
     }
@@ -260,7 +262,7 @@ impl Lifecycle {
         self.change(|facts| facts.ended = true);
     }
 
-    /// Expires ahead of any lease.
+    /// Expires the subscription now, ahead of any expiry time.
     pub fn end(&mut self, reason: &str, now: Timestamp) {
         if self.state(now) != State::Expired {
             self.expires_at = Some(now);

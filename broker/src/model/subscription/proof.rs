@@ -1,4 +1,4 @@
-//! Tokens that prove themselves: links, receipts and handles.
+//! Signed tokens: links, receipts and handles.
 //!
 //! Each is URL-safe base64 of its fields and a MAC under its subscription's own key. So none is
 //! stored, and none means anything on another subscription or a re-created one.
@@ -39,7 +39,7 @@ pub struct Receipt {
 }
 
 impl Subscription {
-    /// The token of a link, which holds for the present endpoint only. For a message, use
+    /// The token of a link, which is valid for the present endpoint only. For a message, use
     /// [`Self::reading_link`].
     pub fn link(&self, link: Link) -> String {
         self.sign("link", &self.link_fields(link, self.lifecycle.link_epoch))
@@ -62,7 +62,7 @@ impl Subscription {
         Some(self.sign("link", &self.link_fields(Link::Unsubscribe, self.lifecycle.unsubscribe_epoch()?)))
     }
 
-    /// Whether this is a genuine unsubscribe link, and is known to be of the present endpoint.
+    /// Whether this is a genuine unsubscribe link, and is known to belong to the present endpoint.
     pub(crate) fn is_left_by(&self, token: &str) -> bool {
         self.sent_unsubscribe_link().is_some_and(|sent| same_secret(sent.as_bytes(), token.as_bytes()))
             || matches!(self.parse_link(token), Ok((Link::Unsubscribe, true)))
@@ -78,7 +78,7 @@ impl Subscription {
         [&self.id.0.to_be_bytes()[..], &[kind], &epoch.to_be_bytes(), &value.to_be_bytes()[2..]].concat()
     }
 
-    /// A genuine link of this subscription, and whether it is still of the present endpoint.
+    /// A genuine link of this subscription, and whether it still belongs to the present endpoint.
     pub(crate) fn parse_link(&self, token: &str) -> Result<(Link, bool)> {
         let stamped = || self.verify::<{ LINK_BYTES + STAMP_BYTES }>("link", token)?.first_chunk().copied();
         let fields: [u8; LINK_BYTES] =
@@ -100,7 +100,7 @@ impl Subscription {
         let (link, current) = self.parse_link(token)?;
         let state = self.state();
         let void = match link {
-            // Whoever leaves twice has still left.
+            // Unsubscribing a second time is not an error.
             Link::Unsubscribe if state == State::Cancelled => false,
             Link::Confirm { until } => !current || until <= Timestamp::now(),
             Link::Read { .. } => !current || self.lifecycle.is_revoked(),
@@ -125,7 +125,7 @@ impl Subscription {
         Some(Receipt { position: (both >> 64) as u64, serial: both as u64 })
     }
 
-    /// A position, in a form that a consumer can hand back but not make up.
+    /// A position, in a form that a consumer can hand back but not forge.
     pub fn spell_handle(&self, position: u64) -> String {
         self.sign("handle", &position.to_be_bytes())
     }
@@ -172,7 +172,7 @@ pub(crate) fn is_unsubscribe_link(token: &str) -> bool {
     bytes.is_ok_and(|bytes| bytes.len() == LINK_BYTES + MAC_BYTES && bytes[size_of::<u128>()] == b'u')
 }
 
-/// Whose link this claims to be.
+/// The subscription that this link claims to belong to. The link is not verified.
 pub(crate) fn link_subject(token: &str) -> Result<SubscriptionId> {
     let bytes = BASE64_URL_SAFE_NO_PAD.decode(token).map_err(|_| link_not_found())?;
     bytes.first_chunk().map(|id| SubscriptionId(u128::from_be_bytes(*id))).ok_or_else(link_not_found)

@@ -6,29 +6,29 @@ use crate::model::{
     TopicId, Transport, digest,
 };
 
-/// What is sent to a subscription. It is part of the subscription's identity.
+/// The format of what is sent to a subscription. It is part of the subscription's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Format {
     pub name: &'static str,
-    /// A format that cannot is refused on a sensitive topic.
+    /// Whether it can carry a JWE. A format that cannot is refused on a sensitive topic.
     pub carries_jwe: bool,
 }
 
-/// What makes two creates the same subscription, besides their format.
+/// What makes two create requests refer to the same subscription, besides their format.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// The transport and the normalised endpoint, in the topic.
     Endpoint,
     NameInTopic(String),
     NameInProject(String),
-    /// Nothing does: each create makes a new one.
+    /// No identity: each request creates a new subscription.
     None,
 }
 
-/// What a create does when its identity is taken.
+/// What a create request does when a subscription with its identity exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// Applies the update, and renews the lease.
+    /// Applies the update, and renews the subscription's expiry.
     Upsert,
     CreateOnly,
 }
@@ -39,12 +39,12 @@ type ChangeSettings<'a> = Box<dyn Fn(&mut Settings) -> Result<()> + Send + Sync 
 /// What a request states about a subscription. The rest stays as it is.
 pub struct Update<'a> {
     pub endpoint: Option<String>,
-    /// Vouches for the endpoint. It takes an admin key, and overrides no cancellation.
+    /// Confirms without asking the endpoint. It requires an admin key, and never overrides a cancellation.
     pub skip_confirmation: bool,
-    /// The API has itself just had the endpoint agree, by a handshake of its own.
+    /// The API has just confirmed the endpoint with a handshake of its own.
     pub endpoint_agreed: bool,
     pub signing_secret: Option<SigningSecret>,
-    /// Starts the lease afresh, even if its length is as before.
+    /// Restarts the time to the subscription's expiry, even if its length is unchanged.
     pub renew: bool,
     pub settings: ChangeSettings<'a>,
 }
@@ -72,7 +72,7 @@ pub struct NewSubscription<'a> {
     pub format: Format,
     pub identity: Identity,
     pub mode: Mode,
-    /// Ignored by a repeat.
+    /// Ignored if the subscription already exists.
     pub start: Start,
     pub missing: Missing,
     /// The most subscriptions that the topic may have.
@@ -106,7 +106,7 @@ impl Identity {
 }
 
 impl NewSubscription<'_> {
-    /// Refuses what is wrong whatever exists, before a topic is created for it.
+    /// Refuses a request that is invalid regardless of what exists, before a topic is created for it.
     pub(crate) fn check(&self) -> Result<()> {
         let transport = self.transport;
         if let Some(name) = self.identity.name() {

@@ -45,7 +45,7 @@ impl FromStr for SigningSecret {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Secrets {
     pub signing: SigningSecret,
-    /// The one before the last rotation, and until when it signs too.
+    /// The secret from before the last rotation, and until when it is still used to sign.
     previous_signing: Option<Box<(SigningSecret, Timestamp)>>,
     #[serde(with = "hex::serde")]
     pub encryption_key: [u8; 32],

@@ -25,7 +25,7 @@ const DEFAULT_RETRY_DELAYS: [Duration; 10] = [
 ];
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const DEFAULT_ACK_DEADLINE: Duration = Duration::from_secs(30);
-/// Headers that frame a request, or that Belfry's signature speaks for.
+/// Headers that frame a request, or that belong to Belfry's signature.
 const RESERVED_HEADERS: [&str; 15] = [
     "connection",
     "content-encoding",
@@ -44,7 +44,7 @@ const RESERVED_HEADERS: [&str; 15] = [
     "webhook-timestamp",
 ];
 
-/// Several messages a send.
+/// Several messages per send.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batching {
     pub size: usize,
@@ -53,14 +53,14 @@ pub struct Batching {
 }
 
 impl Batching {
-    /// Storage always has batches, since a file a message would serve nobody.
+    /// Storage always has batches, since one file per message would be impractical.
     pub const STORAGE: Self = Self { size: 1000, wait: Duration::from_secs(10) };
 }
 
-/// Repeated reminders that a lease is running out.
+/// Repeated reminders that a subscription is about to expire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Reminders {
-    /// How much of the lease is left at the first.
+    /// How long before the expiry the first one is sent.
     pub threshold: Duration,
     pub interval: Duration,
 }
@@ -73,13 +73,13 @@ pub struct Settings {
     pub filter: Filter,
     pub encrypted: bool,
     pub ordered: bool,
-    /// How long it lives after each renewal.
+    /// The subscription's expiry: how long it lives after each renewal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lease: Option<Duration>,
-    /// In place of the one reminder when a tenth of the lease is left.
+    /// Replaces the default, a single reminder when a tenth of the subscription's lifetime is left.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reminders: Option<Reminders>,
-    /// It expires no sooner than this after it was last consumed. Not together with a lease.
+    /// It expires no sooner than this after it was last consumed. Cannot be combined with `lease`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_expiry: Option<Duration>,
     /// Takes effect where it is shorter than the topic's.
@@ -87,12 +87,12 @@ pub struct Settings {
     pub retention: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub retry_delays: Option<Vec<Duration>>,
-    /// The last of the delays repeats, so a message is tried until retention takes it.
+    /// The last of the delays repeats, so a message is tried until retention removes it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub retry_forever: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeout: Option<Duration>,
-    /// Sends a second.
+    /// Sends per second.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -102,7 +102,7 @@ pub struct Settings {
     pub success_statuses: Option<Vec<u16>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ack_deadline: Option<Duration>,
-    /// How often a message is leased before it becomes a dead letter.
+    /// How many times a message is leased before it becomes a dead letter.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_attempts: Option<u32>,
     #[serde(skip_serializing_if = "String::is_empty")]
@@ -133,7 +133,7 @@ impl Settings {
         self.ack_deadline.unwrap_or(DEFAULT_ACK_DEADLINE)
     }
 
-    /// What creating a subscription with these settings would refuse.
+    /// Refuses settings that a subscription cannot be created with.
     pub fn check(&self, transport: Transport) -> Result<()> {
         self.check_fits(transport)?;
         self.filter.check()?;
@@ -148,7 +148,7 @@ impl Settings {
         for (broken, rule) in [
             (
                 self.lease.is_some() && self.idle_expiry.is_some(),
-                "A subscription that expires when idle takes no `expires_in`.",
+                "A subscription that expires when idle cannot have `expires_in`.",
             ),
             (
                 delays.len() > 100 || delays.iter().any(|d| *d > 30 * DAY),

@@ -14,7 +14,7 @@ use super::word::words;
 use crate::model::{Code, Error, Result, Timestamp};
 
 words!(
-    /// Whom a template's text is for.
+    /// Which kind of recipient a template's text is for.
     Variant, "variant" {
         Default = "default",
         Email = "email",

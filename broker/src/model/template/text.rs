@@ -42,7 +42,7 @@ fn is_word(text: &str, punctuation: &[u8], most: usize) -> bool {
         && text.bytes().all(|b| b.is_ascii_alphanumeric() || punctuation.contains(&b))
 }
 
-/// Text in which `{name}` is a variable. Any other brace is itself, so JSON needs no escapes.
+/// Text in which `{name}` is a variable. Any other brace is literal text, so JSON needs no escapes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TemplateText(pub(crate) String);
 

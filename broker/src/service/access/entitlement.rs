@@ -7,7 +7,7 @@ use crate::model::{Code, Key, LAST_KEY_DELETED, NO_KEY_FITS, Result, Role, Subsc
 use crate::service::transaction::CatalogTransaction;
 
 impl CatalogTransaction<'_> {
-    /// Suspends what has lost its access with a key that this transaction has deleted.
+    /// Suspends the subscriptions that lose their access because this transaction has deleted a key.
     pub(super) async fn revoke_access(&mut self, deleted: &Key) -> Result<()> {
         let (broker, was_admin) = (self.broker, deleted.rights.role == Role::Admin);
         let left = self.keys_of(&deleted.project, &deleted.owner).await?;
@@ -21,7 +21,8 @@ impl CatalogTransaction<'_> {
             }
             let found = self.find_readable(id).await?;
             let Some(mut subscription) = found.filter(|it| *it.project == *deleted.project) else { continue };
-            // One that needs no key may still have come from this one, as by a portal link.
+            // A subscription that needs no key may still have been made with this key, for example by a
+            // portal link.
             let concerned = subscription.lifecycle.needs_key()
                 || (!was_admin && (left.is_empty() || broker.entitles(deleted, &subscription)));
             if concerned
@@ -34,7 +35,7 @@ impl CatalogTransaction<'_> {
         Ok(())
     }
 
-    /// Gives access back on the word of `key`, which may manage the subscription. The caller saves it.
+    /// Restores access on the authority of `key`, which may manage the subscription. The caller saves it.
     pub(crate) async fn restore_access(&self, subscription: &mut Subscription, key: &Key) -> Result<()> {
         if key.owner == subscription.owner && !key.is_preauthenticated() {
             let filter = self.broker.key_filter(key, &subscription.topic);
@@ -43,12 +44,12 @@ impl CatalogTransaction<'_> {
             }
         }
         let needs_key = key.rights.role != Role::Admin;
-        // A portal link can outlast its owner's keys, and must be no way round their deletion.
+        // A portal link can outlast its owner's keys, and must not bypass their deletion.
         if needs_key {
             let keys = self.keys_of(&subscription.project, &subscription.owner).await?;
             if !keys.iter().any(|key| self.broker.entitles(key, subscription)) {
                 return Err(Code::Forbidden.because(
-                    "Its owner has no key for its messages. Resuming it takes such a key, or an admin key.",
+                    "Its owner has no key for its messages. Resuming it requires such a key or an admin key.",
                 ));
             }
         }
@@ -56,14 +57,14 @@ impl CatalogTransaction<'_> {
         Ok(())
     }
 
-    /// As the database has them. One that cannot be read gives no access.
+    /// The owner's keys, read from the database. A key that cannot be read gives no access.
     async fn keys_of(&self, project: &str, owner: &str) -> Result<Vec<Key>> {
         let rows = api_key::Entity::find()
             .filter(api_key::Column::Owner.eq(owner))
             .filter(api_key::Column::Project.eq(project));
         let read = |row| {
             let key = Key::from_row(row, &self.broker.0.sealer);
-            key.inspect_err(|error| tracing::warn!(%error, "passing over a key that cannot be read")).ok()
+            key.inspect_err(|error| tracing::warn!(%error, "skipping a key that cannot be read")).ok()
         };
         Ok(rows.all(self.db()).await?.into_iter().filter_map(read).collect())
     }

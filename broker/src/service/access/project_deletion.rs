@@ -1,7 +1,7 @@
 //! Deleting a project with all that belongs to it, in batches.
 //!
 //! The first transaction swaps the project's row for a record that it is being deleted, and the last one
-//! removes that record. While it is there the name cannot be used again, and any node goes on with the work.
+//! removes that record. While it is there the name cannot be used again, and any node can continue the work.
 
 use belfry_entity::{api_key, project, subscription, template, topic};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect};
@@ -19,8 +19,8 @@ const ROWS_AT_ONCE: u64 = 100;
 const TOPICS_AT_ONCE: u64 = 25;
 
 impl Broker {
-    /// Returns once the project's keys, templates, subscriptions, history and topics are gone. Its
-    /// messages are removed in the background, and its opt-outs stay. Takes the root key.
+    /// Returns once the project's keys, templates, subscriptions, history and topics are gone. Its messages
+    /// are removed in the background, and its opt-outs stay. Requires the root key.
     pub async fn delete_project(&self, caller: &Caller, name: &str) -> Result<()> {
         if !caller.is_root() {
             return Err(Code::Forbidden.because("Only the root key deletes projects."));
@@ -31,7 +31,7 @@ impl Broker {
             );
         }
         check_project_name(name).map_err(|_| project_not_found())?;
-        // A task of its own, so that the work goes on if the caller hangs up.
+        // A task of its own, so that the work continues if the caller disconnects.
         let (broker, name) = (self.clone(), name.to_owned());
         let work = self.0.stop.clone().run_until_cancelled_owned(async move {
             broker.begin_deletion(&name).await?;
@@ -41,7 +41,7 @@ impl Broker {
         self.0.tasks.spawn(work).await.map_err(cut_short)?.ok_or_else(Error::stopping)?
     }
 
-    /// Goes on with the deletions that a fault or a restart has interrupted.
+    /// Resumes the deletions that a fault or a restart has interrupted.
     pub(crate) async fn finish_project_deletions(&self) -> Result<()> {
         let mut outcome = Ok(());
         for name in read_records::<String>(&self.0.store.read, &self.0.sealer, DELETIONS).await? {
@@ -67,7 +67,8 @@ impl Broker {
     async fn finish_deletion(&self, name: &str) -> Result<()> {
         loop {
             let mut transaction = self.begin_change().await?;
-            // Asked for each batch: another node may have finished, and the name may be a new project's.
+            // Checked for each batch: another node may have finished, and the name may belong to a new
+            // project.
             if !transaction.is_being_deleted(name).await? {
                 break;
             }
@@ -91,7 +92,7 @@ impl CatalogTransaction<'_> {
         Ok(read_record::<String>(self.db(), &self.broker.0.sealer, DELETIONS, project).await?.is_some())
     }
 
-    /// Says whether there were any.
+    /// Returns whether there were any.
     async fn delete_some_keys(&mut self, project: &str) -> Result<bool> {
         let keys = api_key::Entity::find().select_only().column(api_key::Column::Id);
         let keys = keys.filter(api_key::Column::Project.eq(project)).limit(ROWS_AT_ONCE);
@@ -104,7 +105,7 @@ impl CatalogTransaction<'_> {
         Ok(true)
     }
 
-    /// A topic goes after its subscriptions, and those after their history. Says whether there were any.
+    /// Deletes history first, then subscriptions, then topics. Returns whether there were any topics.
     async fn delete_some_topics(&mut self, project: &str) -> Result<bool> {
         let topics = topic::Entity::find().select_only().column(topic::Column::Id);
         let topics = topics.filter(topic::Column::Project.eq(project)).limit(TOPICS_AT_ONCE);

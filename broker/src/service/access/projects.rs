@@ -21,7 +21,7 @@ pub(super) fn project_not_found() -> Error {
     Code::ProjectNotFound.because("There is no such project.")
 }
 
-/// Holds off the project's deletion, which would miss what this transaction has not committed yet.
+/// Blocks the project's deletion, which would miss what this transaction has not committed yet.
 pub(crate) async fn hold_project(transaction: &Transaction, name: &str) -> Result<()> {
     if name != DEFAULT_PROJECT {
         let row = project::Entity::find_by_id(name).lock_shared().one(&**transaction).await?;
@@ -66,7 +66,7 @@ impl Broker {
         Ok((row.into(), created))
     }
 
-    /// By name: every project for the root key, and its own for another admin.
+    /// Sorted by name: every project for the root key, and its own for another admin.
     pub async fn projects(&self, caller: &Caller) -> Result<Vec<Project>> {
         let key = caller.require(Role::Admin)?;
         self.synchronize().await?;

@@ -1,6 +1,6 @@
 //! How much a caller who is not an admin can add to the catalogue, which is held in memory.
 //!
-//! Counts are read without a lock, so concurrent calls can pass a quota by a few.
+//! Counts are read without a lock, so concurrent calls can exceed a quota by a few.
 
 use crate::model::{Caller, Code, Result};
 use crate::service::Broker;

@@ -53,8 +53,8 @@ impl Broker {
         self.follower_of(caller, cursor, Some(from)).await
     }
 
-    /// Where to read or follow a topic from, to get all that comes after the message `last`, also if a
-    /// restore has taken that away. Takes an admin key.
+    /// The position from which to read or follow a topic to get everything after the message `last`, even if
+    /// a restore has removed that message. Requires an admin key.
     pub async fn position_after(&self, caller: &Caller, topic: &TopicName, last: MessageId) -> Result<u64> {
         let feed = self.topic(caller, topic).await?.feed.clone();
         self.see_latest(&feed).await?;
@@ -70,7 +70,8 @@ impl Broker {
         if let Some(from) = from.filter(|from| *from > unsettled) {
             refuse_past_end(from, cursor.feed.head())?;
         }
-        // A token reads nothing from before the start, unless the owner has sought back there.
+        // A token reads nothing from before the start, unless the owner has moved the cursor back there with
+        // a seek.
         let earliest = match caller.key() {
             Some(_) => 0,
             None => subscription.start_position().unwrap_or(unsettled).min(unsettled),
@@ -82,7 +83,7 @@ impl Broker {
         Ok(follower)
     }
 
-    /// Follows a topic from now, or from `from`. Takes an admin key, whose filter applies.
+    /// Follows a topic from now, or from `from`. Requires an admin key, whose filter applies.
     pub async fn follow_topic(
         &self,
         caller: &Caller,
@@ -136,7 +137,7 @@ impl Broker {
     }
 }
 
-/// Such a position is from another history of the log. Waiting for it would skip what comes until then.
+/// A position past the end dates from before a restore. Waiting for it would skip the messages until then.
 fn refuse_past_end(from: u64, head: u64) -> Result<()> {
     if from <= head {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Operations of consumers that come to fetch: pulling, following and peeking, and their backlog.
+//! Operations of consumers that fetch their messages: pulling, following and peeking, and their backlog.
 
 mod follow;
 mod follower;

@@ -16,7 +16,7 @@ const WINDOW_ROWS: u64 = 5000;
 
 /// A table of history that quotes what others said.
 trait Quoting: EntityTrait {
-    /// An indexed number to go through the table by.
+    /// An indexed numeric column by which to page through the table.
     const ORDER: Self::Column;
     const TEXTS: &[Self::Column];
 
@@ -89,7 +89,8 @@ impl Broker {
         Ok(())
     }
 
-    /// It spares other projects' subscriptions. A deleted one's project is unknown, and nobody can read its history.
+    /// Leaves other projects' subscriptions alone. A deleted subscription's project is unknown, so its
+    /// history is redacted; nobody can read that anyway.
     async fn redact_rows<E: Quoting>(
         &self,
         rows: Vec<E::Model>,

@@ -18,7 +18,7 @@ const RELAY_WAITS: usize = 100;
 /// Gives the replacement of a message that needs one.
 pub(super) type Rewrite<'a> = &'a (dyn Fn(&Content) -> Result<Option<Content>> + Sync);
 
-/// The new bodies by position. A message that cannot be read is left as it is, for nobody can read it.
+/// The new bodies by position. A message that cannot be read is left as it is, since it reveals nothing.
 fn rewritten(feed: &Feed, records: Vec<Record>, rewrite: Rewrite) -> Result<Vec<(i64, Vec<u8>)>> {
     let mut bodies = Vec::new();
     for message in records.into_iter().filter_map(|record| feed.decode(record).ok()) {
@@ -30,7 +30,8 @@ fn rewritten(feed: &Feed, records: Vec<Record>, rewrite: Rewrite) -> Result<Vec<
 }
 
 impl Broker {
-    /// In the order in which a message moves, so that none slips from one place to an earlier one.
+    /// Rewrites the event queue, the log and the dead letters' copies, in the order in which a message moves
+    /// through them, so that none is missed.
     pub(super) async fn rewrite_messages(
         &self,
         project: &str,

@@ -19,7 +19,7 @@ use crate::model::{
 };
 use crate::store::ROWS_PER_STATEMENT;
 
-/// The type of the empty message that takes an erased text's position.
+/// The type of the empty message that replaces an erased SMS.
 const ERASED_TYPE: &str = "belfry.erased";
 const SUBSCRIPTIONS_AT_ONCE: usize = 100;
 
@@ -32,13 +32,13 @@ fn kind_of(address: &str) -> EndpointKind {
 }
 
 impl Broker {
-    /// Removes an email address, a phone number or a URL from the caller's project, and says how many
-    /// subscriptions it had. Its opt-outs stay. Takes an admin key without topics or a filter.
+    /// Removes an email address, a phone number or a URL from the caller's project, and returns how many
+    /// subscriptions it had. Its opt-outs stay. Requires an admin key without topics or a filter.
     pub async fn erase(&self, caller: &Caller, address: &str) -> Result<u64> {
         let rights = &caller.require(Role::Admin)?.rights;
         if rights.topics.is_some() || !rights.filter.is_empty() {
             return Err(
-                Code::Forbidden.because("Erasing takes an admin key for all topics, without a filter.")
+                Code::Forbidden.because("Erasing requires an admin key for all topics, without a filter.")
             );
         }
         let (project, kind) = (caller.project(), Some(kind_of(address)));

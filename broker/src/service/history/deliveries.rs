@@ -1,4 +1,4 @@
-//! The fate of one message at each subscription, put together from progress and history.
+//! The delivery status of one message at each subscription, put together from progress and history.
 
 use std::sync::Arc;
 
@@ -67,8 +67,8 @@ impl Evidence<'_> {
 }
 
 impl Broker {
-    /// What became of a message at each of `subscriptions`, which [`Self::subscriptions`] gave for
-    /// this topic. It answers for a message that retention has taken, too. Takes an admin key.
+    /// What became of a message at each of `subscriptions`, which [`Self::subscriptions`] gave for this
+    /// topic. It also works for a message that retention has removed. Requires an admin key.
     pub async fn deliveries(
         &self,
         caller: &Caller,
@@ -119,8 +119,8 @@ impl Broker {
     }
 }
 
-/// A position may be settled more than once, after a replay or a seek. Having arrived once counts
-/// most; then come the outcomes that are recorded for that message alone.
+/// A position may be settled more than once, after a replay or a seek. Delivery takes precedence; then come
+/// the outcomes that are recorded for that message alone.
 fn precedence(outcome: Outcome, has_dead_letter: bool) -> u8 {
     match outcome {
         Outcome::Delivered => 0,

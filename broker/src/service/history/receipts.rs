@@ -1,4 +1,5 @@
-//! What a carrier says later of a message that it had accepted. It joins the attempts.
+//! Delivery receipts: what a carrier reports later about a message that it accepted. They are stored as
+//! attempts.
 
 use std::sync::Arc;
 

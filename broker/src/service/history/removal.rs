@@ -8,8 +8,8 @@ use crate::service::transaction::CatalogTransaction;
 use crate::store::delete_some_history;
 
 impl CatalogTransaction<'_> {
-    /// Deletes a batch of the subscriptions' history. If that was the last, it deletes them too, and
-    /// says so. They go last because only their rows lead to the history.
+    /// Deletes a batch of the subscriptions' history. If that was the last, it deletes them too, and returns
+    /// true. They go last because only their rows lead to the history.
     pub(crate) async fn delete_with_history(&mut self, mut ids: Vec<SubscriptionId>) -> Result<bool> {
         ids.sort_unstable();
         // These locks keep new history out, and are taken in the order in which everyone else takes them.

@@ -1,4 +1,4 @@
-//! What an endpoint decides by its links: confirming, renewing and leaving.
+//! What an endpoint decides by its links: confirming, renewing and unsubscribing.
 
 use std::sync::Arc;
 
@@ -20,8 +20,8 @@ pub struct Confirmed {
 impl Broker {
     /// Looks at a link, and changes nothing.
     ///
-    /// An unsubscribe link stands for an address and a topic, and outlives its subscription. What it
-    /// gives has that address and topic, and is cancelled if the address has left.
+    /// An unsubscribe link identifies an address and a topic, and outlives its subscription. The returned
+    /// subscription has that address and topic, and is cancelled if the address has opted out.
     pub async fn open_link(&self, token: &str) -> Result<(Arc<Subscription>, Link)> {
         let id = link_subject(token)?;
         if let Some(recipient) = self.recipient_of(token).await? {
@@ -32,7 +32,7 @@ impl Broker {
         Ok((subscription, link))
     }
 
-    /// Catches up with the other nodes, and gives whom this was sent to, if it is an unsubscribe link.
+    /// Catches up with the other nodes, and returns the link's recipient, if it is an unsubscribe link.
     async fn recipient_of(&self, token: &str) -> Result<Option<Recipient>> {
         let id = link_subject(token)?;
         self.synchronize().await?;
@@ -42,7 +42,8 @@ impl Broker {
         }
     }
 
-    /// The subscription, unless it would show another address or mislead about this one's opt-out.
+    /// The subscription, or a placeholder if it has another address or its state disagrees with this
+    /// address's opt-out.
     async fn as_seen_by(&self, recipient: &Recipient, id: SubscriptionId) -> Result<Arc<Subscription>> {
         let opt_out = read_opt_out(&self.0.store.read, recipient).await?;
         let fits = |subscription: &Arc<Subscription>| {

@@ -71,7 +71,7 @@ impl Broker {
             .begin_change_starting(topic.id, start.filter(|_| new.update.confirms(new.transport)))
             .await?;
         transaction.hold_key(key).await?;
-        // Holds off the topic's deletion, which would miss a subscription that is not committed yet.
+        // Blocks the topic's deletion, which would miss a subscription that is not committed yet.
         let topic_row = topic::Entity::find_by_id(topic.id.0).lock_shared().one(transaction.db()).await?;
         topic_row.ok_or_else(Topic::not_found)?;
         let existing = transaction.holder_of(identity.as_deref()).await?;
@@ -97,7 +97,7 @@ impl Broker {
         Ok((Arc::new(subscription), created))
     }
 
-    /// A new endpoint makes the subscription pending again. It keeps its place in the log, and its pause.
+    /// A new endpoint makes the subscription pending again. It keeps its position in the log, and its pause.
     pub async fn update_subscription(
         &self,
         caller: &Caller,
@@ -175,7 +175,7 @@ fn repeatable(
 }
 
 impl CatalogTransaction<'_> {
-    /// The live subscription with this identity. An expired one gives the identity up.
+    /// The live subscription with this identity. An expired one releases the identity.
     async fn holder_of(&mut self, identity: Option<&str>) -> Result<Option<Subscription>> {
         let Some(identity) = identity else { return Ok(None) };
         match self.find_by_identity(identity).await? {
@@ -224,7 +224,8 @@ impl CatalogTransaction<'_> {
             if subscription.fingerprint() != before {
                 subscription.lifecycle.change_endpoint();
                 self.drop_notices(subscription.id).await?;
-                // An owner who is back with a new key, and says where to send, need not resume as well.
+                // An owner who has a new key and sets a new endpoint does not also have to resume the
+                // subscription.
                 if subscription.lifecycle.is_revoked() && self.broker.entitles(key, subscription) {
                     subscription.lifecycle.grant(key.rights.role != Role::Admin);
                 }

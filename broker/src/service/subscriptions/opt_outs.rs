@@ -19,7 +19,7 @@ use crate::model::{
 use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
 
-/// Exactly the expression of the index `subscriptions_by_endpoint`, and its length.
+/// Exactly the expression of the index `subscriptions_by_endpoint`, and the length of its prefix.
 const INDEXED_ENDPOINT: &str = "lower(substr(endpoint, 1, 255))";
 const INDEXED_LENGTH: i32 = 255;
 
@@ -39,8 +39,8 @@ impl Broker {
         transaction.commit().await
     }
 
-    /// The address leaves the topic, which need not exist. If that cancels the subscription `farewell`,
-    /// its endpoint is told so.
+    /// Opts the address out of the topic, which need not exist. If that cancels the subscription named by
+    /// `farewell`, its endpoint is notified.
     pub(crate) async fn opt_out(
         &self,
         recipient: &Recipient,
@@ -49,7 +49,7 @@ impl Broker {
         self.withdraw(recipient.transport, &recipient.endpoint(), Some(recipient), farewell).await
     }
 
-    /// From the topic of `only`, or else from all.
+    /// Opts the endpoint out of the topic of `only`, or else out of all topics.
     async fn withdraw(
         &self,
         transport: Transport,
@@ -66,8 +66,8 @@ impl Broker {
                 (OptOut::Topic, only.scope(), Some(topic.map_or(TopicId(0), |topic| topic.id)))
             }
         };
-        // What is being made meanwhile commits before the address is locked, and takes a second round.
-        // What is made later sees the opt-out.
+        // A subscription that is created meanwhile may commit before the address is locked, and needs a
+        // second round. One that is created later sees the opt-out.
         for _ in 0..2 {
             let mut transaction = self.begin_change().await?;
             let ids = transaction.ids_at(transport, endpoint, topic).await?;
@@ -171,8 +171,8 @@ impl CatalogTransaction<'_> {
         self.drop_notices(subscription.id).await
     }
 
-    /// Cancels one subscription for someone who may not speak for its address. So it records an opt-out
-    /// only if that overrules no consent. Says whether this is news.
+    /// Cancels one subscription for someone who may not own its address. So it records an opt-out only if the
+    /// address has no confirmed subscription to the topic. Returns whether anything changed.
     pub(super) async fn decline(&mut self, subscription: &mut Subscription) -> Result<bool> {
         if subscription.state() == State::Cancelled {
             return Ok(false);
@@ -191,10 +191,11 @@ impl CatalogTransaction<'_> {
         Ok(news)
     }
 
-    /// Says whether this is news.
+    /// Returns whether anything changed.
     async fn cancel(&mut self, subscription: &mut Subscription, why: OptOut) -> Result<bool> {
         let news = subscription.lifecycle.cancel(why.reason(), Timestamp::now());
-        // One that was cancelled before may have a request or a farewell waiting, which only a block ends.
+        // A subscription that was already cancelled may have a confirmation request or an unsubscribe notice
+        // queued. Only a block drops those.
         if news || why == OptOut::Everywhere {
             self.drop_notices(subscription.id).await?;
         }

@@ -9,7 +9,7 @@ use crate::model::{Code, Link, Message, Result, Subscription, Timestamp, link_no
 use crate::service::Broker;
 use crate::store::read_held_message;
 
-/// In seconds: when the database left the schema of release 0.1.0.
+/// When the database was upgraded from the schema of release 0.1.0, in Unix seconds.
 const UPGRADED_AT: &str = "SELECT min(applied_at) FROM seaql_migrations \
                            WHERE version NOT IN ('m0001_core', 'm0002_templates')";
 
@@ -40,8 +40,8 @@ impl Broker {
         if let Some(same) = subscription.link_names(token, message) {
             return Ok(same);
         }
-        // A link of release 0.1.0 has only the position. It opens what is for its reader, and what is from
-        // the time of that release, when the filter may have been another.
+        // A link of release 0.1.0 has only the position. It opens a message that matches the filter, or one
+        // from before the upgrade, when the filter may have been different.
         if subscription.selector().matches(&message.content) {
             return Ok(true);
         }

@@ -1,4 +1,4 @@
-//! Sending now what waits for a retry.
+//! Sending waiting retries immediately.
 
 use std::sync::Arc;
 

@@ -17,18 +17,19 @@ impl CatalogTransaction<'_> {
         self.find_where(Column::Id.eq(id.hex())).await
     }
 
-    /// As [`Self::find`], for work on many subscriptions, which one that cannot be read must not hold up.
+    /// As [`Self::find`], but skips a subscription that cannot be read, so that it does not hold up work on
+    /// many.
     pub async fn find_readable(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
         match self.find(id).await {
             Err(error) if matches!(error.code, Code::Internal | Code::TopicNotFound) => {
-                tracing::warn!(%error, subscription = id.abridged(), "passing over a subscription that cannot be read");
+                tracing::warn!(%error, subscription = id.abridged(), "skipping a subscription that cannot be read");
                 Ok(None)
             }
             found => found,
         }
     }
 
-    /// As the database has them, which memory may not yet. In the order in which to lock them.
+    /// The matching ids in lock order. They come from the database, since memory may be behind.
     pub async fn ids_where(&self, condition: sea_orm::sea_query::Expr) -> Result<Vec<SubscriptionId>> {
         let ids = Entity::find().select_only().column(Column::Id).filter(condition).order_by_asc(Column::Id);
         ids.into_tuple::<String>()

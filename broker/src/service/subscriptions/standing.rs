@@ -1,4 +1,4 @@
-//! Stopping a subscription whose row has missed an opt-out, or the deletion of a key.
+//! Stopping a subscription whose row does not yet reflect an opt-out or a deleted key.
 
 use crate::catalog::{Change, Standing};
 use crate::model::{Result, State, Subscription, SubscriptionId};
@@ -17,7 +17,7 @@ impl Broker {
     pub(crate) async fn record_lapses(&self, ids: &[SubscriptionId]) -> Result<()> {
         let mut transaction = self.begin_change().await?;
         for &id in ids {
-            // Read back in any case, since what stopped it in memory may be over.
+            // Reload it in any case, since the reason that stopped it in memory may no longer apply.
             transaction.changed(Change::Subscription(id));
             let Some(mut subscription) = transaction.find_readable(id).await? else { continue };
             if Standing::of(transaction.db(), &subscription).await?.enforce(&mut subscription) {

@@ -8,7 +8,7 @@ use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
 use crate::store::raise_head;
 
-/// Nothing published before `cutoff` is found by a time.
+/// A start by time never resolves to a message that was published before `cutoff`.
 pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -> Result<u64> {
     match start {
         Start::Now => Ok(feed.head()),
@@ -19,7 +19,7 @@ pub(super) async fn resolve(start: Start, feed: &Arc<Feed>, cutoff: Timestamp) -
 }
 
 impl Broker {
-    /// Begins an edit in which a subscription is expected to start at `start`. A log on JetStream is
+    /// Begins a transaction in which a subscription is expected to start at `start`. A log on JetStream is
     /// asked beforehand, so that a slow NATS holds up no other write.
     pub(super) async fn begin_change_starting(
         &self,
@@ -52,7 +52,7 @@ impl CatalogTransaction<'_> {
         Ok(Some(position))
     }
 
-    /// Never asks NATS. The look-up beforehand can only be lacking if the subscription has changed since.
+    /// Never asks NATS. The earlier lookup can be missing only if the subscription has changed since.
     async fn remote_start(&self, start: Start, feed: &Feed) -> Result<u64> {
         let position = match (self.found_start, start) {
             (Some((expected, position)), _) if expected == start => position,
@@ -65,7 +65,7 @@ impl CatalogTransaction<'_> {
                 ));
             }
         };
-        // No cursor may be saved past the high-water mark without a trace of that.
+        // Raise the high-water mark too, so that no saved cursor is past it.
         if let Some(head) = feed.unmarked_head() {
             raise_head(&self.inner, feed.topic, head).await?;
         }

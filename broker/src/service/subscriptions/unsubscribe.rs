@@ -1,4 +1,4 @@
-//! Leaving without a link, for a format in which a subscription's id is its subscriber's secret.
+//! Unsubscribing without a link, for a format in which a subscription's id is its subscriber's secret.
 
 use crate::model::{Confirmation, Format, NoticeKind, Result, Subscription, SubscriptionId};
 use crate::service::Broker;
@@ -7,8 +7,8 @@ impl Broker {
     /// Cancels a subscription of this format, project and topic. A webhook is told so, once, with a
     /// link that undoes it.
     ///
-    /// Whoever made the subscription knows its id too, and anyone can name any endpoint. So the id
-    /// speaks for the address, and ends its other subscriptions, only once the address has confirmed.
+    /// Whoever made the subscription knows its id too, and anyone can name any endpoint. So the id opts the
+    /// address out, and cancels its other subscriptions, only once the address has confirmed.
     pub async fn unsubscribe_by_id(
         &self,
         format: Format,

@@ -1,7 +1,7 @@
 //! Keeping an unsubscribe link working after its subscription is deleted or has another address.
 //!
-//! The row is found by a digest of the link, and sealed under the link itself. So the address can be
-//! read only by someone who holds an email that was sent to it.
+//! The row is found by a digest of the link, and encrypted with the link itself. So the address can be read
+//! only by someone who holds an email that was sent to it.
 
 use belfry_entity::unsubscribe_link::{Column, Entity, Model};
 use sea_orm::sea_query::OnConflict;
@@ -44,7 +44,7 @@ impl CatalogTransaction<'_> {
         self.keep_unsubscribe_links(&subscriptions.iter().map(|it| &**it).collect::<Vec<_>>()).await
     }
 
-    /// For subscriptions as they are before a change that they would not know their links by.
+    /// Stores the subscriptions' present links, before a change after which they would not recognise them.
     pub(super) async fn keep_unsubscribe_links(&self, subscriptions: &[&Subscription]) -> Result<()> {
         let expires_at = (Timestamp::now() + KEPT_DAYS * DAY).micros();
         for some in subscriptions.chunks(ROWS_PER_STATEMENT) {

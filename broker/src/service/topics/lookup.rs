@@ -15,8 +15,8 @@ impl Broker {
         self.open_topic(caller, name, &Missing::Refuse).await
     }
 
-    /// The message at a position, for following a reference to it. It is None unless a subscription that
-    /// the caller made now could get it unencrypted, so a reference gives a key no further reach.
+    /// The message at a position, for following a reference to it. It is None unless a subscription that the
+    /// caller made now could get it unencrypted, so a reference gives a key no extra access.
     pub async fn subscribable_message(
         &self,
         caller: &Caller,

@@ -15,7 +15,7 @@ const MAX_BATCH: usize = 1000;
 /// One direct read stops at this much data, or at this many messages that its key may not see.
 const READ_BYTES: usize = 8 << 20;
 const READ_SCAN: u64 = 10_000;
-/// Direct reads take turns, or any number of them would each hold a half-gathered reply.
+/// Limits concurrent direct reads, because each holds a partial reply in memory.
 static READS: Semaphore = Semaphore::const_new(8);
 
 /// Messages to append: all of them or none.
@@ -56,8 +56,8 @@ impl Broker {
         }
     }
 
-    /// Up to `most` messages from `from`, oldest first, and the position to go on from if there may
-    /// be more. Takes an admin key, whose filter applies.
+    /// Up to `most` messages from `from`, oldest first, and the position to continue from if there may be
+    /// more. Requires an admin key, whose filter applies.
     pub async fn read(
         &self,
         caller: &Caller,
@@ -83,7 +83,7 @@ impl Broker {
         Ok((messages, (from < feed.head()).then_some(from)))
     }
 
-    /// The message at a position, or the newest one. Takes an admin key, whose filter applies.
+    /// The message at a position, or the newest one. Requires an admin key, whose filter applies.
     pub async fn message_at(
         &self,
         caller: &Caller,

@@ -11,7 +11,7 @@ use crate::model::{Result, State, SubscriptionId, Timestamp, TopicId};
 use crate::service::Broker;
 use crate::store::{ROWS_PER_STATEMENT, database_bytes};
 
-/// For each of a census's three steps that may wait for a storage.
+/// The limit for each of the three steps of a census that may wait for storage.
 const TIME_LIMIT: Duration = Duration::from_secs(2);
 /// How many messages one census reads, to learn when they were published.
 const LOOKUPS: usize = 32;
@@ -19,15 +19,15 @@ const LOOKUPS: usize = 32;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Census {
-    /// How many there are of each state, by its name.
+    /// The number of subscriptions per state, by the state's name.
     pub subscriptions: BTreeMap<&'static str, u64>,
     /// The age of the oldest message that an active subscription has not settled.
     pub backlog_age: Duration,
-    /// None if the database did not say.
+    /// None if the database did not answer.
     pub database_bytes: Option<u64>,
 }
 
-/// What one census leaves for the next. Work that does not fit one is done in turns, in the order of ids.
+/// State kept from one census to the next. Work that does not fit in one is spread over several, in id order.
 #[derive(Default)]
 pub(super) struct CensusMemory {
     /// For each topic with a backlog: where that started, and when that message was published.
@@ -36,7 +36,7 @@ pub(super) struct CensusMemory {
     last_consumer: Option<SubscriptionId>,
 }
 
-/// Up to `most` of the sorted `all`, from after `last` and round to the start.
+/// Up to `most` of the sorted `all`, starting after `last` and wrapping around.
 fn in_turn<T: Copy + Ord>(all: &[T], last: Option<T>, most: usize) -> Vec<T> {
     let (done, next) = all.split_at(all.partition_point(|item| Some(*item) <= last));
     next.iter().chain(done).copied().take(most).collect()
@@ -67,7 +67,7 @@ impl Broker {
             }
         }
         memory.starts.retain(|topic, (start, _)| backlogs.get(topic).is_some_and(|(_, now)| now == start));
-        attempt("dating the backlog", date_backlogs(&backlogs, &mut memory)).await;
+        attempt("finding the backlog's age", date_backlogs(&backlogs, &mut memory)).await;
         let now = Timestamp::now();
         // What is past retention is no longer waited for.
         let oldest =
@@ -81,7 +81,7 @@ impl Broker {
         }
     }
 
-    /// A consumer may have settled on another node what this one still takes for its backlog.
+    /// A consumer may have settled on another node messages that this node still counts as its backlog.
     async fn refresh_consumers(&self, memory: &mut CensusMemory) -> Result<()> {
         let cursors = self.0.catalog.cursors().into_iter();
         let behind = cursors.filter_map(|cursor| {

@@ -15,7 +15,7 @@ pub(crate) struct ByteQuotas {
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Account {
-    /// The log's when it was measured.
+    /// The log's bounds when it was measured.
     pub bounds: Bounds,
     pub measured: u64,
     pub added: u64,

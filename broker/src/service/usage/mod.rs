@@ -21,7 +21,7 @@ use crate::store::message_bytes;
 
 #[derive(Default)]
 pub(crate) struct Meters {
-    /// Unset unless there is a quota. Only then does a publish look at the ledger.
+    /// Unset unless there is a quota. Only then does a publish check the stored bytes in `ledger`.
     pub quotas: OnceLock<ByteQuotas>,
     ledger: Mutex<Ledger>,
     /// Held while one log is measured.
@@ -36,7 +36,8 @@ impl Broker {
         self.measure(topic).await
     }
 
-    /// Brings the ledger up to date. A log that cannot be measured keeps its last size, and holds up no other.
+    /// Brings the stored bytes of every topic up to date. A log that cannot be measured keeps its last size,
+    /// and holds up no other.
     pub(crate) async fn measure_logs(&self) -> Result<()> {
         self.forget_deleted_logs().await;
         let mut outcome = Ok(());

@@ -58,7 +58,7 @@ pub(crate) async fn settlements_of(
 ) -> Result<Vec<Settlement>> {
     // The margin allows for a row that was already open, and for clocks that differ.
     match settlements_since(store, id, position, published_at - 60 * MINUTE).await? {
-        // After a step back of the clock, a message is settled before it was published.
+        // After a step back of the clock, a message can seem to be settled before it was published.
         none if none.is_empty() => settlements_since(store, id, position, Timestamp::EPOCH).await,
         found => Ok(found),
     }

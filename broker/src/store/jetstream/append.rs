@@ -1,5 +1,5 @@
-//! Group commit on a stream: all that waits goes as one atomic batch, which states the sequence
-//! that it expects. If another node was first, the group is placed again after its messages.
+//! Group commit on a stream: all that waits goes as one atomic batch, which states the sequence that it
+//! expects. If another node was first, the group gets new positions after that node's messages.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -30,7 +30,7 @@ const MOST_WAITING: usize = 4096;
 const LOOKUPS_AT_ONCE: usize = 16;
 /// Room for the headers, and for what a payload holds beside the body.
 const PAYLOAD_OVERHEAD: usize = 1024;
-/// The server's words for "the stream does not end where you expect".
+/// The server's error codes for "the stream does not end where you expect".
 const WRONG_LAST_SEQUENCE: [ErrorCode; 2] = [ErrorCode::STREAM_WRONG_LAST_SEQUENCE, ErrorCode(10164)];
 
 /// The position and time at which a log ends.
@@ -80,7 +80,7 @@ impl Queue {
                     staged.committed(group);
                 }
                 Err(error) => {
-                    // Those behind would only wait for the same fault.
+                    // The appends still queued would only wait for the same error.
                     let behind = std::mem::take(&mut self.0.lock().waiting);
                     group.into_iter().chain(behind).for_each(|append| append.fail(error.clone()));
                 }
@@ -112,7 +112,8 @@ async fn write(
 ) -> Result<(Staged, End)> {
     let deadline = Instant::now() + TIMEOUT;
     loop {
-        // A refusal is never checked by the server, so it must not rest on an old view.
+        // A refusal never reaches the server to be checked, so it must not be based on an outdated end of the
+        // log.
         let may_refuse = group.iter().any(|append| append.batch.expect != Expect::Anything);
         let (head, last_published_at) =
             match end.take().filter(|(head, _)| !may_refuse && *head >= feed.head()) {
@@ -190,7 +191,7 @@ fn encode_group(group: &[Append], staged: &Staged) -> Vec<(String, Bytes)> {
     encoded.collect()
 }
 
-/// Stores one message at each of `positions`, or says that the stream has moved on.
+/// Stores one message at each of `positions`, or returns false if the stream does not end at the first.
 async fn send(nats: &Nats, messages: Vec<(String, Bytes)>, positions: std::ops::Range<u64>) -> Result<bool> {
     let (batch_id, client) = (random_token(20), &nats.client);
     let mut reply = None;

@@ -18,7 +18,7 @@ use crate::model::{Code, Result, Timestamp, TopicId};
 use crate::store::{BODIES_PER_STATEMENT, ROWS_PER_STATEMENT};
 
 const COLUMNS: usize = 5;
-/// Each number of rows is a prepared statement of its own, so there are few such numbers.
+/// Each row count needs its own prepared statement, so this keeps their number small.
 pub(super) const ROWS_PER_INSERT: usize = 64;
 
 /// Writes the group's new messages into the open transaction.
@@ -62,7 +62,7 @@ async fn tip(transaction: &DatabaseTransaction, head: &log_head::Model, appends:
     let ids: Vec<&str> = entries.filter_map(|entry| entry.content.publisher_id.as_deref()).collect();
     let mut tip = Tip {
         topic: TopicId(head.topic_id),
-        // They differ after a fail-over that lost the newest messages, whose positions stay taken.
+        // The two heads differ after a fail-over that lost the newest messages, whose positions stay taken.
         head: appends[0].feed.head().max(head.head as u64),
         last_published_at: Timestamp::from_micros(head.last_published_at),
         known: HashMap::new(),

@@ -60,12 +60,12 @@ impl SqlLog {
 
 #[async_trait]
 impl Log for SqlLog {
-    /// Its row is written with the topic's.
+    /// Does nothing: the log's row is written with the topic's.
     async fn create(&self, _topic: TopicId, _first: u64) -> Result<()> {
         Ok(())
     }
 
-    /// It goes by the rows that there are, since the bounds may be those of a log on JetStream.
+    /// It looks for the rows that exist, since the bounds may be those of a log on JetStream.
     async fn destroy(&self, topic: TopicId) -> Result<()> {
         let mut from = self.bounds(topic).await?.first;
         while let Some(next) = self.find_extent(topic, from).await?.and_then(|extent| extent.next) {

@@ -1,8 +1,8 @@
 //! Commits a small group of appends to SQLite in one call.
 //!
-//! Each call to the driver crosses threads twice, and the five of an ordinary commit take as long as
-//! its fsync. So this assumes what the ordinary way looks up: that each log ends where its feed says,
-//! and that no publisher's id is a repeat. If either is wrong, a constraint fails and nothing is written.
+//! Each call to the driver crosses threads twice, and the five of an ordinary commit take as long as its
+//! fsync. So this assumes what the ordinary way looks up: that each log ends where its feed says, and that no
+//! publisher id is a repeat. If either is wrong, a constraint fails and nothing is written.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -23,8 +23,8 @@ const MOVE_HEADS: &str = r#"
     FROM json_each(?) WHERE TRUE
     ON CONFLICT (topic_id) DO UPDATE SET head = excluded.head, last_published_at = excluded.last_published_at"#;
 
-/// None if the group must go the ordinary way. So must it after an error, which may leave a
-/// transaction open on the connection.
+/// None if the group must be committed the ordinary way. That is also needed after an error, which may leave
+/// a transaction open on the connection.
 pub(crate) async fn commit_in_one_call(
     connection: &DatabaseConnection,
     appends: &[Append],
@@ -42,7 +42,7 @@ pub(crate) async fn commit_in_one_call(
         tip.place(batch, now)
     };
     let staged = Staged(appends.iter().map(place).collect());
-    // A refusal may rest on a wrong assumption, and no constraint would show it.
+    // A refusal may be based on a wrong assumption, and no constraint would show it.
     if staged.0.iter().any(Result::is_err) {
         return Ok(None);
     }

@@ -1,6 +1,6 @@
-//! A node's lease: joining, renewing it every second, removing the dead, and leaving.
+//! Node leases: joining the cluster, renewing every second, removing dead nodes, and leaving.
 //!
-//! Leases are judged by the database's clock alone, so the nodes' clocks need not agree.
+//! Node leases are judged by the database's clock alone, so the nodes' clocks need not agree.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,10 +17,10 @@ use crate::sync::{STALE_AFTER, Shard};
 use crate::tasks::log_and_pause;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// While shards are on the move.
+/// While shards are moving between nodes.
 const QUICK_HEARTBEAT: Duration = Duration::from_millis(50);
 const DEAD_AFTER: Duration = STALE_AFTER.saturating_mul(2);
-/// After an outage of the database every lease looks dead, so each node gets time to renew its own.
+/// After an outage of the database every node lease looks expired, so each node gets time to renew its own.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -30,7 +30,7 @@ pub(super) struct Member {
     broker: Broker,
     cluster: Arc<Cluster>,
     balancer: ShardBalancer,
-    /// Since when every beat has worked.
+    /// When the current run of successful heartbeats began.
     steady_since: Option<Instant>,
     working: bool,
 }
@@ -71,7 +71,7 @@ impl Member {
     pub async fn heartbeat(&mut self) -> Result<()> {
         let (asked, shard_leases) = (Instant::now(), self.broker.0.shard_leases.clone());
         let working = self.cluster.options.works && !self.broker.0.draining.is_cancelled();
-        // First, so that a node which cannot keep up lets its lease run out and is replaced.
+        // First, so that a node which cannot keep up lets its node lease run out and is replaced.
         self.broker.synchronize().await?;
         let renew = format!("UPDATE nodes SET seen_at = {NOW}, working = $2 WHERE id = $1");
         let renewed = self
@@ -101,7 +101,7 @@ impl Member {
             for dead in
                 nodes.extract_if(.., |node| now - node.seen_at > micros(DEAD_AFTER)).collect::<Vec<_>>()
             {
-                tracing::warn!(node = dead.name, "a node's lease has run out; taking over");
+                tracing::warn!(node = dead.name, "a node lease has run out; taking over");
                 evict(&self.cluster, &dead).await?;
                 evicted = true;
             }
@@ -135,7 +135,7 @@ impl Member {
     }
 }
 
-/// Removes a node and frees its shards, unless it has renewed its lease since `node` was read.
+/// Removes a node and frees its shards, unless it has renewed its node lease since `node` was read.
 async fn evict(cluster: &Cluster, node: &node::Model) -> Result<()> {
     // A frozen node may be in the middle of a transaction, and hold locks that everyone needs.
     let disconnect = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity \

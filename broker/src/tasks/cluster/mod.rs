@@ -30,7 +30,7 @@ impl Broker {
     pub(super) async fn leave(&self) -> Result<()> {
         let Some(cluster) = &self.0.cluster else { return Ok(()) };
         if let Err(error) = membership::leave(cluster).await {
-            tracing::warn!(%error, "could not leave the cluster; the others take over when the lease ends");
+            tracing::warn!(%error, "could not leave the cluster; others take over when the node lease ends");
         }
         Ok(cluster.pool.run(cluster.pool.connection.close_by_ref()).await?)
     }

@@ -1,6 +1,6 @@
 //! How far an index has listed each of its sources.
 //!
-//! This follows from the entries in the index's log. A checkpoint only saves reading them all again, so it
+//! This follows from the entries in the index's log. A checkpoint only avoids reading them all again, so it
 //! may be old or missing.
 
 use std::collections::HashMap;

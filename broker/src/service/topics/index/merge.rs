@@ -7,14 +7,14 @@ use std::sync::Arc;
 use crate::catalog::Topic;
 use crate::model::{MessageId, Origin, Result, Timestamp};
 
-/// Messages noted per source and read. There may be very many sources.
+/// Messages read ahead per source. There may be very many sources.
 const READ_AHEAD: usize = 64;
 
 struct Source {
     topic: Arc<Topic>,
     /// The next position to read.
     from: u64,
-    /// The merge goes on until it has given out the positions before this one.
+    /// The merge continues until it has returned the positions before this one.
     until: u64,
     ahead: VecDeque<(Timestamp, u64, MessageId)>,
 }

@@ -1,8 +1,8 @@
 //! Indexes: topics that have one entry for each message of a family of other topics.
 //!
 //! An index is brought up to date by whoever is about to read it, so it costs a publish nothing. Its log is
-//! the only truth about how far it has come, and each append states the position that it expects. So no
-//! crash, and no other node, can repeat an entry or leave one out.
+//! the only record of its progress, and each append states the position that it expects. So no crash, and no
+//! other node, can repeat an entry or leave one out.
 
 mod coverage;
 mod merge;
@@ -27,7 +27,8 @@ use crate::store::ROWS_PER_STATEMENT;
 
 const BATCH: usize = 1000;
 const MAX_CONFLICTS: usize = 32;
-/// A node's readers of one index take turns to extend it, or all but one would work in vain.
+/// A node's readers of one index take turns to extend it, since concurrent attempts would all conflict but
+/// one.
 static TURNS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 /// A topic that lists the messages of other topics, in the order of their publish times.
@@ -47,14 +48,14 @@ impl Index {
 }
 
 impl Broker {
-    /// Adds an entry for every message that was published before this call and has none yet. It takes a key
-    /// that may subscribe to the index and to every topic that it can list. `missing` applies once there
+    /// Adds an entry for every message that was published before this call and has none yet. It requires a
+    /// key that may subscribe to the index and to every topic that it can list. `missing` applies once there
     /// is something to list.
     pub async fn update_index(&self, caller: &Caller, index: &Index, missing: &Missing) -> Result<()> {
         let rights = &caller.require_on(Role::Subscribe, &index.name)?.rights;
         let family = [Pattern(format!("{}*", index.prefix))];
         if !Pattern::all_within(Some(&family), rights.topics.as_deref()) {
-            let detail = format!("This takes a key whose `topics` cover all of `{}`.", family[0].0);
+            let detail = format!("This requires a key whose `topics` cover all of `{}`.", family[0].0);
             return Err(Code::Forbidden.because(detail));
         }
         let sources = self.sources_of(caller.project(), index).await?;
@@ -90,8 +91,8 @@ impl Broker {
         coverage: &mut Coverage,
         due: &HashMap<TopicId, u64>,
     ) -> Result<()> {
-        // The sources are looked at one after another. Only a second look is sure to show every message that
-        // was published before one which the first look found.
+        // The sources are read one after another. Only a second pass is sure to find every message that was
+        // published before one which the first pass found.
         let mut merge = Merge::default();
         for source in self.sources_of(&topic.project, index).await? {
             let (from, until) = (coverage.next(&source), due.get(&source.id).copied().unwrap_or(0));

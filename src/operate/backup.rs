@@ -108,7 +108,8 @@ impl Restore {
             .and_then(|mut backup| io::copy(&mut backup, &mut draft))
             .map_err(unreadable)?;
         self.check(draft.path(), &key).await?;
-        let opt_outs = if target.exists() { keep_opt_outs(&target, draft.path()).await? } else { None };
+        let (opt_outs, keys) =
+            if target.exists() { carry_over(&target, draft.path(), &key).await? } else { (None, None) };
         data::give_to_folder_owner(draft.path())?;
         draft.as_file().sync_all()?;
 
@@ -120,7 +121,8 @@ impl Restore {
         File::open(folder)?.sync_all()?;
         let kept = kept.map(|kept| kept.display().to_string());
         output.result(
-            &json!({ "database": target.to_string_lossy(), "replaced": kept, "opt_outs_kept": opt_outs }),
+            &json!({ "database": target.to_string_lossy(), "replaced": kept,
+                "opt_outs_kept": opt_outs, "keys_kept_deleted": keys }),
             format!("Restored {}.", target.display()),
         )?;
         if let Some(kept) = kept {
@@ -130,7 +132,12 @@ impl Restore {
             Some(count) => format!("Kept {} from after the backup.", counted(count, "opt-out")),
             None => "Anyone who unsubscribed after the backup may be subscribed again.".into(),
         });
-        output.hint("Keys that were deleted after the backup work again.");
+        output.hint(match keys {
+            Some(count) => {
+                format!("Left out {} deleted or replaced after the backup.", counted(count, "key"))
+            }
+            None => "Keys that were deleted after the backup may work again.".into(),
+        });
         Ok(())
     }
 
@@ -185,19 +192,21 @@ impl Restore {
     }
 }
 
-/// Counts the opt-outs that only the replaced database had. That it is damaged is a usual reason to
-/// restore, so then this warns and gives `None`.
-async fn keep_opt_outs(replaced: &Path, restored: &Path) -> Result<Option<u64>> {
+/// Counts the opt-outs and the deletions of keys that only the replaced database had. That it is damaged is
+/// a usual reason to restore, so then this warns and gives `None`.
+async fn carry_over(replaced: &Path, restored: &Path, key: &[u8; 32]) -> Result<(Option<u64>, Option<u64>)> {
     let database = Maintenance::open(&Database::Sqlite(restored.into())).await?;
-    let kept = database.keep_opt_outs_of(replaced).await;
+    let opt_outs = database.keep_opt_outs_of(replaced).await;
+    let keys = database.keep_key_deletions_of(replaced, key).await;
     database.close().await?;
-    match kept {
+    let count = |what: &str, kept: belfry_broker::Result<u64>| match kept {
         Err(error) if error.code == Code::InvalidValue => {
-            remark(format!("warning: not all opt-outs of {} could be kept. {error}", replaced.display()));
+            remark(format!("warning: not all {what} of {} could be kept. {error}", replaced.display()));
             Ok(None)
         }
-        kept => Ok(Some(kept?)),
-    }
+        kept => kept.map(Some),
+    };
+    Ok((count("opt-outs", opt_outs)?, count("key deletions", keys)?))
 }
 
 fn sqlite_settings(installation: &Installation, instead: &str) -> Result<Settings> {

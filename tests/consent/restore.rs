@@ -87,3 +87,44 @@ async fn a_reading_link_opens_no_other_message_at_its_position() {
     server.visitor().get(&link).header("accept", "application/jose").await.problem(410);
     server.visitor().get(&sink.wait(ADA, 2).await[1].link()).await.expect(200);
 }
+
+#[tokio::test]
+async fn a_key_that_was_deleted_or_replaced_after_the_backup_stays_so() {
+    let mut server = Server::builder().sqlite().start().await;
+    server.topic("news", json!({})).await;
+    let of = |owner: &str| json!({"role": "subscribe", "owner": owner});
+    let (gone, old) = (server.key(of("gone")).await, server.key(of("acme")).await);
+    let (ended, kept) =
+        (gone.puller("news", json!({"name": "a"})).await, old.puller("news", json!({})).await);
+    belfry(&server, &["backup", "b.db"]);
+    let (new, late) = (server.key(of("acme")).await, server.key(of("late")).await);
+    delete_key(&server, &gone).await;
+    delete_key(&server, &old).await;
+    server.stop().await;
+    server.unset("admin_key");
+    let root = String::from_utf8(belfry(&server, &["root-key", "replace"]).stdout).unwrap();
+
+    // The second restore knows only what the first has carried over.
+    for _ in 0..2 {
+        let output = restore(&mut server).await;
+        assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap()["keys_kept_deleted"], 3);
+        for key in [&gone, &old, &late, &server.with_token(ADMIN_KEY)] {
+            key.get("/subscriptions").await.problem(401);
+        }
+        assert_eq!(ended.through(&server.with_token(root.trim())).state().await, "suspended");
+        assert_eq!(kept.through(&new).state().await, "active");
+        server.stop().await;
+    }
+}
+
+#[tokio::test]
+async fn a_key_that_the_replaced_database_never_had_is_restored() {
+    let mut server = Server::builder().sqlite().start().await;
+    belfry(&server, &["backup", "older.db"]);
+    let key = server.key(json!({"role": "subscribe"})).await;
+    belfry(&server, &["backup", "b.db"]);
+    server.stop().await;
+    belfry(&server, &["restore", "older.db", "--replace"]);
+    restore(&mut server).await;
+    key.get("/subscriptions").await.expect(200);
+}

@@ -6,6 +6,7 @@ mod compact;
 mod connect;
 mod copy;
 mod data_key;
+mod deleted_keys;
 mod events;
 mod history;
 mod jetstream;
@@ -30,6 +31,7 @@ pub(crate) use connect::{Connections, connection_name};
 pub use connect::{Database, database_queries};
 pub use copy::{CopyProgress, copy_database};
 pub(crate) use data_key::{DATA_KEY_ID, open_data_key};
+pub(crate) use deleted_keys::delete_key;
 pub(crate) use events::insert_events;
 pub(crate) use history::{
     dead_letter_of, insert_attempts, insert_attempts_of, insert_dead_letters, put_spans, read_held_message,

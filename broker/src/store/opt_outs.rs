@@ -20,8 +20,8 @@ impl Maintenance {
     pub async fn keep_opt_outs_of(&self, file: &Path) -> Result<u64> {
         let (other, _) = Self::read_only(file);
         let copied = async {
-            let count = copy_rows::<opt_out::ActiveModel>(&other.0, &self.0).await?;
-            copy_rows::<unsubscribe_link::ActiveModel>(&other.0, &self.0).await?;
+            let count = copy_rows::<opt_out::ActiveModel>(&other.0, &self.0, "true").await?;
+            copy_rows::<unsubscribe_link::ActiveModel>(&other.0, &self.0, "true").await?;
             Ok(count)
         };
         let copied: Result<u64> = copied.await;
@@ -29,13 +29,20 @@ impl Maintenance {
     }
 }
 
-/// Copies the rows that `to` lacks, if both databases have the table.
-async fn copy_rows<A>(from: &DatabaseConnection, to: &DatabaseConnection) -> Result<u64>
+pub(super) fn unreadable(cause: DbErr) -> Error {
+    Error::invalid("The database cannot be read.").caused_by(cause)
+}
+
+/// Copies the rows that meet an SQL `condition` and that `to` lacks, if both databases have the table.
+pub(super) async fn copy_rows<A>(
+    from: &DatabaseConnection,
+    to: &DatabaseConnection,
+    condition: &str,
+) -> Result<u64>
 where
     A: sea_orm::ActiveModelTrait + Send,
     <A::Entity as EntityTrait>::Model: IntoActiveModel<A>,
 {
-    let unreadable = |cause: DbErr| Error::invalid("The database cannot be read.").caused_by(cause);
     let table = sea_orm::EntityName::table_name(&A::Entity::default());
     let sql = |text: String| Statement::from_string(DbBackend::Sqlite, text);
     let exists = sql(format!("SELECT 1 FROM sqlite_schema WHERE name = '{table}'"));
@@ -47,7 +54,8 @@ where
     let (mut after, mut count) = (i64::MIN, 0);
     loop {
         let page = format!(
-            "SELECT rowid AS source_row, * FROM {table} WHERE rowid > {after} ORDER BY rowid LIMIT {ROWS_PER_STATEMENT}"
+            "SELECT rowid AS source_row, * FROM {table} WHERE rowid > {after} AND {condition} \
+             ORDER BY rowid LIMIT {ROWS_PER_STATEMENT}"
         );
         let rows = from.query_all_raw(sql(page)).await.map_err(unreadable)?;
         let Some(last) = rows.last() else { return Ok(count) };

@@ -12,6 +12,7 @@ use crate::model::{
 };
 use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
+use crate::store::delete_key;
 
 const ID_LENGTH: usize = 20;
 const SECRET_LENGTH: usize = 40;
@@ -79,7 +80,7 @@ impl Broker {
         }
         let mut transaction = self.begin_change().await?;
         transaction.lock(&format!("owner {} {}", key.project, key.owner)).await?;
-        Entity::delete_by_id(id).exec(transaction.db()).await?;
+        delete_key(&transaction.inner, &self.0.sealer, id).await?;
         transaction.changed(Change::Key(id.into()));
         transaction.revoke_access(&key).await?;
         transaction.commit().await
@@ -109,7 +110,7 @@ impl Broker {
             if token.is_none_or(|token| token == current.token()) {
                 return transaction.commit().await.map(|()| None);
             }
-            Entity::delete_by_id(&current.id).exec(transaction.db()).await?;
+            delete_key(&transaction.inner, &self.0.sealer, &current.id).await?;
         }
         let (id, secret) = wanted.unwrap_or_else(|| (random_token(ID_LENGTH), random_token(SECRET_LENGTH)));
         if Entity::find_by_id(&id).one(transaction.db()).await?.is_some() {

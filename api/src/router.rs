@@ -18,6 +18,7 @@ impl App {
     pub fn new(broker: Broker, outbound: Arc<Outbound>, settings: Settings, dsps: Dsps) -> Arc<Self> {
         let mut dialects = Extensions::new();
         dialects.insert(Arc::new(dsps));
+        dialects.insert(Arc::new(ringcentral::Revocations::default()));
         Self::with_dialects(broker, outbound, settings, dialects)
     }
 }

@@ -190,3 +190,47 @@ async fn a_recovery_after_a_restore_gets_what_took_the_positions_that_it_had_see
     assert_eq!(details[1]["recoveryState"], "Successful");
     assert_eq!(second.next().await[1]["body"], 10);
 }
+
+/// A subscribed socket that has just been sent a notification, on a server that does not ping.
+async fn busy_socket(server: &Server, user: &Client) -> Socket {
+    let (mut socket, _) = connect(server, &ticket(user).await).await;
+    subscribe(&mut socket).await;
+    emit(server, MESSAGES, json!("before")).await;
+    assert_eq!(socket.next().await[1]["body"], "before");
+    socket
+}
+
+#[tokio::test]
+async fn a_revocation_closes_the_logins_sockets_and_no_others() {
+    let server = Server::builder().set("ping_interval", 3600).start().await;
+    let (user, other) = (log_in(&server, ADMIN_KEY).await, log_in(&server, ADMIN_KEY).await);
+    let mut socket = busy_socket(&server, &user).await;
+    let (mut spared, _) = connect(&server, &ticket(&other).await).await;
+    subscribe(&mut spared).await;
+    oauth(&server, ADMIN_KEY, "revoke", &[("token", user.token().unwrap())]).await.expect(200);
+    emit(&server, MESSAGES, json!("after")).await;
+    assert_eq!(column(&socket.until_closed().await.0, "/1/errorCode"), json!(["WSG-401"]));
+    assert_eq!(spared.next().await[1]["body"], "after");
+}
+
+#[tokio::test]
+async fn a_login_ends_with_its_clients_key_unless_another_key_of_that_client_refreshes_it() {
+    let server = Server::builder().set("ping_interval", 3600).start().await;
+    let app = json!({"role": "subscribe", "owner": "app"});
+    let (old, new) = (server.key(app.clone()).await, server.key(app).await);
+    let (old, new) = (old.token().unwrap(), new.token().unwrap());
+    let grant = [("grant_type", JWT_BEARER), ("assertion", ADMIN_KEY)];
+    let pair = oauth(&server, old, "token", &grant).await.expect(200);
+    let mut socket = busy_socket(&server, &holder(&server, &pair)).await;
+
+    server.delete(&format!("/keys/{}", old.split_once('.').unwrap().0)).await.expect(204);
+    refused(&holder(&server, &pair).get(BASE).await, 401, "OAU-213");
+    // The socket is not told, as with a revocation on another node. For that the guarantee is a time.
+    crate::kit::pause(2.0).await;
+    emit(&server, MESSAGES, json!("after")).await;
+    assert_eq!(column(&socket.until_closed().await.0, "/1/errorCode"), json!(["WSG-401"]));
+
+    let refresh = [("grant_type", "refresh_token"), ("refresh_token", text(&pair["refresh_token"]))];
+    let pair = oauth(&server, new, "token", &refresh).await.expect(200);
+    holder(&server, &pair).get(BASE).await.expect(200);
+}

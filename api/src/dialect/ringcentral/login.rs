@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use belfry_broker::{Caller, Code, Error, Key, Timestamp, random_token, same_secret};
 use serde::{Deserialize, Serialize};
+use tokio::sync::broadcast;
 
 use super::error::{Failure, Result};
 use crate::http::{App, Client};
@@ -19,6 +20,17 @@ const REPEAT_AT_MOST: Duration = Duration::from_hours(1);
 const REPEAT_AFTER_USE: Duration = Duration::from_secs(10);
 /// How long an expired token is still reported as expired rather than as unknown.
 const EXPIRED_TOKEN_RETENTION: Duration = Duration::from_hours(1);
+/// A socket that misses more revocations than this reads its login again.
+const QUEUED_REVOCATIONS: usize = 256;
+
+/// Tells this node's sockets the id of each login that is revoked here.
+pub(crate) struct Revocations(pub(super) broadcast::Sender<String>);
+
+impl Default for Revocations {
+    fn default() -> Self {
+        Self(broadcast::Sender::new(QUEUED_REVOCATIONS))
+    }
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Token {
@@ -59,6 +71,8 @@ pub(super) struct Login {
     key_secret: String,
     /// The owner of the key that is the OAuth client.
     pub client: String,
+    /// The key of that owner which last asked for tokens. They end with it. Release 0.1.0 stored none.
+    client_key_id: Option<String>,
     pub endpoint_id: String,
     pub access: Token,
     pub refresh: Token,
@@ -74,6 +88,7 @@ impl Login {
             key_id: key.id.clone(),
             key_secret: key.secret().into(),
             client: client.owner.clone(),
+            client_key_id: Some(client.id.clone()),
             endpoint_id,
             access: Token::new(&id, now + lifetimes.access),
             refresh: Token::new(&id, now + lifetimes.refresh),
@@ -99,6 +114,11 @@ impl Login {
             pair_used: false,
             ..self
         })
+    }
+
+    /// A client that has changed keys keeps its logins by refreshing them.
+    pub fn held_by(self, client: &Key) -> Self {
+        Self { client_key_id: Some(client.id.clone()), ..self }
     }
 
     fn note_use(&mut self, now: Timestamp) {
@@ -160,6 +180,9 @@ impl Session {
     }
 
     async fn of(app: &App, login: Login) -> Result<Self, Error> {
+        if let Some(client) = &login.client_key_id {
+            app.broker.verify_key(client, |_| true).await?;
+        }
         Ok(Self { caller: login.caller(app).await?, login: login.id, client: login.client })
     }
 }

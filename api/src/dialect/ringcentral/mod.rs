@@ -20,6 +20,7 @@ use std::sync::Arc;
 use axum::Router;
 use axum::routing::{any, get};
 
+pub(crate) use self::login::Revocations;
 use crate::http::App;
 
 pub(crate) fn router() -> Router<Arc<App>> {

@@ -9,7 +9,7 @@ use belfry_delivery::format::ringcentral::Extension;
 use serde_json::json;
 
 use super::error::{Failure, Result};
-use super::login::{Lifetimes, Login, SPACE, login_of};
+use super::login::{Lifetimes, Login, Revocations, SPACE, login_of};
 use super::reply::{Answer, Meter, ok};
 use crate::http::{App, Client, basic};
 
@@ -87,9 +87,10 @@ impl<'a> Request<'a> {
         let login = login.ok_or_else(|| self.wrong(invalid_grant()))?;
         let user = login.caller(self.app).await.map_err(|error| self.refusal(error, invalid_grant()))?;
         meter.count(&user)?;
+        let client = key_of(client)?;
         // The refresh is repeated under the record's lock, so that simultaneous refreshes get the same pair.
         let trade = |stored: Option<Login>| {
-            let next = stored.and_then(|stored| stored.refreshed(token, lifetimes, now));
+            let next = stored.and_then(|stored| stored.held_by(client).refreshed(token, lifetimes, now));
             (next.clone().map(|next| (next.clone(), next.kept_until())), next)
         };
         let login = self.app.broker.update_record(SPACE, &login.id, trade).await?;
@@ -105,6 +106,8 @@ impl<'a> Request<'a> {
             && (login.access.is(token) || login.refresh.is(token))
         {
             self.app.broker.delete_record(SPACE, &login.id).await?;
+            // It fails only if no socket is open.
+            self.app.dialect::<Revocations>().0.send(login.id).ok();
         }
         Ok((StatusCode::OK, None))
     }

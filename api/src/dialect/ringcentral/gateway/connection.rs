@@ -16,6 +16,7 @@ use tokio_tungstenite::tungstenite::Message;
 
 use super::close::CloseReason;
 use super::frame::{Incoming, error_frame, frame, id_or_new, new_id};
+use super::login_watch::LoginWatch;
 use super::recovery::RecoveryToken;
 use crate::dialect::ringcentral::error::Failure;
 use crate::dialect::ringcentral::login::Session;
@@ -32,6 +33,7 @@ pub(super) struct Connection {
     app: Arc<App>,
     socket: Socket,
     session: Session,
+    login: LoginWatch,
     socket_id: SocketId,
     recovery: RecoveryToken,
     /// The sequence number of the latest `wsc`. Clients read it as a signed 32-bit number.
@@ -50,6 +52,7 @@ impl Connection {
         let recovery = RecoveryToken::fresh(&session.login);
         let mut this = Self {
             socket_id: SocketId { name: recovery.name(), holder: random_token(16) },
+            login: LoginWatch::new(&app, &session),
             app,
             socket,
             session,
@@ -87,12 +90,12 @@ impl Connection {
             tokio::select! {
                 incoming = self.socket.next() => Box::pin(self.receive(incoming.ok_or(CloseReason::Gone)??)).await?,
                 event = event => self.handle_event(event?).await?,
+                () = self.login.revoked() => self.login.check(&app).await?,
                 () = sleep_until(pong_due.unwrap_or(next_ping)) => {
                     if pong_due.is_some() {
                         return Err(CloseReason::Gone);
                     }
-                    // This detects a revoked login, even if it was revoked on another node.
-                    Box::pin(Session::of_login(&app, &self.session.login)).await?;
+                    self.login.check(&app).await?;
                     self.ping().await?;
                     next_ping = Instant::now() + settings.ping_interval;
                 }
@@ -262,6 +265,7 @@ impl Connection {
     }
 
     async fn notify(&mut self, messages: &[Arc<belfry_broker::Message>]) -> Result<(), CloseReason> {
+        self.login.check_if_due(&self.app).await?;
         let Some(subscription) = self.following.as_ref().and_then(|(_, follower)| follower.subscription())
         else {
             return Ok(());

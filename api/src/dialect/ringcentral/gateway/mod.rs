@@ -3,6 +3,7 @@
 mod close;
 mod connection;
 mod frame;
+mod login_watch;
 #[cfg(any(test, fuzzing))]
 pub(super) mod properties;
 mod recovery;

@@ -162,3 +162,29 @@ async fn a_reading_link_ends_with_its_owners_access() {
     delete_key(&server, &key).await;
     server.visitor().get(&link).await.expect(410);
 }
+
+#[tokio::test]
+async fn a_narrower_key_gets_no_retry_and_no_replay_of_what_it_may_not_receive() {
+    let server = Server::start().await;
+    server.topic("payroll", json!({})).await;
+    let wide = server.key(json!({"role": "subscribe", "owner": "acme"})).await;
+    let narrow = json!({"role": "subscribe", "owner": "acme", "filter": {"types": ["public"]}});
+    let narrow = server.key(narrow).await;
+    let sub = wide.puller("payroll", json!({})).await;
+    for kind in ["secret", "secret", "public"] {
+        server.publish("payroll", json!({"type": kind, "data": 1})).await;
+    }
+    let items = sub.pull_exactly(3).await;
+    for (items, action) in [(&items[..1], "park"), (&items[1..], "retry")] {
+        sub.post("/nack", json!({"receipts": column(items, "/receipt"), "action": action})).await.expect(200);
+    }
+    delete_key(&server, &wide).await;
+
+    let sub = sub.through(&narrow);
+    sub.act("/resume").await;
+    sub.act("/dead-letters/replay").await;
+    assert_eq!(positions(&sub.pull_exactly(1).await), [2]);
+    let mut withheld = positions(&sub.wait_list("/dead-letters?cause=forbidden", 2).await);
+    withheld.sort_unstable();
+    assert_eq!(withheld, [0, 1]);
+}

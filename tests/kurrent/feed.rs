@@ -220,3 +220,38 @@ async fn a_read_gives_no_more_than_the_buffer_holds() {
     assert_eq!(json!([info["status"], info["readBufferCount"]]), json!(["Behind", 3]));
     assert_eq!(kurrent.take().await, json!([0, 1, 2]));
 }
+
+#[tokio::test]
+async fn parked_events_are_kept_from_an_owner_who_has_lost_the_right_to_them() {
+    let server = Server::start().await;
+    server.topic("orders", json!({})).await;
+    let wide = server.key(json!({"role": "subscribe", "owner": "acme"})).await;
+    let narrow = json!({"role": "subscribe", "owner": "acme", "filter": {"types": ["Public"]}});
+    let narrow = server.key(narrow).await;
+    let maker = server.key(json!({"role": "admin", "owner": "acme"})).await;
+    let first = Kurrent::with_key(&server, maker.token().unwrap());
+    first.create(GROUP, json!({})).await;
+    first.fill(1).await;
+    assert_eq!(first.take().await, json!([0]));
+    first.post(&format!("/nack/{}?action=Park", id(0))).await.expect(202);
+    let parked = async |key: &str| {
+        let view = "/subscriptions/viewparkedmessages/orders/workers/head/backward/9";
+        let feed = Kurrent::with_key(&server, key).get(view, "application/json").await.expect(200);
+        feed["entries"].as_array().unwrap().len()
+    };
+    assert_eq!(parked(narrow.token().unwrap()).await, 1);
+
+    for key in [maker, wide] {
+        server
+            .delete(&format!("/keys/{}", key.token().unwrap().split_once('.').unwrap().0))
+            .await
+            .expect(204);
+    }
+    assert_eq!(parked(narrow.token().unwrap()).await, 0);
+    let group = server.list("/subscriptions").await.remove(0);
+    narrow
+        .post(&format!("/subscriptions/{}/resume", group["id"].as_str().unwrap()), json!({}))
+        .await
+        .expect(200);
+    assert_eq!((parked(narrow.token().unwrap()).await, parked(ADMIN_KEY).await), (0, 1));
+}

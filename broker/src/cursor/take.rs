@@ -128,6 +128,10 @@ impl Cursor {
             match message {
                 Err(cause) => state.close_lost(position, cause),
                 Ok(message) if message.is_expired(now) => state.close_lost(position, LossCause::Ttl),
+                // A key with a narrower filter has taken the subscription over since the first attempt.
+                Ok(message) if !buffer.subscription.key_filter.matches(&message.content) => {
+                    state.dead_letter(message, "forbidden", "The key's filter does not allow it.".into());
+                }
                 Ok(message) if exhausted => state.dead_letter_exhausted(message),
                 Ok(message) => buffer.add(&mut state, message, now),
             }

@@ -1,6 +1,6 @@
 //! Parts of a topic that are kept from a key, beyond what its own filter says.
 
-use crate::model::{Caller, Filter, Key, Role, Subscription};
+use crate::model::{Caller, Content, Filter, Key, Role, Subscription};
 use crate::service::Broker;
 
 impl Broker {
@@ -27,6 +27,20 @@ impl Broker {
     /// the same owner has made may.
     pub(crate) fn may_share(&self, caller: &Caller, subscription: &Subscription) -> bool {
         caller.key().is_none_or(|key| self.is_withheld_from_both(key, subscription))
+    }
+
+    /// Whether a caller who manages the subscription may read a message that it was once sent. The key that
+    /// gave the right to that may be gone.
+    pub(crate) fn may_read_back(
+        &self,
+        caller: &Caller,
+        subscription: &Subscription,
+        content: &Content,
+    ) -> bool {
+        caller.is_admin()
+            || (subscription.key_filter.matches(content)
+                && (!subscription.lifecycle.is_revoked()
+                    || caller.key().is_some_and(|key| self.entitles(key, subscription))))
     }
 
     fn is_withheld_from_both(&self, key: &Key, subscription: &Subscription) -> bool {

@@ -42,7 +42,8 @@ impl Broker {
         Ok(Entity::find().filter(which.condition(id)?).count(&self.0.store.read).await?)
     }
 
-    /// The message of a dead letter that [`Self::dead_letters`] gave this caller.
+    /// The message of a dead letter that [`Self::dead_letters`] gave this caller. None if it is gone, or the
+    /// caller has lost the right to it.
     pub async fn dead_message(
         &self,
         caller: &Caller,
@@ -50,7 +51,8 @@ impl Broker {
         letter: &DeadLetter,
     ) -> Result<Option<Arc<Message>>> {
         let cursor = self.authorize(caller, id, Need::Manage).await?;
-        read_held_message(&self.0.store, &cursor.feed, letter.position).await
+        let message = read_held_message(&self.0.store, &cursor.feed, letter.position).await?;
+        Ok(message.filter(|message| self.may_read_back(caller, &cursor.subscription(), &message.content)))
     }
 
     /// Has them sent again, each with a fresh count of attempts. Returns how many.

@@ -41,6 +41,21 @@ groups:
           summary: "Messages became dead letters ({{ $labels.cause }})"
           description: They can be replayed for 14 days, with `belfry dead-letters replay`.
 
+      - alert: BelfryUnreadableRows
+        expr: belfry_unreadable_rows > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot read {{ $value }} rows of {{ $labels.table }}"
+          description: The log names each under "set aside". They are damaged, or come from a newer version.
+
+      - alert: BelfryClockDisagrees
+        expr: abs(belfry_clock_skew_seconds) > 60
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} is {{ $value | humanizeDuration }} ahead of PostgreSQL's"
+          description: Correct whichever is wrong. Until then this node applies no retention.
+
       - alert: BelfryLostMessages
         expr: increase(belfry_messages_lost_total{cause!="ttl"}[1h]) > 0
         labels: { severity: critical }

@@ -19,7 +19,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use crate::client::Server;
 use crate::commands::{dead_letters, erase, keys, projects, publish, subscribe, subscriptions, tail, topics};
 use crate::exit::Exit;
-use crate::operate::{backup, compact, config, copy_database, master_key, root_key};
+use crate::operate::{backup, compact, config, copy_database, master_key, migrate, root_key};
 use crate::output::Output;
 
 #[global_allocator]
@@ -67,6 +67,8 @@ enum Command {
     Backup(backup::Backup),
     /// Restore the SQLite database from a backup
     Restore(backup::Restore),
+    /// Bring the database's tables up to date, and exit
+    Migrate(migrate::Migrate),
     /// Give the free space in the database back to the disk. Stop the server first
     Compact(compact::Compact),
     /// Move a stopped SQLite installation to PostgreSQL
@@ -134,6 +136,7 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Config(command) => command.run(output).await,
         Command::Backup(command) => command.run(output).await,
         Command::Restore(command) => command.run(output).await,
+        Command::Migrate(command) => command.run(output).await,
         Command::Compact(command) => command.run(output).await,
         Command::CopyDatabase(command) => command.run(output).await,
         Command::MasterKey(command) => command.run(output).await,

@@ -38,5 +38,7 @@ pub use model::{
 pub use service::{
     Broker, Census, Closed, Confirmed, Event, Follower, Gate, Index, Node, NodeOptions, Peeked, Publish,
 };
-pub use store::{CopyProgress, Database, JetStreamOptions, Maintenance, copy_database, database_queries};
-pub use tasks::Options;
+pub use store::{
+    CopyProgress, Database, JetStreamOptions, Maintenance, copy_database, database_queries, migrate_database,
+};
+pub use tasks::{Options, Tuning};

@@ -88,6 +88,8 @@ settings! {
     data_dir: PathBuf, default "belfry-data";
     /// A PostgreSQL database to use in place of SQLite.
     database_url: Option<Secret>, example "postgres://belfry:password@localhost/belfry";
+    /// The most connections that this node opens to PostgreSQL. It has no effect on SQLite.
+    database_connections: usize, default 20;
     /// What this node of a cluster does: api, worker or all.
     role: Role, default "all";
     /// NATS servers, which let a topic keep its log on JetStream.

@@ -36,6 +36,9 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     if !(1..=255).contains(&settings.sms_max_segments) {
         return Err(("sms_max_segments", "must be from 1 to 255"));
     }
+    if !(9..=1000).contains(&settings.database_connections) {
+        return Err(("database_connections", "must be from 9 to 1000"));
+    }
     if settings.role != Role::All && settings.database_url.is_none() {
         return Err(("role", "must be `all` on SQLite, where there is no other node: set `database_url`"));
     }

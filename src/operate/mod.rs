@@ -5,6 +5,7 @@ pub mod compact;
 pub mod config;
 pub mod copy_database;
 pub mod master_key;
+pub mod migrate;
 pub mod root_key;
 
 use std::path::PathBuf;

@@ -42,19 +42,24 @@ pub fn database(settings: &Settings) -> Result<Database> {
     let Some(url) = settings.database_url.as_ref().map(|url| url.expose()) else {
         return Ok(Database::Sqlite(settings.data_dir.join(DATABASE_FILE)));
     };
-    if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
-        bail!(
-            Exit::Invalid
-                .because("`database_url` must start with postgres://. Leave it unset to use SQLite.")
-        );
-    }
+    let database = postgres(url)?;
     if settings.master_key.is_none() {
         bail!(Exit::Invalid.because(
             "PostgreSQL needs BELFRY_MASTER_KEY, the same on every node. \
              Make one with `openssl rand -base64 32`, and keep it safe.",
         ));
     }
-    Ok(Database::Postgres(url.clone()))
+    Ok(database)
+}
+
+pub fn postgres(url: &str) -> Result<Database> {
+    if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
+        bail!(
+            Exit::Invalid
+                .because("`database_url` must start with postgres://. Leave it unset to use SQLite.")
+        );
+    }
+    Ok(Database::Postgres(url.into()))
 }
 
 /// Creates the folder if it is missing, and locks it for this process.

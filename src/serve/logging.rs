@@ -12,7 +12,7 @@ use tracing_subscriber::{EnvFilter, fmt, reload};
 
 /// Libraries whose detailed logs are noise, or would contain payloads and secrets.
 const QUIET: &str = "sea_orm=warn,sea_orm_migration=warn,sqlx=warn,tungstenite=warn,tokio_tungstenite=warn,\
-                     lettre=warn,reqwest=warn";
+                     lettre=warn,reqwest=warn,sqlx_postgres::options=off";
 
 pub fn filter(settings: &Settings) -> Result<EnvFilter> {
     const EXPECTED: &str = "`log_level` must be a level or a filter, such as info,belfry_delivery=debug";

@@ -75,7 +75,7 @@ pub async fn run(args: Args) -> Result<()> {
     let listener = bind(&mut settings)?;
     preflight::prepare(&data).await?;
     let transports = Arc::new(Transports::new(&settings)?);
-    let broker = Broker::open(Options {
+    let options = Options {
         database: data.database.clone(),
         master_key: data.master_key,
         tail_bytes: settings.tail_bytes,
@@ -83,8 +83,8 @@ pub async fn run(args: Args) -> Result<()> {
         gate: Arc::new(Gatekeeper(transports.clone())),
         node: Some(node::options(&settings)),
         jetstream: node::jetstream(&settings),
-    })
-    .await?;
+    };
+    let broker = Broker::open_with(options, node::tuning(&settings)).await?;
     broker.watch_clock(settings.clock_step_delay);
     broker.purge_unconfirmed(settings.pending_retention, settings.cancelled_retention);
     broker.limit_stored_bytes(settings.max_bytes_per_topic, settings.max_bytes_per_project).await;

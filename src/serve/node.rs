@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use belfry_broker::{JetStreamOptions, NodeOptions, Quotas};
+use belfry_broker::{JetStreamOptions, NodeOptions, Quotas, Tuning};
 use belfry_config::Settings;
 
 /// `settings.listen` must be the address that is bound.
@@ -27,6 +27,12 @@ pub fn jetstream(settings: &Settings) -> Option<JetStreamOptions> {
         replicas: settings.nats_replicas,
         ca_file: settings.nats_ca_file.clone(),
     })
+}
+
+pub fn tuning(settings: &Settings) -> Tuning {
+    let mut tuning = Tuning::default();
+    tuning.database_connections = u32::try_from(settings.database_connections).unwrap_or(u32::MAX);
+    tuning
 }
 
 pub fn quotas(settings: &Settings) -> Quotas {

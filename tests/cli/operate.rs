@@ -147,3 +147,12 @@ async fn config_check_names_faults_and_tries_the_providers() {
     server.set("sms_url", "pigeon://a:b@127.0.0.1");
     belfry(&server, "config check").await.fails(2, "sms_url");
 }
+
+#[tokio::test]
+async fn migrate_sets_up_sqlite_once_and_keeps_out_of_a_running_server() {
+    let mut server = Server::builder().sqlite().build().await;
+    assert_eq!(belfry(&server, "migrate --json").await.json()["applied"][0], "m0001_core");
+    assert!(belfry(&server, "migrate").await.ok().contains("up to date"));
+    server.start_again().await;
+    belfry(&server, "migrate").await.fails(6, "another Belfry");
+}

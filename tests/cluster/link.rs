@@ -1,7 +1,7 @@
 //! A TCP proxy between Belfry and one of its servers, whose connections can be made to fail.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -18,6 +18,7 @@ pub struct Link {
     /// The server's URL, by way of this link.
     pub url: String,
     connections: Journal<Arc<Connection>>,
+    server: Arc<AtomicU16>,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -34,16 +35,23 @@ impl Link {
         let (server, listener) = (url.port().unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
         url.set_port(Some(listener.local_addr().unwrap().port())).unwrap();
         let connections = Journal::<Arc<Connection>>::default();
-        let journal = connections.clone();
+        let server = Arc::new(AtomicU16::new(server));
+        let (journal, port) = (connections.clone(), server.clone());
         let task = tokio::spawn(async move {
             let mut relays = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
                 let connection = Arc::<Connection>::default();
                 journal.push(connection.clone());
+                let server = port.load(SeqCst);
                 relays.spawn(async move { connection.relay(client, server).await });
             }
         });
-        Self { url: url.into(), connections, _task: AbortOnDropHandle::new(task) }
+        Self { url: url.into(), connections, server, _task: AbortOnDropHandle::new(task) }
+    }
+
+    /// New connections go to this port, as when a host's name is given another address.
+    pub fn lead_to(&self, port: u16) {
+        self.server.store(port, SeqCst);
     }
 
     pub fn count(&self, text: &str) -> usize {

@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::kit::*;
 
 /// A port below the kernel's ephemeral range, so that it stays free while its server restarts.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static TAKEN: AtomicU16 = AtomicU16::new(0);
     let base = 25_000 + (std::process::id() % 60) as u16 * 100;
     let candidates = std::iter::repeat_with(|| base + TAKEN.fetch_add(1, Ordering::Relaxed));
@@ -21,7 +21,7 @@ fn free_port() -> u16 {
 }
 
 pub struct Postgres {
-    port: u16,
+    pub port: u16,
     folder: TempDir,
     pub authority: Authority,
 }
@@ -29,6 +29,45 @@ pub struct Postgres {
 impl Postgres {
     /// A PostgreSQL server that accepts connections with and without TLS.
     pub async fn start() -> Self {
+        let postgres = Self::without_data();
+        postgres
+            .run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"])
+            .await;
+        postgres.start_again().await;
+        postgres
+    }
+
+    /// A copy that follows this server by asynchronous streaming replication.
+    pub async fn standby(&self) -> Self {
+        let standby = Self::without_data();
+        let data = standby.path("data").display().to_string();
+        standby
+            .run("pg_basebackup", &["-d", &self.url(), "-D", &data, "-R", "-c", "fast", "--no-sync"])
+            .await;
+        standby.start_again().await;
+        let streams = async || standby.number("SELECT count(*) FROM pg_stat_wal_receiver").await == 1;
+        eventually("the standby to stream", streams).await;
+        standby
+    }
+
+    pub async fn stop_replicating(&self) {
+        self.query("ALTER SYSTEM SET primary_conninfo = ''").await.unwrap();
+        self.query("SELECT pg_reload_conf()").await.unwrap();
+        let stopped = async || self.number("SELECT count(*) FROM pg_stat_wal_receiver").await == 0;
+        eventually("replication to stop", stopped).await;
+    }
+
+    pub async fn promote(&self) {
+        self.run("pg_ctl", &["promote", "-w"]).await;
+    }
+
+    pub async fn restore_dump_of(&self, other: &Self) {
+        let dump = self.path("dump").display().to_string();
+        self.run("pg_dump", &["-d", &other.url(), "-Fc", "--no-sync", "-f", &dump]).await;
+        self.run("pg_restore", &["-d", &self.url(), "--single-transaction", &dump]).await;
+    }
+
+    fn without_data() -> Self {
         let folder = tempfile::Builder::new().prefix("belfry-postgres-").tempdir().unwrap();
         let postgres = Self { port: free_port(), folder, authority: Authority::generate() };
         let (certificate, key) = postgres.authority.certificate_and_key();
@@ -47,10 +86,6 @@ impl Postgres {
             );
         }
         postgres
-            .run("initdb", &["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"])
-            .await;
-        postgres.start_again().await;
-        postgres
     }
 
     pub fn url(&self) -> String {
@@ -58,12 +93,23 @@ impl Postgres {
     }
 
     pub async fn start_again(&self) {
+        self.launch(&[]).await;
+    }
+
+    /// Starts a stopped server with its clock off by a libfaketime offset.
+    pub async fn start_with_clock(&self, offset: &str) {
+        let variables = super::faketime::preload().into_iter().chain([("FAKETIME", offset.into())]);
+        self.launch(&variables.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>()).await;
+    }
+
+    async fn launch(&self, variables: &[String]) {
         let folder = self.folder.path().display();
         let options = format!(
             "-h 127.0.0.1 -p {} -k {folder} -c ssl=on -c ssl_cert_file={folder}/server.crt -c ssl_key_file={folder}/server.key",
             self.port
         );
-        self.run("pg_ctl", &["start", "-w", "-l", &format!("{folder}/log"), "-o", &options]).await;
+        self.run_with(variables, "pg_ctl", &["start", "-w", "-l", &format!("{folder}/log"), "-o", &options])
+            .await;
     }
 
     /// Stops the server without a checkpoint, so that the next start must recover.
@@ -88,24 +134,31 @@ impl Postgres {
     }
 
     /// PostgreSQL refuses to run as root.
-    fn command(&self, program: &str) -> Command {
+    fn command(&self, variables: &[String], program: &str) -> Command {
         let debian = fs::read_dir("/usr/lib/postgresql")
             .into_iter()
             .flatten()
             .flatten()
             .map(|entry| entry.path())
             .max();
-        let program = debian.map_or_else(|| program.into(), |version| version.join("bin").join(program));
-        let mut command = Command::new(if is_root() { Path::new("runuser") } else { &program });
+        let program: PathBuf =
+            debian.map_or_else(|| program.into(), |version| version.join("bin").join(program));
+        let mut command = Command::new(if is_root() { "runuser" } else { "env" });
         if is_root() {
-            command.args(["-u", "postgres", "--"]).arg(program);
+            command.args(["-u", "postgres", "--", "env"]);
         }
+        command.args(variables).arg(program);
         command.current_dir("/").env("PGDATA", self.path("data")).stdin(Stdio::null()).stdout(Stdio::null());
         command
     }
 
     async fn run(&self, program: &str, arguments: &[&str]) {
-        let status = tokio::process::Command::from(self.command(program)).args(arguments).status().await;
+        self.run_with(&[], program, arguments).await;
+    }
+
+    async fn run_with(&self, variables: &[String], program: &str, arguments: &[&str]) {
+        let status =
+            tokio::process::Command::from(self.command(variables, program)).args(arguments).status().await;
         let log = fs::read_to_string(self.path("log")).unwrap_or_default();
         assert!(status.expect("PostgreSQL is installed").success(), "{program} {arguments:?} failed\n{log}");
     }
@@ -114,13 +167,13 @@ impl Postgres {
 impl Drop for Postgres {
     fn drop(&mut self) {
         if self.path("data/postmaster.pid").exists() {
-            let stopped = self.command("pg_ctl").args(["stop", "-m", "immediate"]).status();
+            let stopped = self.command(&[], "pg_ctl").args(["stop", "-m", "immediate"]).status();
             assert!(std::thread::panicking() || stopped.unwrap().success());
         }
     }
 }
 
-fn is_root() -> bool {
+pub fn is_root() -> bool {
     tempfile::tempfile().unwrap().metadata().unwrap().uid() == 0
 }
 

@@ -11,6 +11,7 @@
 mod client;
 mod crypto;
 mod database;
+mod gauge;
 mod loss;
 mod native;
 mod receiver;
@@ -23,6 +24,7 @@ mod wait;
 pub use client::{Call, Client, Reply};
 pub use crypto::{Authority, open_jwe};
 pub use database::{Database, Stored, on_postgres};
+pub use gauge::gauge;
 pub use native::{Sub, column, positions};
 pub use receiver::{Answer, Hit, Receiver};
 pub use serde_json::{Value, json};

@@ -23,6 +23,7 @@ mod sockets;
 mod subscriptions;
 mod suspension;
 mod topics;
+mod unreadable;
 mod webhooks;
 
 use std::collections::{BTreeMap, BTreeSet};

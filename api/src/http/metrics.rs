@@ -1,6 +1,7 @@
 //! The Prometheus registry, and the HTTP metrics.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ pub(crate) struct Metrics {
     request_seconds: Histogram,
     backlog: Gauge,
     queries: Counter,
+    unreadable_rows: Family<[(&'static str, &'static str); 1], Gauge>,
+    clock_skew: Gauge<f64, AtomicU64>,
     losses: LossMetrics,
     pub connections: Gauge,
     pub refused_connections: Counter,
@@ -34,6 +37,8 @@ impl Metrics {
             request_seconds: Histogram::new(exponential_buckets(0.0005, 4.0, 9)),
             backlog: Gauge::default(),
             queries: Counter::default(),
+            unreadable_rows: Family::default(),
+            clock_skew: Gauge::default(),
             losses: LossMetrics::default(),
             connections: Gauge::default(),
             refused_connections: Counter::default(),
@@ -49,9 +54,18 @@ impl Metrics {
         register!(refused_connections, "connections_refused", "Connections over max_connections");
         register!(backlog, "backlog", "Outstanding messages, over all subscriptions");
         register!(queries, "database_queries", "Statements sent to the database");
+        register!(unreadable_rows, "unreadable_rows", "Rows that are set aside as unreadable, by table");
+        register!(clock_skew, "clock_skew_seconds", "How far this node's clock is ahead of PostgreSQL's");
         metrics.losses.register(&mut metrics.registry);
         outbound.metrics.register(&mut metrics.registry);
         metrics
+    }
+
+    fn read_health(&self, broker: &Broker) {
+        for (table, count) in broker.unreadable_rows() {
+            self.unreadable_rows.get_or_create(&[("table", table)]).set(count as i64);
+        }
+        self.clock_skew.set(broker.clock_skew());
     }
 
     pub fn count_request(&self, status: StatusCode, took: Duration) {
@@ -63,6 +77,7 @@ impl Metrics {
     pub async fn render(&self, broker: &Broker) -> Result<String, std::fmt::Error> {
         let census = super::census::registry(&broker.census().await);
         self.backlog.set(i64::try_from(broker.total_backlog()).unwrap_or(i64::MAX));
+        self.read_health(broker);
         self.queries.inner().fetch_max(database_queries(), Relaxed);
         self.losses.update(broker);
         let mut text = String::new();

@@ -1,23 +1,24 @@
 //! Reading rows into the catalogue: all of them at start-up, and the changed ones afterwards.
+//!
+//! Rows are read many to a query. One that cannot be read is set aside, and only a failure of the database
+//! fails a load.
 
-use std::collections::{HashMap, HashSet};
+mod access;
+mod subscriptions;
+mod topics;
+
 use std::sync::Arc;
 
-use belfry_entity::{api_key, dead_letter, log_head, progress, project, subscription, topic};
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use belfry_entity::{api_key, dead_letter, project, subscription, template, topic};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect};
 use tokio::sync::Notify;
-use tokio::task::JoinSet;
 
-use super::{Catalog, Change, Standing, Topic};
-use crate::cursor::{Cursor, Saver};
-use crate::log::{AbsentLog, Bounds, Feed, FeedServices, Logs};
-use crate::model::{
-    Code, Key, LogKind, Result, Sealer, Subscription, SubscriptionId, TopicId, TopicSettings,
-};
-use crate::store::{ROWS_PER_STATEMENT, Store};
+use super::{Catalog, Change, Row};
+use crate::cursor::Saver;
+use crate::log::{FeedServices, Logs};
+use crate::model::{Result, Sealer, SubscriptionId, TopicId};
+use crate::store::{ROWS_PER_STATEMENT, Store, read_ids, read_rows};
 use crate::sync::{Followers, ReadyQueue};
-
-const ROWS_PER_PAGE: u64 = 2000;
 
 /// Holds all that it takes to turn rows into working topics and cursors, and to signal the changes.
 pub(crate) struct Loader {
@@ -34,34 +35,82 @@ pub(crate) struct Loader {
 }
 
 impl Loader {
+    pub async fn load_catalog(&self) -> Result<()> {
+        let _loading = self.catalog.loading.lock().await;
+        self.load_projects(None).await?;
+        self.load_keys(None).await?;
+        self.load_topics(None).await?;
+        self.load_all_subscriptions().await?;
+        self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
+        Ok(())
+    }
+
     /// Names all that is stored or remembered, for a node that may have missed changes.
     pub async fn everything(&self) -> Result<Vec<Change>> {
         let db = &self.store.read;
-        let mut all = vec![Change::Notices];
-        all.extend(project::Entity::find().all(db).await?.into_iter().map(|row| Change::Project(row.name)));
-        all.extend(api_key::Entity::find().all(db).await?.into_iter().map(|row| Change::Key(row.id)));
-        all.extend(topic::Entity::find().all(db).await?.iter().map(|row| Change::Topic(TopicId(row.id))));
-        let ids = subscription::Entity::find().select_only().column(subscription::Column::Id);
-        for id in ids.into_tuple::<String>().all(db).await? {
-            all.push(Change::Subscription(SubscriptionId::from_stored(&id)?));
-        }
+        let mut all = vec![Change::Notices, Change::Events];
+        let projects = read_ids(db, project::Entity::find(), project::Column::Name).await?;
+        all.extend(projects.into_iter().map(Change::Project));
+        let keys = read_ids(db, api_key::Entity::find(), api_key::Column::Id).await?;
+        all.extend(keys.into_iter().map(Change::Key));
+        let topics = read_ids(db, topic::Entity::find(), topic::Column::Id).await?;
+        all.extend(topics.into_iter().map(TopicId).map(Change::Topic));
+        let subscriptions = read_ids(db, subscription::Entity::find(), subscription::Column::Id).await?;
+        all.extend(well_formed(subscriptions).map(Change::Subscription));
         all.extend(self.replaying().await?.into_iter().map(Change::Replay));
         let maps = self.catalog.maps.read();
         all.extend(maps.projects.keys().cloned().map(Change::Project));
         all.extend(maps.keys.keys().cloned().map(Change::Key));
-        all.extend(maps.topics.keys().copied().map(Change::Topic));
+        all.extend(maps.topics.keys().flat_map(|id| [Change::Topic(*id), Change::Messages(*id)]));
         all.extend(maps.cursors.keys().copied().map(Change::Subscription));
         Ok(all)
     }
 
     async fn replaying(&self) -> Result<Vec<SubscriptionId>> {
-        let replaying = dead_letter::Entity::find()
-            .select_only()
-            .column(dead_letter::Column::SubscriptionId)
-            .filter(dead_letter::Column::Replaying.eq(true))
-            .distinct();
-        let ids = replaying.into_tuple::<String>().all(&self.store.read).await?;
-        ids.iter().map(|id| SubscriptionId::from_stored(id)).collect()
+        let replaying =
+            dead_letter::Entity::find().filter(dead_letter::Column::Replaying.eq(true)).distinct();
+        let ids = read_ids(&self.store.read, replaying, dead_letter::Column::SubscriptionId).await?;
+        Ok(well_formed(ids).collect())
+    }
+
+    /// Drops every topic with its cached messages and its cursors, unsaved. [`Self::everything`] must follow.
+    pub async fn forget_topics(&self) {
+        let _loading = self.catalog.loading.lock().await;
+        let mut maps = self.catalog.maps.write();
+        maps.forgotten += 1;
+        maps.cursors.values().for_each(|cursor| cursor.abandon());
+        for id in maps.topics.keys().copied().collect::<Vec<_>>() {
+            maps.remove_topic(id);
+        }
+        drop(maps);
+        self.followers.wake_all();
+    }
+
+    /// Looks whether the rows that are set aside have been repaired. With none, it makes no query.
+    pub async fn retry_set_aside(&self) -> Result<()> {
+        let rows = self.catalog.maps.read().set_aside.rows();
+        let mut changes = Vec::new();
+        for row in rows {
+            match row {
+                Row::Project(name) => changes.push(Change::Project(name)),
+                Row::Key(id) => changes.push(Change::Key(id)),
+                Row::Topic(id) => changes.push(Change::Topic(id)),
+                Row::Subscription(id) => changes.push(Change::Subscription(id)),
+                Row::Template(id) => {
+                    let select = template::Entity::find_by_id(&id);
+                    let rows = read_rows(&self.store.read, select, template::Column::Id).await?;
+                    if rows.is_empty() {
+                        self.catalog.maps.write().set_aside.remove(&Row::Template(id));
+                    }
+                    self.catalog.readable_templates(rows);
+                }
+                Row::Nameless(..) => {}
+            }
+        }
+        for page in changes.chunks(ROWS_PER_STATEMENT) {
+            self.apply_changes(page.to_vec()).await?;
+        }
+        Ok(())
     }
 
     pub async fn apply_deferred(&self) -> Result<()> {
@@ -71,87 +120,57 @@ impl Loader {
         }
     }
 
-    pub async fn load_catalog(&self) -> Result<()> {
-        let (catalog, db) = (&self.catalog, &self.store.read);
-        let _loading = catalog.loading.lock().await;
-        for row in project::Entity::find().all(db).await? {
-            catalog.maps.write().projects.insert(row.name.clone(), row.into());
-        }
-        for row in api_key::Entity::find().all(db).await? {
-            self.put_key(row)?;
-        }
-        let topics = topic::Entity::find().all(db).await?;
-        let heads = log_head::Entity::find().all(db).await?.into_iter();
-        let mut heads: HashMap<_, _> = heads.map(|row| (row.topic_id, Bounds::from(row))).collect();
-        for row in topics {
-            let bounds = heads.remove(&row.id);
-            self.put_topic_row(row, bounds).await?;
-        }
-        // The next page is read while this one is unsealed and indexed.
-        let mut reading = JoinSet::new();
-        reading.spawn(page_after(self.store.clone(), String::new()));
-        while let Some(page) = reading.join_next().await {
-            let (rows, cursors) =
-                page.map_err(|cause| Code::Internal.because("A read was cut short.").caused_by(cause))??;
-            if let Some(last) = rows.last() {
-                reading.spawn(page_after(self.store.clone(), last.id.clone()));
-            }
-            self.put_subscriptions(rows, cursors, true).await?;
-        }
-        self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
-        Ok(())
-    }
-
-    /// Reads the named rows again. If that fails, or is cut short, it is tried again later.
+    /// Reads the named rows again. If that fails, or is cut short, the rest is tried again later.
     pub async fn apply_changes(&self, mut changes: Vec<Change>) -> Result<()> {
-        struct Unapplied<'a>(&'a Catalog, Vec<Change>);
+        struct Unapplied<'a>(&'a Catalog, std::vec::IntoIter<Change>);
         impl Drop for Unapplied<'_> {
             fn drop(&mut self) {
-                self.0.defer(std::mem::take(&mut self.1));
+                self.0.defer(self.1.by_ref().collect());
             }
         }
         changes.sort();
         changes.dedup();
-        let mut unapplied = Unapplied(&self.catalog, changes);
+        let mut unapplied = Unapplied(&self.catalog, changes.into_iter());
         let _loading = self.catalog.loading.lock().await;
-        self.reload(&unapplied.1).await?;
-        unapplied.1.clear();
+        while let Some(page) = unapplied.1.as_slice().chunks(ROWS_PER_STATEMENT).next() {
+            self.reload(page).await?;
+            unapplied.1.nth(ROWS_PER_STATEMENT - 1);
+        }
         Ok(())
     }
 
-    async fn reload(&self, changes: &[Change]) -> Result<()> {
-        let (catalog, db) = (&self.catalog, &self.store.read);
-        let mut subscriptions = Vec::new();
-        for change in changes {
+    async fn reload(&self, page: &[Change]) -> Result<()> {
+        let (mut projects, mut keys) = (Vec::new(), Vec::new());
+        let (mut topics, mut subscriptions) = (Vec::new(), Vec::new());
+        for change in page {
             match change {
-                Change::Project(name) => {
-                    let row = project::Entity::find_by_id(name).one(db).await?;
-                    let projects = &mut catalog.maps.write().projects;
-                    projects.remove(name);
-                    projects.extend(row.map(|row| (name.clone(), row.into())));
-                }
-                Change::Key(id) => match api_key::Entity::find_by_id(id).one(db).await? {
-                    Some(row) => self.put_key(row)?,
-                    None => {
-                        catalog.maps.write().keys.remove(id);
-                        self.followers.wake_all();
-                    }
-                },
-                Change::Topic(id) => self.reload_topic(*id).await?,
+                Change::Project(name) => projects.push(name.clone()),
+                Change::Key(id) => keys.push(id.clone()),
+                Change::Topic(id) => topics.push(id.0),
                 Change::Subscription(id) => subscriptions.push(*id),
                 Change::Messages(id) => {
-                    if let Some(topic) = catalog.topic_by_id(*id) {
+                    if let Some(topic) = self.catalog.topic_by_id(*id) {
                         topic.feed.evict(0..u64::MAX);
                     }
                 }
                 Change::Replay(_) | Change::Notices | Change::Events => {}
             }
         }
+        if !projects.is_empty() {
+            self.load_projects(Some(projects)).await?;
+        }
+        if !keys.is_empty() {
+            self.load_keys(Some(keys)).await?;
+        }
+        if !topics.is_empty() {
+            self.load_topics(Some(topics)).await?;
+            subscriptions.extend(self.catalog.maps.read().set_aside.done_waiting());
+        }
         for ids in subscriptions.chunks(ROWS_PER_STATEMENT) {
-            self.reload_subscriptions(ids).await?;
+            self.load_subscriptions(ids).await?;
         }
         // These act on subscriptions, which must be loaded first.
-        for change in changes {
+        for change in page {
             match change {
                 Change::Replay(id) => self.expect_replays(*id),
                 Change::Notices => self.notices.notify_one(),
@@ -167,130 +186,8 @@ impl Loader {
             cursor.expect_replays();
         }
     }
-
-    fn put_key(&self, row: api_key::Model) -> Result<()> {
-        let key = Arc::new(Key::from_row(row, &self.sealer)?);
-        self.catalog.maps.write().keys.insert(key.id.clone(), key);
-        Ok(())
-    }
-
-    async fn reload_topic(&self, id: TopicId) -> Result<()> {
-        match topic::Entity::find_by_id(id.0).one(&self.store.read).await? {
-            Some(row) => self.put_topic_row(row, None).await,
-            None => {
-                self.catalog.maps.write().remove_topic(id);
-                self.followers.wake_all();
-                Ok(())
-            }
-        }
-    }
-
-    async fn put_topic_row(&self, row: topic::Model, bounds: Option<Bounds>) -> Result<()> {
-        let id = TopicId(row.id);
-        let settings: TopicSettings = serde_json::from_str(&row.settings)?;
-        let feed = match self.catalog.topic_by_id(id) {
-            Some(known) => known.feed.clone(),
-            None => {
-                let (log, bounds) = match (bounds, settings.log) {
-                    // For JetStream these are only its high-water mark. The stream is checked afterwards.
-                    (Some(bounds), kind) => (self.logs.of(kind)?, bounds),
-                    // A running node must get past it whether or not it can reach NATS. Alone, it has
-                    // just made the empty log itself; in a cluster the bounds follow.
-                    (None, LogKind::JetStream) => (
-                        self.logs.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog)),
-                        Bounds::default(),
-                    ),
-                    (_, kind) => {
-                        let log = self.logs.of(kind)?;
-                        (log.clone(), log.bounds(id).await?)
-                    }
-                };
-                let sealer = settings.sensitive.then(|| self.sealer.clone());
-                Feed::new(id, log, bounds, sealer, self.feeds.clone())
-            }
-        };
-        feed.set_retention(settings.retention);
-        let topic = Arc::new(Topic::new(row, settings, feed));
-        let mut maps = self.catalog.maps.write();
-        maps.names.entry(topic.project.clone()).or_default().insert(topic.name.clone(), id);
-        maps.topics.insert(id, topic);
-        Ok(())
-    }
-
-    async fn reload_subscriptions(&self, ids: &[SubscriptionId]) -> Result<()> {
-        let db = &self.store.read;
-        let keys = || ids.iter().map(|id| id.hex());
-        let rows =
-            subscription::Entity::find().filter(subscription::Column::Id.is_in(keys())).all(db).await?;
-        // Read second, so that progress is never older than the state that goes with it.
-        let cursors =
-            progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(keys())).all(db).await?;
-        let found: HashSet<&str> = rows.iter().map(|row| &*row.id).collect();
-        for id in ids.iter().filter(|id| !found.contains(&*id.hex())) {
-            self.catalog.maps.write().remove_subscription(*id);
-            self.followers.wake(*id);
-        }
-        self.put_subscriptions(rows, cursors, false).await
-    }
-
-    async fn put_subscriptions(
-        &self,
-        rows: Vec<subscription::Model>,
-        cursors: Vec<progress::Model>,
-        starting: bool,
-    ) -> Result<()> {
-        let catalog = &self.catalog;
-        let mut cursors: HashMap<_, _> =
-            cursors.into_iter().map(|row| (row.subscription_id.clone(), row)).collect();
-        let standing = Standing::of_rows(&self.store.read, &rows).await?;
-        for row in rows {
-            let topic_id = TopicId(row.topic_id);
-            if catalog.topic_by_id(topic_id).is_none() {
-                self.reload_topic(topic_id).await?;
-            }
-            // Either is missing only if it was deleted between the reads, and that change follows.
-            let (Some(topic), Some(progress)) = (catalog.topic_by_id(topic_id), cursors.remove(&row.id))
-            else {
-                continue;
-            };
-            let subscription =
-                Arc::new(self.checked(&standing, Subscription::from_row(row, &topic, &self.sealer)?));
-            let mut maps = catalog.maps.write();
-            match maps.cursors.get(&subscription.id).cloned() {
-                Some(cursor) => {
-                    let before = cursor.subscription();
-                    cursor.update(subscription.clone(), &progress)?;
-                    maps.unindex(&before);
-                }
-                None => {
-                    let cursor = Cursor::new(
-                        &self.ready,
-                        &self.saver,
-                        topic.feed.clone(),
-                        subscription.clone(),
-                        &progress,
-                        starting,
-                    )?;
-                    maps.cursors.insert(subscription.id, cursor);
-                }
-            }
-            maps.index(&subscription);
-            drop(maps);
-            self.followers.wake(subscription.id);
-        }
-        Ok(())
-    }
 }
 
-async fn page_after(store: Store, id: String) -> Result<(Vec<subscription::Model>, Vec<progress::Model>)> {
-    let rows = subscription::Entity::find()
-        .filter(subscription::Column::Id.gt(&id))
-        .order_by_asc(subscription::Column::Id)
-        .limit(ROWS_PER_PAGE)
-        .all(&store.read)
-        .await?;
-    let last = rows.last().map_or(&id, |row| &row.id);
-    let cursors = progress::Entity::find().filter(progress::Column::SubscriptionId.between(&id, last));
-    let cursors = cursors.all(&store.read).await?;
-    Ok((rows, cursors))
+fn well_formed(ids: Vec<String>) -> impl Iterator<Item = SubscriptionId> {
+    ids.into_iter().filter_map(|id| SubscriptionId::from_stored(&id).ok())
 }

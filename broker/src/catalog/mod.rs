@@ -1,7 +1,9 @@
 //! Every project, key, topic and subscription, in memory. Requests are served from this copy. It
 //! changes only when the [`Loader`] reads back rows that have been committed.
 
+mod absence;
 mod load;
+mod set_aside;
 mod standing;
 mod subscription_row;
 mod topic;
@@ -13,6 +15,8 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use load::Loader;
+pub(crate) use set_aside::Row;
+use set_aside::SetAside;
 pub(crate) use standing::Standing;
 pub use topic::Topic;
 
@@ -60,6 +64,10 @@ struct Maps {
     owned: HashMap<(Arc<str>, String), usize>,
     /// When each subscription is next due a reminder, expiry or removal.
     milestones: BTreeSet<(Timestamp, SubscriptionId)>,
+    set_aside: SetAside,
+    /// How often all topics have been dropped, and after which of those times they were last read again.
+    forgotten: u64,
+    reloaded: u64,
 }
 
 impl Maps {

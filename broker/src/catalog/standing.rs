@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use belfry_entity::{api_key, opt_out, subscription};
 use parking_lot::Mutex;
-use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
+use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QuerySelect};
 use tokio::sync::Notify;
 
 use super::Loader;
@@ -55,9 +55,14 @@ impl Standing {
         }
         for some in owners.chunks(ROWS_PER_STATEMENT) {
             let query = api_key::Entity::find().filter(api_key::Column::Owner.is_in(some.to_vec()));
-            for row in query.all(db).await? {
-                let rights = serde_json::from_str(&row.rights).ok();
-                standing.keys.entry(row.owner).or_default().push((row.project, rights));
+            // Only these columns, so that damage to another fails no load.
+            let query = query.select_only().columns([
+                api_key::Column::Owner,
+                api_key::Column::Project,
+                api_key::Column::Rights,
+            ]);
+            for (owner, project, rights) in query.into_tuple::<(String, String, String)>().all(db).await? {
+                standing.keys.entry(owner).or_default().push((project, serde_json::from_str(&rights).ok()));
             }
         }
         Ok(standing)

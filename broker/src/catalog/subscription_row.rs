@@ -30,7 +30,9 @@ struct StoredSecrets {
 impl Subscription {
     pub(crate) fn from_row(row: Model, topic: &Topic, sealer: &Sealer) -> Result<Self> {
         let stored: StoredSettings = serde_json::from_str(&row.settings)?;
-        let secrets: StoredSecrets = serde_json::from_slice(&sealer.open(row.id.as_bytes(), &row.secrets)?)?;
+        // The parser's own error may quote a value, and would be logged.
+        let secrets: StoredSecrets = serde_json::from_slice(&sealer.open(row.id.as_bytes(), &row.secrets)?)
+            .map_err(|_| Error::damaged("secret"))?;
         Ok(Self {
             id: SubscriptionId::from_stored(&row.id)?,
             topic_id: topic.id,

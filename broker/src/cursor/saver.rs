@@ -334,7 +334,7 @@ impl Entry {
                 state.journal.restore(journal);
                 let adopted = unsaved
                     .and_then(|theirs| theirs.map_or(Ok(()), |theirs| cursor.adopt(&mut state, theirs)));
-                if adopted.is_err() || !state.journal.is_empty() {
+                if !cursor.is_removed() && (adopted.is_err() || !state.journal.is_empty()) {
                     cursor.save_soon(&mut state);
                 }
                 adopted.map(|()| Saved::Conflict)

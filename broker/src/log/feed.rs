@@ -85,7 +85,7 @@ impl Feed {
 
     /// Messages published before this are past retention, trimmed yet or not.
     pub fn cutoff(&self, now: Timestamp) -> Timestamp {
-        Timestamp::from_micros(now.micros().saturating_sub(self.retention.load(SeqCst)))
+        Timestamp::from_micros(now.by_every_clock().micros().saturating_sub(self.retention.load(SeqCst)))
     }
 
     /// As [`Self::cutoff`], for a subscription that may have a shorter retention of its own.

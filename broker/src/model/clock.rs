@@ -2,6 +2,10 @@
 //!
 //! A step may be a fault that is soon put right. Followed at once, it would end leases and retention
 //! for good, and leave times in the log that no later message may be before.
+//!
+//! PostgreSQL's clock is a second opinion. Belfry's clock takes a new time only when the system's and the
+//! database's agree on it, and a node that starts while they do not takes the one that all nodes share. While
+//! they disagree either may be wrong, so nothing is deleted by time, and a deadline must have passed by both.
 
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicI64;
@@ -23,6 +27,13 @@ static OFFSET: LazyLock<AtomicI64> =
 /// The system's time at the last tick, if the two clocks agreed then.
 static AGREED_AT: AtomicI64 = AtomicI64::new(i64::MAX);
 
+/// What the database's clock adds to the uptime, once it has been read.
+static DATABASE_OFFSET: AtomicI64 = AtomicI64::new(UNKNOWN);
+const UNKNOWN: i64 = i64::MIN;
+
+/// How far Belfry's clock is ahead of the earlier of the system's and the database's.
+static LEAD: AtomicI64 = AtomicI64::new(0);
+
 /// It includes time asleep, so a machine that wakes has taken no step.
 #[cfg(target_os = "linux")]
 fn uptime() -> Duration {
@@ -35,16 +46,34 @@ fn uptime() -> Duration {
     START.elapsed()
 }
 
-/// Both clocks at one moment.
+/// All clocks at one moment.
 pub(crate) struct ClockReading {
     pub system: Timestamp,
     pub own: Timestamp,
+    pub database: Option<Timestamp>,
 }
 
 impl ClockReading {
     pub(crate) fn take() -> Self {
-        let own = Timestamp::from_micros(OFFSET.load(Relaxed)) + uptime();
-        Self { system: Timestamp::system(), own }
+        let (own, uptime) = (OFFSET.load(Relaxed), uptime());
+        let at = |offset| Timestamp::from_micros(offset) + uptime;
+        let database = Some(DATABASE_OFFSET.load(Relaxed)).filter(|offset| *offset != UNKNOWN).map(at);
+        Self { system: Timestamp::system(), own: at(own), database }
+    }
+
+    /// Whether the database's clock speaks against this time.
+    pub(crate) fn disputes(&self, time: Timestamp) -> bool {
+        self.database.is_some_and(|database| database.since(time).max(time.since(database)) > MAX_CLOCK_SKEW)
+    }
+
+    /// Whether anything may be deleted, or ended for good, because its time has come.
+    pub(crate) fn is_trusted(&self) -> bool {
+        !self.disputes(self.system) && !self.disputes(self.own)
+    }
+
+    fn note_lead(&self) {
+        let lead = self.database.map(|database| self.own.since(database.min(self.system)));
+        LEAD.store(lead.filter(|lead| *lead > CLOCK_TOLERANCE).map_or(0, micros), Relaxed);
     }
 
     pub(crate) fn is_apart(&self) -> bool {
@@ -58,7 +87,40 @@ impl ClockReading {
 
     pub(crate) fn follow(&self) {
         OFFSET.fetch_add(self.system.micros() - self.own.micros(), Relaxed);
+        Self::take().note_lead();
     }
+}
+
+/// A reading of the database's clock, which runs on with the uptime.
+#[derive(Clone, Copy)]
+pub(crate) struct DatabaseClock {
+    offset: i64,
+}
+
+impl DatabaseClock {
+    pub(crate) fn just_read(time: Timestamp) -> Self {
+        Self { offset: (time - uptime()).micros() }
+    }
+
+    pub(crate) fn note(self) {
+        DATABASE_OFFSET.store(self.offset, Relaxed);
+        ClockReading::take().note_lead();
+    }
+
+    /// As [`Self::note`], for a node that is starting, and so has no time of its own to keep to.
+    pub(crate) fn start(self) {
+        self.note();
+        let reading = ClockReading::take();
+        if reading.disputes(reading.own) {
+            AGREED_AT.store(i64::MAX, Relaxed);
+            OFFSET.store(self.offset, Relaxed);
+            self.note();
+        }
+    }
+}
+
+pub(super) fn by_every_clock(now: Timestamp) -> Timestamp {
+    Timestamp::from_micros(now.micros().saturating_sub(LEAD.load(Relaxed)))
 }
 
 pub(super) fn now() -> Timestamp {

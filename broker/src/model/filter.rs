@@ -62,6 +62,7 @@ impl Pattern {
 
 /// The values that an attribute may have.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Rule {
     pub values: Vec<String>,
     /// Whether the rule holds for a message without that attribute.
@@ -71,7 +72,8 @@ pub struct Rule {
 
 /// All parts must hold; within a list, any value may. The default matches everything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
+// An unknown part would be a condition that is not applied.
+#[serde(default, deny_unknown_fields)]
 pub struct Filter {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub types: Option<Vec<Pattern>>,

@@ -261,7 +261,7 @@ impl Message {
     }
 
     pub(crate) fn is_expired(&self, now: Timestamp) -> bool {
-        self.expires_at().is_some_and(|end| end <= now)
+        self.expires_at().is_some_and(|end| end <= now.by_every_clock())
     }
 
     /// Renders once for all subscribers of a format. `render` must not call this method.

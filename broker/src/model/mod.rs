@@ -26,7 +26,7 @@ mod word;
 
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
 pub(crate) use access::{Credential, check_owner};
-pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading, MAX_CLOCK_SKEW};
+pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading, DatabaseClock, MAX_CLOCK_SKEW};
 pub(crate) use endpoint_record::EndpointRecord;
 pub use endpoint_record::Health;
 pub use error::{Class, Code, Error, Result};

@@ -29,6 +29,11 @@ impl Timestamp {
         super::clock::now()
     }
 
+    /// For a reading of [`Self::now`]: the time that every clock has reached. A message is given up only by this.
+    pub(crate) fn by_every_clock(self) -> Self {
+        super::clock::by_every_clock(self)
+    }
+
     /// By the system's clock: for times that a peer compares with its own, as in signatures.
     pub fn system() -> Self {
         Self::EPOCH + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()

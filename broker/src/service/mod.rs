@@ -7,6 +7,7 @@ mod consume;
 mod direct_sms;
 mod erasure;
 mod events;
+mod health;
 mod history;
 mod lookup;
 mod notices;

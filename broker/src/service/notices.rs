@@ -16,7 +16,7 @@ use super::Broker;
 use super::transaction::CatalogTransaction;
 use crate::catalog::Change;
 use crate::model::{
-    Attempt, Code, Error, MAX_CLOCK_SKEW, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
+    Attempt, Code, MAX_CLOCK_SKEW, MINUTE, MessageId, Notice, NoticeKind, RateCounter, Result, Subscription,
     SubscriptionId, Timestamp, micros,
 };
 use crate::store::{Transaction, insert_attempts_of};
@@ -162,9 +162,14 @@ impl Broker {
         self.0.loader.apply_changes(ids.iter().copied().map(Change::Subscription).collect()).await?;
         let mut claimed = Vec::new();
         for (row, id) in rows.into_iter().zip(ids) {
-            let kind: NoticeKind = row.kind.parse().map_err(|_| Error::damaged("notice"))?;
             let message = MessageId::from_stored(&row.message_id)?;
             let this = same_notice(id, message);
+            let kind = row.kind.parse::<NoticeKind>().ok();
+            let Some(kind) = kind.filter(|_| self.0.catalog.accounts_for(id)) else {
+                // It waits for a repair, or for a newer node.
+                reschedule(&transaction, this, Some((now + MINUTE, row.attempts as u32))).await?;
+                continue;
+            };
             let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
             let Some(subscription) = subscription.filter(|subscription| kind.suits(subscription)) else {
                 reschedule(&transaction, this, None).await?;

@@ -11,6 +11,7 @@ use crate::model::{
     Caller, Code, Content, Mode, Result, Role, Template, TemplateName, TemplateText, Timestamp, Unfilled,
     Variant, check_length,
 };
+use crate::store::read_rows;
 
 const MAX_TEMPLATES: u64 = 100;
 const MAX_VALUE_BYTES: usize = 1024;
@@ -79,7 +80,11 @@ impl Broker {
         caller.require(Role::Admin)?;
         let wanted = name.map_or_else(|| of_project(caller), |name| named(caller, name));
         let rows = wanted.order_by_asc(Column::CreatedAt).order_by_asc(Column::Id);
-        rows.all(&self.0.store.read).await?.into_iter().map(Template::from_row).collect()
+        self.read_templates(rows).await
+    }
+
+    async fn read_templates(&self, select: Select<Entity>) -> Result<Vec<Template>> {
+        Ok(self.0.catalog.readable_templates(read_rows(&self.0.store.read, select, Column::Id).await?))
     }
 
     pub async fn template(&self, caller: &Caller, name: &TemplateName, variant: Variant) -> Result<Template> {
@@ -113,8 +118,7 @@ impl Broker {
         caller.require(Role::Publish)?;
         values.values().try_for_each(|value| check_length("A template's value", value, MAX_VALUE_BYTES))?;
         let mut texts = BTreeMap::new();
-        for row in named(caller, name).all(&self.0.store.read).await? {
-            let template = Template::from_row(row)?;
+        for template in self.read_templates(named(caller, name)).await? {
             texts.insert(template.variant.to_string(), template.fill(values, unfilled)?);
         }
         if texts.is_empty() {

@@ -1,38 +1,29 @@
-//! Opening a database and bringing its schema up to date.
+//! Opening a database, and its pools of connections.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use belfry_migration::{Migrator, MigratorTrait};
+use sea_orm::DatabaseConnection;
 use sea_orm::sqlx::pool::PoolOptions;
-use sea_orm::sqlx::postgres::{PgConnectOptions, PgPool};
 use sea_orm::sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
-use sea_orm::sqlx::{self, ConnectOptions, Connection};
-use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement, TransactionTrait};
+use sea_orm::sqlx::{self, ConnectOptions};
 
-use crate::model::{Code, Error, Result};
+use super::Timed;
+use super::migrate::migrate;
+use super::postgres::{self, Primary, Watcher};
+use crate::model::{Error, Result};
 
 /// How long a request waits for a connection before it is told to try again.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
-/// A PostgreSQL connection that has rested for longer is tried before it is used.
-const PING_AFTER_IDLE: Duration = Duration::from_millis(100);
-/// Spells "belfry", and names the PostgreSQL advisory lock that orders migrations.
-const MIGRATION_LOCK: i64 = 0x6265_6c66_7279;
-
-/// Whatever the server's defaults, a commit must be on disk, and a read after a lock must see what
-/// its last holder wrote. A node that freezes inside a transaction must lose its locks even if no
-/// other is there to evict it.
-const POSTGRES_SESSION: &str = "
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
-    SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '30s'";
-
-/// What a node's connections are called, so that others can end them.
-pub(crate) fn connection_name(node: &str) -> String {
-    format!("belfry {node}")
-}
+/// As many as PgBouncer's default pool holds.
+pub(crate) const DEFAULT_CONNECTIONS: u32 = 20;
+/// Each pool then has two.
+const FEWEST_CONNECTIONS: u32 = 9;
+/// The writer's, the watcher's, and the one that listens to other nodes.
+const SINGLE_CONNECTIONS: u32 = 3;
 
 /// The write-ahead log that SQLite keeps beside a database file.
 pub(super) fn wal_path(database: &Path) -> PathBuf {
@@ -57,41 +48,55 @@ pub enum Database {
 }
 
 pub(crate) struct Connections {
-    pub read: DatabaseConnection,
-    pub direct: Option<DatabaseConnection>,
+    pub read: Timed<DatabaseConnection>,
+    pub direct: Option<Timed<DatabaseConnection>>,
+    /// For a node's lease and its reading of changes.
+    pub cluster: Option<Timed<DatabaseConnection>>,
+    pub watcher: Option<Watcher>,
     pub writer: Target,
 }
 
 /// Where pools connect to.
 #[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "a process has only a few")]
 pub(crate) enum Target {
     Sqlite(SqliteConnectOptions),
-    Postgres(PgConnectOptions),
+    Postgres(Arc<Primary>),
 }
 
 impl Target {
-    pub fn new(database: &Database, node: &str) -> Result<Self> {
-        Ok(match database {
-            Database::Sqlite(path) => Self::Sqlite(
-                SqliteConnectOptions::new()
-                    .filename(path)
-                    .create_if_missing(true)
-                    .journal_mode(SqliteJournalMode::Wal)
-                    .synchronous(SqliteSynchronous::Full)
-                    // On macOS a plain fsync stops short of the disk.
-                    .pragma("fullfsync", "on")
-                    // Each number of messages in an insert is a statement, on two paths.
-                    .statement_cache_capacity(160)
-                    .pragma("journal_size_limit", (64 << 20).to_string())
-                    .disable_statement_logging(),
-            ),
-            Database::Postgres(url) => Self::Postgres(
-                url.parse::<PgConnectOptions>()
-                    .map_err(|cause| Error::invalid("The database URL is not valid.").caused_by(cause))?
-                    .application_name(&connection_name(node))
-                    .disable_statement_logging(),
-            ),
-        })
+    /// For a short piece of work, which does not follow a fail-over.
+    pub async fn open(database: &Database, node: &str) -> Result<Self> {
+        match database {
+            Database::Sqlite(path) => Ok(Self::sqlite(path)),
+            Database::Postgres(url) => {
+                let (primary, found) = Primary::connect(url, node).await?;
+                found.close().await;
+                Ok(Self::Postgres(primary))
+            }
+        }
+    }
+
+    fn sqlite(path: &Path) -> Self {
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .create_if_missing(true)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            // On macOS a plain fsync stops short of the disk.
+            .pragma("fullfsync", "on")
+            // Each number of messages in an insert is a statement, on two paths.
+            .statement_cache_capacity(160)
+            .pragma("journal_size_limit", (64 << 20).to_string())
+            .disable_statement_logging();
+        Self::Sqlite(options)
+    }
+
+    pub fn primary(&self) -> Option<&Arc<Primary>> {
+        match self {
+            Self::Sqlite(_) => None,
+            Self::Postgres(primary) => Some(primary),
+        }
     }
 
     /// A pool that connects on first use.
@@ -102,7 +107,7 @@ impl Target {
                 .max_lifetime(None)
                 .connect_lazy_with(options.clone())
                 .into(),
-            Self::Postgres(options) => postgres_pool(options, size).into(),
+            Self::Postgres(primary) => postgres::pool(primary, sized(size)).into(),
         };
         pool.set_metric_callback(|_| _ = QUERIES.fetch_add(1, Relaxed));
         pool
@@ -113,77 +118,34 @@ fn sized<D: sqlx::Database>(size: u32) -> PoolOptions<D> {
     PoolOptions::new().max_connections(size).acquire_timeout(ACQUIRE_TIMEOUT).test_before_acquire(false)
 }
 
-fn postgres_pool(options: &PgConnectOptions, size: u32) -> PgPool {
-    let pool = sized::<sqlx::Postgres>(size)
-        .after_connect(|connection, _| {
-            Box::pin(async move { sqlx::raw_sql(POSTGRES_SESSION).execute(connection).await.map(drop) })
-        })
-        .before_acquire(|connection, state| {
-            Box::pin(async move {
-                if state.idle_for > PING_AFTER_IDLE {
-                    connection.ping().await?;
-                }
-                Ok(true)
-            })
-        });
-    // The pool's own ping on release has no time limit, so a silent connection would keep its place
-    // until the kernel gave up. The writer replaces its pool of one instead.
-    let pool = pool.after_release(move |connection, _| {
-        Box::pin(async move {
-            if size > 1 {
-                let answer = tokio::time::timeout(ACQUIRE_TIMEOUT, connection.ping()).await;
-                answer.map_err(|_| sqlx::Error::PoolTimedOut)??;
-            }
-            Ok(true)
-        })
-    });
-    pool.connect_lazy_with(options.clone())
-}
-
 impl Connections {
-    pub async fn open(database: &Database, node: &str) -> Result<Self> {
-        let target = Target::new(database, node)?;
-        let first = target.pool(1);
-        let migrated = migrate(&first).await;
-        first.close().await?;
-        migrated?;
-        Ok(match target {
-            Target::Sqlite(_) => Self { read: target.pool(4), direct: None, writer: target },
-            Target::Postgres(_) => {
-                Self { read: target.pool(8), direct: Some(target.pool(8)), writer: target }
+    /// Migrates the database. To PostgreSQL, no more than `most` connections are ever open together.
+    pub async fn open(database: &Database, node: &str, most: u32) -> Result<Self> {
+        let url = match database {
+            Database::Postgres(url) => url,
+            Database::Sqlite(path) => {
+                let writer = Target::sqlite(path);
+                migrate(&writer).await?;
+                let read = Timed::pool(writer.pool(4), None);
+                return Ok(Self { read, direct: None, cluster: None, watcher: None, writer });
             }
-        })
-    }
-}
-
-/// Applies all missing migrations in one transaction, so a crash leaves none half done.
-async fn migrate(database: &DatabaseConnection) -> Result<()> {
-    let unusable = |cause| Code::Unavailable.because("The database cannot be opened.").caused_by(cause);
-    let backend = database.get_database_backend();
-    let transaction = database.begin().await.map_err(unusable)?;
-    if backend == DbBackend::Postgres {
-        let lock = format!("SELECT pg_advisory_xact_lock({MIGRATION_LOCK})");
-        transaction.execute_raw(Statement::from_string(backend, lock)).await?;
-        let row = transaction.query_one_raw(Statement::from_string(backend, "SHOW server_encoding")).await?;
-        let encoding: String = row.map(|row| row.try_get_by_index(0)).transpose()?.unwrap_or_default();
-        if !["UTF8", "SQL_ASCII"].contains(&&*encoding) {
-            return Err(Code::WrongState.because(format!(
-                "The database's encoding is {encoding}, which cannot hold all text. \
-                 Create it with ENCODING 'UTF8'."
+        };
+        if most < FEWEST_CONNECTIONS {
+            return Err(Error::invalid(format!(
+                "A node needs {FEWEST_CONNECTIONS} database connections or more."
             )));
         }
+        let (primary, found) = Primary::connect(url, node).await?;
+        let (writer, mut watcher) = (Target::Postgres(primary.clone()), Watcher::new(primary.clone(), found));
+        migrate(&writer).await?;
+        let mut pool = |size| {
+            let pool = writer.pool(size);
+            watcher.redirects(&pool);
+            Timed::pool(pool, Some(primary.clone()))
+        };
+        let for_cluster = if most < 12 { 2 } else { 3 };
+        let rest = most - SINGLE_CONNECTIONS - for_cluster;
+        let (read, direct, cluster) = (pool(rest - rest / 2), pool(rest / 2), pool(for_cluster));
+        Ok(Self { read, direct: Some(direct), cluster: Some(cluster), watcher: Some(watcher), writer })
     }
-    Migrator::install(&transaction).await.map_err(unusable)?;
-    let known = Migrator::migrations();
-    for applied in Migrator::get_migration_models(&transaction).await? {
-        if !known.iter().any(|migration| migration.name() == applied.version) {
-            return Err(Code::WrongState.because(format!(
-                "The database was written by a newer Belfry: it has the migration `{}`. \
-                 Run that version or a later one.",
-                applied.version
-            )));
-        }
-    }
-    Migrator::up(&transaction, None).await?;
-    Ok(transaction.commit().await?)
 }

@@ -10,7 +10,9 @@ use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, QueryResult, Statement, TransactionTrait, Value,
 };
 
-use super::{Connections, Database};
+use super::Database;
+use super::connect::Target;
+use super::migrate::migrate;
 use crate::model::{Code, Error, Result, random_token};
 
 /// Few, since a row may be a message of several MiB.
@@ -39,9 +41,8 @@ pub async fn copy_database(
     if !sqlite.is_file() {
         return Err(Error::invalid(format!("There is no database at {}.", sqlite.display())));
     }
-    let name = random_token(12);
-    let source = Connections::open(&Database::Sqlite(sqlite.into()), &name).await?.read;
-    let target = Connections::open(&Database::Postgres(postgres_url.into()), &name).await?.read;
+    let source = open_migrated(Database::Sqlite(sqlite.into())).await?;
+    let target = open_migrated(Database::Postgres(postgres_url.into())).await?;
     let transaction = target.begin().await?;
     // Counting a large source leaves this side idle for long.
     transaction.execute_unprepared("SET LOCAL idle_in_transaction_session_timeout = 0").await?;
@@ -72,6 +73,12 @@ pub async fn copy_database(
     source.close().await?;
     target.close().await?;
     Ok(counts.into_iter().map(|(rows, table)| (table, rows)).collect())
+}
+
+async fn open_migrated(database: Database) -> Result<DatabaseConnection> {
+    let target = Target::open(&database, &random_token(12)).await?;
+    migrate(&target).await?;
+    Ok(target.pool(2))
 }
 
 async fn copy_table(

@@ -27,7 +27,7 @@ pub struct Maintenance(pub(super) DatabaseConnection);
 impl Maintenance {
     /// Connects to a database that is there already.
     pub async fn open(database: &Database) -> Result<Self> {
-        let target = match Target::new(database, "maintenance")? {
+        let target = match Target::open(database, "maintenance").await? {
             // Freed pages are wiped, so that a retired key leaves no copy of the data key behind.
             Target::Sqlite(options) => {
                 Target::Sqlite(options.create_if_missing(false).pragma("secure_delete", "on"))
@@ -185,13 +185,13 @@ fn damage(error: &DbErr) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Connections;
+    use crate::store::migrate_database;
 
     #[tokio::test]
     async fn the_key_on_hand_works_at_every_step_of_a_rotation() {
         let folder = tempfile::tempdir().unwrap();
         let database = Database::Sqlite(folder.path().join("belfry.db"));
-        Connections::open(&database, "test").await.unwrap();
+        migrate_database(&database).await.unwrap();
         let (old, abandoned, new, data_key) = ([1; 32], [2; 32], [3; 32], [9; 32]);
         let it = Maintenance::open(&database).await.unwrap();
         let row = Model { id: 1, wrapped: Sealer::new(&old).seal(DATA_KEY_CONTEXT, &data_key).unwrap() };

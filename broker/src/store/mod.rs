@@ -12,9 +12,12 @@ mod history;
 mod jetstream;
 mod log_heads;
 mod maintenance;
+mod migrate;
 mod opt_outs;
+mod postgres;
 mod purge;
 mod records;
+mod rows;
 mod size;
 mod sql_log;
 mod timed;
@@ -27,7 +30,7 @@ use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TrySendError;
 
-pub(crate) use connect::{Connections, connection_name};
+pub(crate) use connect::{Connections, DEFAULT_CONNECTIONS};
 pub use connect::{Database, database_queries};
 pub use copy::{CopyProgress, copy_database};
 pub(crate) use data_key::{DATA_KEY_ID, open_data_key};
@@ -41,8 +44,11 @@ pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;
 pub(crate) use log_heads::raise_head;
 pub use maintenance::Maintenance;
+pub use migrate::migrate_database;
+pub(crate) use postgres::{Watcher, connection_name};
 pub(crate) use purge::{delete_below, delete_some_history, not_replaying};
 pub(crate) use records::{delete_record, read_record, read_records, write_record};
+pub(crate) use rows::{ReadRow, read_ids, read_rows};
 pub(crate) use size::{database_bytes, message_bytes};
 pub(crate) use sql_log::SqlLog;
 pub(crate) use timed::{Timed, within};
@@ -75,8 +81,7 @@ pub(crate) struct Store {
 impl Store {
     pub fn new(connections: Connections) -> (Self, Writer) {
         let (writer, jobs) = mpsc::channel(WRITER_QUEUE);
-        let store =
-            Self { read: Timed::pool(connections.read), direct: connections.direct.map(Timed::pool), writer };
+        let store = Self { read: connections.read, direct: connections.direct, writer };
         (store, Writer::new(connections.writer, jobs))
     }
 

@@ -1,7 +1,8 @@
 //! A time limit on each statement sent to PostgreSQL.
 //!
 //! The driver has none, and sets no TCP keepalive. So a statement whose server vanished without
-//! closing the connection would wait for ever, and with it the task that made it.
+//! closing the connection would wait for ever, and with it the task that made it. A statement is also
+//! given up as soon as its server is known to be lost.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +11,7 @@ use async_trait::async_trait;
 use sea_orm::{ConnectionTrait, DbBackend, DbErr, ExecResult, QueryResult, RuntimeErr, Statement};
 
 use super::DATABASE_TIMEOUT;
+use super::postgres::{Epoch, Primary};
 use crate::model::Result;
 
 /// A statement in a transaction may change a whole history, or wait for one that does.
@@ -18,24 +20,50 @@ const WRITE_TIMEOUT: Duration = Duration::from_mins(2);
 #[derive(Clone)]
 pub(crate) struct Timed<C> {
     pub connection: Arc<C>,
-    limit: Duration,
+    scope: Scope,
+}
+
+#[derive(Clone)]
+enum Scope {
+    Sqlite,
+    Pool(Arc<Primary>),
+    /// A transaction's connection belongs to the epoch in which it began.
+    Transaction(Arc<Epoch>),
 }
 
 impl<C: ConnectionTrait + Send> Timed<C> {
-    pub fn pool(connection: C) -> Self {
-        Self { connection: connection.into(), limit: DATABASE_TIMEOUT }
+    pub(super) fn pool(connection: C, primary: Option<Arc<Primary>>) -> Self {
+        Self { connection: connection.into(), scope: primary.map_or(Scope::Sqlite, Scope::Pool) }
     }
 
-    pub fn transaction(connection: Arc<C>) -> Self {
-        Self { connection, limit: WRITE_TIMEOUT }
+    pub(super) fn transaction(connection: Arc<C>, epoch: Option<Arc<Epoch>>) -> Self {
+        Self { connection, scope: epoch.map_or(Scope::Sqlite, Scope::Transaction) }
+    }
+
+    /// None on SQLite.
+    pub fn epoch(&self) -> Option<Arc<Epoch>> {
+        match &self.scope {
+            Scope::Sqlite => None,
+            Scope::Pool(primary) => Some(primary.epoch()),
+            Scope::Transaction(epoch) => Some(epoch.clone()),
+        }
     }
 
     pub async fn run<T>(&self, call: impl Future<Output = Result<T, DbErr>>) -> Result<T, DbErr> {
-        match self.get_database_backend() {
-            DbBackend::Postgres => within(self.limit, call).await,
-            _ => call.await,
-        }
+        let limit = if matches!(self.scope, Scope::Pool(_)) { DATABASE_TIMEOUT } else { WRITE_TIMEOUT };
+        during(self.epoch().as_deref(), limit, call).await
     }
+}
+
+/// Gives `call` up after `limit`, or when the epoch ends. Without an epoch it has all the time it needs.
+pub(super) async fn during<T>(
+    epoch: Option<&Epoch>,
+    limit: Duration,
+    call: impl Future<Output = Result<T, DbErr>>,
+) -> Result<T, DbErr> {
+    let Some(epoch) = epoch else { return call.await };
+    let lost = || DbErr::Conn(RuntimeErr::Internal("the connection to the primary was lost".into()));
+    epoch.ended.run_until_cancelled(within(limit, call)).await.ok_or_else(lost)?
 }
 
 pub(crate) async fn within<T>(

@@ -8,8 +8,9 @@ use sea_orm::{
 };
 use tokio::sync::oneshot;
 
+use super::timed::during;
 use super::writer::Job;
-use super::{DATABASE_TIMEOUT, Store, Timed, within};
+use super::{DATABASE_TIMEOUT, Store, Timed};
 use crate::model::{Code, Error, Result};
 
 /// Dropping it rolls it back.
@@ -31,15 +32,16 @@ pub(crate) struct Loan {
 
 impl Transaction {
     pub(super) async fn direct(pool: &Timed<DatabaseConnection>) -> Result<Self> {
+        let epoch = pool.epoch();
         let own = pool.run(pool.connection.begin()).await?;
-        Ok(Self { statements: Timed::transaction(own.into()), keep: None })
+        Ok(Self { statements: Timed::transaction(own.into(), epoch), keep: None })
     }
 
     pub(super) async fn borrowed(store: &Store) -> Result<Self> {
         let (lend, loan) = oneshot::channel();
         store.submit(Job::Lend(lend)).await?;
         let Loan { savepoint, keep } = loan.await.map_err(|_| Error::stopping())??;
-        Ok(Self { statements: Timed::transaction(savepoint), keep: Some(keep) })
+        Ok(Self { statements: Timed::transaction(savepoint, None), keep: Some(keep) })
     }
 
     /// Excludes every other transaction that locks the same name, until this one ends. It guards
@@ -56,9 +58,10 @@ impl Transaction {
     /// Returns once the writes are on disk. After a failure they may be, or may yet come to be.
     pub async fn commit(self) -> Result<()> {
         let Some(keep) = self.keep else {
+            let epoch = self.statements.epoch();
             let own = Arc::into_inner(self.statements.connection)
                 .ok_or_else(|| Code::Internal.because("A transaction is still in use at its commit."))?;
-            return Ok(within(DATABASE_TIMEOUT, own.commit()).await?);
+            return Ok(during(epoch.as_deref(), DATABASE_TIMEOUT, own.commit()).await?);
         };
         drop(self.statements);
         let (report, outcome) = oneshot::channel();

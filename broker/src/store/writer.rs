@@ -6,6 +6,7 @@ mod wal;
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, SqliteTransactionMode, TransactionOptions,
     TransactionTrait,
@@ -18,7 +19,9 @@ use wal::Wal;
 
 use super::DATABASE_TIMEOUT;
 use super::connect::Target;
+use super::postgres::Epoch;
 use super::sql_log::{commit_in_one_call, stage};
+use super::timed::during;
 use super::transaction::Loan;
 use crate::log::{Append, Staged};
 use crate::model::{Code, Error, Result};
@@ -68,13 +71,16 @@ impl Group {
 
 pub(crate) struct Writer {
     target: Target,
+    /// On PostgreSQL: the epoch that `connection` was made in, or an earlier one.
+    epoch: Option<Arc<Epoch>>,
     connection: DatabaseConnection,
     jobs: mpsc::Receiver<Job>,
 }
 
 impl Writer {
     pub(super) fn new(target: Target, jobs: mpsc::Receiver<Job>) -> Self {
-        Self { connection: target.pool(1), target, jobs }
+        let epoch = target.primary().map(|primary| primary.epoch());
+        Self { epoch, connection: target.pool(1), target, jobs }
     }
 
     /// Runs on a thread of its own until `stop`. Among the tasks that serve requests, each step of a
@@ -105,14 +111,27 @@ impl Writer {
                     None => self.write_or_split(group).await,
                 }
                 wal.check_size(&self.connection).await;
-            } else if tokio::time::timeout(DATABASE_TIMEOUT, self.write_or_split(group)).await.is_err() {
-                // The group's replies were dropped with it, which its callers take for a failure.
-                tracing::error!("the database did not answer a write; connecting again");
-                self.connection = self.target.pool(1);
+            } else {
+                self.write_in_time(group).await;
             }
         }
         if tokio::time::timeout(DATABASE_TIMEOUT, self.reconnect()).await.is_err() {
             tracing::warn!("the writer's connection did not close in time");
+        }
+    }
+
+    /// Writes to PostgreSQL, whose connection may be silent. Such a one is dropped, since closing it would hang.
+    async fn write_in_time(&mut self, group: Group) {
+        if self.epoch.as_ref().is_some_and(|epoch| epoch.ended.is_cancelled()) {
+            self.epoch = self.target.primary().map(|primary| primary.epoch());
+            self.connection = self.target.pool(1);
+        }
+        let epoch = self.epoch.clone();
+        let write = self.write_or_split(group).map(Ok);
+        if let Err(error) = during(epoch.as_deref(), DATABASE_TIMEOUT, write).await {
+            // The group's replies were dropped with it, which its callers take for a failure.
+            tracing::error!(%error, "the database did not answer a write; connecting again");
+            self.connection = self.target.pool(1);
         }
     }
 

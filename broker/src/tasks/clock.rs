@@ -14,6 +14,12 @@ impl Broker {
         spawn(self, watch(self.clone(), delay));
     }
 
+    /// Not while this node's clock disagrees with the database's, since either may be wrong. Nor while it is
+    /// out of touch, when what it knows of retention and expiry may be out of date.
+    pub(super) fn may_delete_by_time(&self) -> bool {
+        ClockReading::take().is_trusted() && self.0.shard_leases.is_fresh()
+    }
+
     /// Keeps waits from growing by the step that the clock has gone back.
     async fn rewind(&self, step: Duration) {
         self.0.catalog.cursors().iter().for_each(|cursor| cursor.rewind(step));
@@ -24,15 +30,31 @@ impl Broker {
 async fn watch(broker: Broker, delay: Duration) {
     log_and_pause("looking for notices from the future", broker.rewind_notices_at_start().await).await;
     let mut apart_since: Option<(Instant, i64)> = None;
+    let mut trusted = true;
     loop {
         tokio::time::sleep(TICK).await;
-        let reading @ ClockReading { system, own } = ClockReading::take();
+        let reading @ ClockReading { system, own, database } = ClockReading::take();
         reading.note_agreement();
+        if let Some(database) = database.filter(|_| reading.is_trusted() != trusted) {
+            trusted = !trusted;
+            if trusted {
+                tracing::info!("this node's clock agrees with the database's again");
+            } else {
+                tracing::error!(
+                    %system, %database, %own,
+                    "this node's clock disagrees with the database's; it deletes nothing by time until they agree"
+                );
+            }
+        }
         if !reading.is_apart() {
             reading.follow();
             if apart_since.take().is_some() {
                 tracing::info!("the system's clock agrees with Belfry's again");
             }
+            continue;
+        }
+        if reading.disputes(system) {
+            apart_since = None;
             continue;
         }
         // A further step has its own wait.

@@ -58,7 +58,7 @@ async fn relay(broker: &Broker, id: TopicId, rows: Vec<Model>) -> Result<()> {
     }
     let moved = Column::Id.is_in(rows.iter().map(|row| row.id));
     let messages: Vec<_> = rows.into_iter().filter_map(decode).collect();
-    if let Some(topic) = broker.0.catalog.topic_by_id(id).filter(|_| !messages.is_empty()) {
+    if let Some(topic) = broker.0.catalog.topic_unless_deleted(id)?.filter(|_| !messages.is_empty()) {
         topic.append(messages, Expect::Anything, Repeat::KeepFirst).await?;
     }
     let transaction = broker.0.store.begin().await?;

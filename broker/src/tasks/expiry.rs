@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::log_and_pause;
 use crate::catalog::Change;
-use crate::model::{Milestone, NoticeKind, Result, Timestamp};
+use crate::model::{Code, Milestone, NoticeKind, Result, Timestamp};
 use crate::service::Broker;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -22,8 +22,8 @@ pub(super) async fn run(broker: Broker) {
 
 async fn pass_milestones(broker: &Broker) -> Result<()> {
     loop {
-        let mut due = broker.0.catalog.milestones_due(Timestamp::now(), AT_ONCE);
-        if due.is_empty() {
+        let mut due = broker.0.catalog.milestones_due(Timestamp::now().by_every_clock(), AT_ONCE);
+        if due.is_empty() || !broker.may_delete_by_time() {
             return Ok(());
         }
         due.sort();
@@ -31,7 +31,12 @@ async fn pass_milestones(broker: &Broker) -> Result<()> {
         for id in due {
             // Another node may have been first, and then this one only has to catch up.
             transaction.changed(Change::Subscription(id));
-            let Some(mut subscription) = transaction.find(id).await? else { continue };
+            let found = match transaction.find(id).await {
+                // Reading it back after the commit sets it aside.
+                Err(error) if error.code == Code::Internal => None,
+                found => found?,
+            };
+            let Some(mut subscription) = found else { continue };
             let next = subscription
                 .lifecycle
                 .next_milestone(subscription.settings.lease, subscription.settings.reminders);

@@ -4,6 +4,7 @@
 
 mod clock;
 mod cluster;
+mod database;
 mod event_relay;
 mod expiry;
 mod lapses;
@@ -20,19 +21,21 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use tokio::sync::mpsc;
 
-pub use startup::Options;
+pub use startup::{Options, Tuning};
 
 use crate::log::Feed;
 use crate::model::Result;
 use crate::service::Broker;
 
 const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
+const SET_ASIDE_RETRY: Duration = Duration::from_secs(5);
 const FEEDS_AT_ONCE: usize = 8;
 
 fn start_tasks(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
     let (saver, stop) = (broker.0.saver.clone(), broker.0.stop.clone());
     broker.0.tasks.spawn(async move { saver.run(&stop).await });
     spawn(broker, catch_up(lagging));
+    spawn(broker, retry_set_aside(broker.clone()));
     spawn(broker, expiry::run(broker.clone()));
     spawn(broker, lapses::run(broker.clone()));
     spawn(broker, retention::run(broker.clone()));
@@ -51,6 +54,13 @@ async fn log_and_pause(doing: &str, outcome: Result<()>) {
     if let Err(error) = outcome {
         tracing::error!(%error, "{doing} failed; trying again");
         tokio::time::sleep(PAUSE_AFTER_FAULT).await;
+    }
+}
+
+async fn retry_set_aside(broker: Broker) {
+    loop {
+        tokio::time::sleep(SET_ASIDE_RETRY).await;
+        log_and_pause("reading the rows that are set aside", broker.0.loader.retry_set_aside().await).await;
     }
 }
 

@@ -47,6 +47,9 @@ async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
 }
 
 async fn purge(broker: &Broker) -> Result<()> {
+    if !broker.may_delete_by_time() {
+        return Ok(());
+    }
     let store = &broker.0.store;
     let (now, old) = (Timestamp::now().micros(), (Timestamp::now() - KEPT_FOR).micros());
     delete_below::<change::Entity>(

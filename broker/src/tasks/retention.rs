@@ -27,6 +27,8 @@ pub(super) async fn run(broker: Broker) {
         tokio::time::sleep(TICK).await;
         let mut earlier = std::mem::take(&mut known);
         for topic in broker.0.catalog.all_topics() {
+            // A round can take long, and meanwhile the topic may have changed or been set aside.
+            let Some(topic) = broker.0.catalog.topic_by_id(topic.id) else { continue };
             let mut marks = earlier.remove(&topic.id).unwrap_or_default();
             log_and_pause("applying retention", apply_retention(&broker, &topic, &mut marks).await).await;
             known.insert(topic.id, marks);
@@ -45,6 +47,9 @@ async fn apply_retention(broker: &Broker, topic: &Topic, marks: &mut Watermarks)
         marks.checkpoint = (bounds.head, now);
     }
     if topic.settings.retention.is_none() || bounds.first == bounds.head || feed.is_failing() {
+        return Ok(());
+    }
+    if !broker.may_delete_by_time() {
         return Ok(());
     }
     if marks.oldest.is_none_or(|(position, _)| position != bounds.first) {

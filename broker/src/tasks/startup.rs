@@ -6,13 +6,17 @@ use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{remote_logs, start_tasks};
+use super::database::follow_primary;
+use super::{remote_logs, spawn, start_tasks};
 use crate::catalog::Loader;
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Log, Logs, TailBudget};
 use crate::model::{Quotas, Result, random_token};
 use crate::service::{Broker, BrokerInner, Cluster, Gate, Meters, Node, NodeOptions};
-use crate::store::{Connections, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, open_data_key};
+use crate::store::{
+    Connections, DEFAULT_CONNECTIONS, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, Watcher,
+    open_data_key,
+};
 use crate::sync::{PeerNotifier, ShardLeases};
 
 pub struct Options {
@@ -27,17 +31,35 @@ pub struct Options {
     pub jetstream: Option<JetStreamOptions>,
 }
 
+/// Options that have a default.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Tuning {
+    /// The most connections to PostgreSQL that are open together. It must be 9 or more.
+    pub database_connections: u32,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { database_connections: DEFAULT_CONNECTIONS }
+    }
+}
+
 impl Broker {
     /// Opens and migrates the database, and loads keys, topics and subscriptions.
     pub async fn open(options: Options) -> Result<Self> {
+        Self::open_with(options, Tuning::default()).await
+    }
+
+    /// As [`Self::open`].
+    pub async fn open_with(options: Options, tuning: Tuning) -> Result<Self> {
         let id = random_token(12);
-        let connections = Connections::open(&options.database, &id).await?;
-        let (cluster, single_node) = match (options.node, &options.database) {
+        let mut connections = Connections::open(&options.database, &id, tuning.database_connections).await?;
+        let watcher = connections.watcher.take().inspect(Watcher::start_clock);
+        let (cluster, single_node) = match (options.node, connections.cluster.take()) {
             (None, _) => (None, None),
-            (Some(node), Database::Postgres(_)) => {
-                (Some(Arc::new(Cluster::new(id, node, connections.writer.pool(3)))), None)
-            }
-            (Some(node), Database::Sqlite(_)) => (None, Some(Node::single(id, node))),
+            (Some(node), Some(pool)) => (Some(Arc::new(Cluster::new(id, node, pool))), None),
+            (Some(node), None) => (None, Some(Node::single(id, node))),
         };
         let (store, writer) = Store::new(connections);
         let (writer_task, stop_writer) = (TaskTracker::new(), CancellationToken::new());
@@ -94,6 +116,9 @@ impl Broker {
             store,
         }));
         broker.load_and_join().await?;
+        if let Some(watcher) = watcher {
+            spawn(&broker, follow_primary(broker.clone(), watcher));
+        }
         remote_logs::check_all(&broker).await;
         start_tasks(&broker, lagging_out);
         stop_on_failure.disarm();

@@ -195,6 +195,11 @@ async fn put(broker: &Broker, channel: &TopicName, policy: &Policy<'_>, target: 
             tracing::error!(%error, channel = &**channel, "cannot create a channel's outgoing webhook");
             Ok(Put::Refused)
         }
+        // It exists but is set aside, and gets its backlog once it has been repaired.
+        Err(error) if matches!(error.code, Code::Internal | Code::SubscriptionNotFound) => {
+            tracing::error!(%error, channel = &**channel, "cannot read a channel's outgoing webhook");
+            Ok(Put::Done)
+        }
         other => other.map(|_| Put::Done),
     }
 }

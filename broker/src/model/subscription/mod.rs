@@ -105,7 +105,9 @@ impl Subscription {
 
     /// Messages published before this are past its retention or its topic's.
     pub(crate) fn cutoff(&self, topic_cutoff: Timestamp, now: Timestamp) -> Timestamp {
-        self.settings.retention.map_or(topic_cutoff, |retention| topic_cutoff.max(now - retention))
+        self.settings
+            .retention
+            .map_or(topic_cutoff, |retention| topic_cutoff.max(now.by_every_clock() - retention))
     }
 
     pub(crate) fn next_milestone(&self) -> Option<Timestamp> {

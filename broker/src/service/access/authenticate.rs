@@ -58,6 +58,7 @@ impl Broker {
     ) -> Result<Caller> {
         // Another node may just have replaced the secret.
         self.synchronize().await?;
+        self.0.catalog.require_readable_subscription(id)?;
         let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
         let subscription = subscription.filter(|found| proves(found)).ok_or_else(unauthenticated)?;
         Ok(Caller::new(Credential::Token(subscription)))
@@ -97,6 +98,7 @@ impl Broker {
             caller.require(Role::Subscribe)?;
         }
         self.synchronize().await?;
+        self.0.catalog.require_readable_subscription(id)?;
         let cursor = self.0.catalog.cursor(id).filter(|cursor| caller.sees(&cursor.subscription()));
         let cursor = cursor.filter(|cursor| self.may_share(caller, &cursor.subscription()));
         cursor.ok_or_else(Subscription::not_found)

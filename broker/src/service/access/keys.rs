@@ -73,6 +73,8 @@ impl Broker {
     /// an admin key has made outlasts that key.
     pub async fn delete_key(&self, caller: &Caller, id: &str) -> Result<()> {
         let key = self.keys(caller).await?.into_iter().find(|key| key.id == id);
+        // Another node may be able to read it, so nobody must take it for deleted.
+        self.0.catalog.require_readable_key(id)?;
         let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
         if key.root {
             return Err(Code::WrongState
@@ -104,10 +106,11 @@ impl Broker {
         let mut transaction = self.begin_change().await?;
         transaction.lock("root key").await?;
         let current = Entity::find().filter(Column::Root.eq(true)).one(transaction.db()).await?;
-        let current = current.map(|row| Key::from_row(row, &self.0.sealer)).transpose()?;
         if let Some(current) = &current {
             transaction.changed(Change::Key(current.id.clone()));
-            if token.is_none_or(|token| token == current.token()) {
+            // One that cannot be read stays too, unless another is given.
+            let stored = Key::from_row(current.clone(), &self.0.sealer);
+            if token.is_none_or(|token| stored.is_ok_and(|stored| stored.token() == token)) {
                 return transaction.commit().await.map(|()| None);
             }
             delete_key(&transaction.inner, &self.0.sealer, &current.id).await?;

@@ -57,16 +57,9 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    pub fn new(id: String, options: NodeOptions, pool: DatabaseConnection) -> Self {
+    pub fn new(id: String, options: NodeOptions, pool: Timed<DatabaseConnection>) -> Self {
         let (changes, membership_changed) = Default::default();
-        Self {
-            id,
-            options,
-            started_at: Timestamp::now(),
-            pool: Timed::pool(pool),
-            changes,
-            membership_changed,
-        }
+        Self { id, options, started_at: Timestamp::now(), pool, changes, membership_changed }
     }
 }
 

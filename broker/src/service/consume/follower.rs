@@ -34,7 +34,7 @@ pub enum Closed {
     Suspended,
     /// The key has been deleted, or the token replaced.
     Revoked,
-    /// The server is stopping.
+    /// The server is stopping, or cannot serve this follower for now. Connect again.
     Draining,
 }
 
@@ -212,11 +212,17 @@ impl Follower {
         Ok(())
     }
 
+    /// The client is to come back, unless what it follows has really been deleted.
+    fn taken_out(&self) -> Closed {
+        let deleted = self.broker.0.catalog.was_deleted(&self.feed, self.cursor.as_deref());
+        if deleted { Closed::Deleted } else { Closed::Draining }
+    }
+
     fn closed(&self) -> Option<Closed> {
         let state = self.cursor.as_ref().map(|cursor| (cursor.is_removed(), cursor.subscription_state()));
         Some(match state {
-            Some((true, _)) => Closed::Deleted,
-            None if self.broker.0.catalog.topic_by_id(self.feed.topic).is_none() => Closed::Deleted,
+            Some((true, _)) => self.taken_out(),
+            None if !self.broker.0.catalog.has_feed(&self.feed) => self.taken_out(),
             Some((_, State::Expired)) => Closed::Expired,
             _ if !self.broker.still_admits(&self.caller) => Closed::Revoked,
             Some((_, State::Active | State::Paused)) | None => return None,

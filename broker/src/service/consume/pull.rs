@@ -64,7 +64,12 @@ impl Broker {
         loop {
             let seen = cursor.wake_count();
             if cursor.is_removed() {
-                return Err(Subscription::not_found());
+                let deleted = self.0.catalog.was_deleted(&cursor.feed, Some(&cursor));
+                return if deleted {
+                    Err(Subscription::not_found())
+                } else {
+                    Ok((cursor.subscription(), Vec::new()))
+                };
             }
             if !self.still_admits(caller) {
                 return Err(Code::Unauthenticated.because("The key or token is no longer valid."));

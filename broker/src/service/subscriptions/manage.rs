@@ -38,6 +38,7 @@ impl Broker {
         let identity = match topic {
             Some(topic) => {
                 caller.require_on(Role::Subscribe, topic)?;
+                self.0.catalog.require_readable_topic(project, topic)?;
                 let topic = self.look_up(|catalog| catalog.topic(project, topic)).await?;
                 Identity::NameInTopic(name.into()).digest(format, project, topic.map(|topic| topic.id), None)
             }
@@ -65,6 +66,7 @@ impl Broker {
         self.synchronize().await?;
         let topic = topic.map(|name| {
             caller.require_on(Role::Subscribe, name)?;
+            self.0.catalog.require_readable_topic(caller.project(), name)?;
             Ok::<_, Error>(self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)?.id)
         });
         let mut subscriptions = self.0.catalog.subscriptions(caller.project(), topic.transpose()?);

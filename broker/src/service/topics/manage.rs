@@ -40,6 +40,7 @@ impl Broker {
     ) -> Result<(Arc<Topic>, bool)> {
         caller.require_on(Role::Admin, name)?;
         let project = caller.project();
+        self.0.catalog.require_readable_topic(project, name)?;
         if log != Some(LogKind::JetStream) {
             return self.write_topic(project, name, None, change).await;
         }
@@ -141,6 +142,7 @@ impl Broker {
     pub async fn topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
         caller.require_on(Role::Admin, name)?;
         self.synchronize().await?;
+        self.0.catalog.require_readable_topic(caller.project(), name)?;
         self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)
     }
 
@@ -173,6 +175,7 @@ impl Broker {
         if let Some(topic) = self.look_up(|catalog| catalog.topic(caller.project(), name)).await? {
             return Ok(topic);
         }
+        self.0.catalog.require_readable_topic(caller.project(), name)?;
         let initial = match missing {
             Missing::Create(settings) => (**settings).clone(),
             Missing::CreateForAdmin if caller.is_admin() => TopicSettings::default(),

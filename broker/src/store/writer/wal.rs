@@ -76,7 +76,7 @@ mod tests {
     async fn a_log_that_a_reader_kept_long_is_emptied_when_it_has_grown_again() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("belfry.db");
-        let target = Target::new(&Database::Sqlite(file.clone()), "test").unwrap();
+        let target = Target::open(&Database::Sqlite(file.clone()), "test").await.unwrap();
         let (writer, readers, mut wal) = (target.pool(1), target.pool(1), Wal::of(&file));
         writer.execute_unprepared("CREATE TABLE t (b)").await.unwrap();
         let mut size_after_writing = async |bytes: u64| {

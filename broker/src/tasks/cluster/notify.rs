@@ -12,7 +12,7 @@ use sea_orm::sqlx::{self, Executor};
 use sea_orm::{ConnectionTrait, DbErr, RuntimeErr};
 
 use crate::log::Bounds;
-use crate::model::{Result, TopicId};
+use crate::model::{Error, Result, TopicId};
 use crate::service::{Broker, Cluster, sql};
 use crate::store::within;
 use crate::sync::PeerMessage;
@@ -45,7 +45,10 @@ pub(super) async fn send_queued(broker: Broker, cluster: Arc<Cluster>) {
 
 pub(super) async fn listen(broker: Broker, cluster: Arc<Cluster>) {
     loop {
-        log_and_pause("listening to other nodes", receive(&broker, &cluster).await).await;
+        let ended = cluster.pool.epoch().map(|epoch| epoch.ended.clone()).unwrap_or_default();
+        let outcome = ended.run_until_cancelled(receive(&broker, &cluster)).await;
+        let moved = || Err(Error::unavailable("The connection to the primary was lost."));
+        log_and_pause("listening to other nodes", outcome.unwrap_or_else(moved)).await;
     }
 }
 

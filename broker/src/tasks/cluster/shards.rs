@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use belfry_entity::{node, progress, shard};
 use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
 
+use crate::catalog::Change;
 use crate::cursor::Cursor;
 use crate::model::{Result, SubscriptionId};
 use crate::service::{Broker, Cluster, sql};
@@ -117,12 +118,16 @@ impl ShardBalancer {
         for chunk in cursors.chunks(ROWS_PER_STATEMENT) {
             let ids = chunk.iter().map(|cursor| cursor.subscription().id.hex());
             let rows = progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(ids));
+            let mut unreadable = Vec::new();
             for row in rows.all(&self.cluster.pool).await? {
-                if let Some(cursor) =
-                    self.broker.0.catalog.cursor(SubscriptionId::from_stored(&row.subscription_id)?)
-                {
-                    cursor.inherit(&row)?;
+                let id = SubscriptionId::from_stored(&row.subscription_id)?;
+                if self.broker.0.catalog.cursor(id).is_some_and(|cursor| cursor.inherit(&row).is_err()) {
+                    unreadable.push(Change::Subscription(id));
                 }
+            }
+            if !unreadable.is_empty() {
+                // The loader meets the same fault, and sets them aside.
+                self.broker.0.loader.apply_changes(unreadable).await?;
             }
         }
         for (shard, fence) in gained {

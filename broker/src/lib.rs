@@ -1,8 +1,8 @@
 //! Belfry's core: keys, topics, the log, subscriptions and their progress. It knows no HTTP.
 //!
-//! Everything goes through a [`Broker`]. An operation takes a [`Caller`] and checks its rights, so
-//! no API is a way round them. The few that take none are for the worker pool, or hold their own
-//! proof, such as a link's token.
+//! Everything goes through a [`Broker`]. An operation takes a [`Caller`] and checks its rights, so no API can
+//! bypass them. The few that take none are for the worker pool, or hold their own proof, such as a link's
+//! token.
 //!
 //! The modules are layers, and each imports only those before it: `model`, `sync`, `log`, `store`,
 //! `cursor`, `catalog`, `service`, `tasks`.

@@ -1,5 +1,5 @@
-//! Why something is not in the catalogue. What is set aside, or is being read again, has not been deleted, so
-//! nobody may be told that it was, and nothing that belongs to it may be removed.
+//! Why something is not in the catalogue. A row that is set aside or being reloaded has not been deleted, so
+//! it must not be reported as deleted, and nothing that belongs to it may be removed.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -65,7 +65,7 @@ impl Catalog {
         self.maps.read().topics.get(&feed.topic).is_some_and(|topic| Arc::ptr_eq(&topic.feed, feed))
     }
 
-    /// For a cursor, or else a feed, that has been taken out: whether it is gone for good.
+    /// Whether a cursor, or else a feed, that was removed from the catalogue has been deleted permanently.
     pub fn was_deleted(&self, feed: &Feed, cursor: Option<&Cursor>) -> bool {
         let maps = self.maps.read();
         let remains = match cursor.map(|cursor| cursor.subscription().id) {
@@ -75,7 +75,7 @@ impl Catalog {
         !remains && maps.forgotten == maps.reloaded
     }
 
-    /// How often the topics have been forgotten, if they have not been read again since.
+    /// How many times the topics have been dropped from memory, if they have not been reloaded since.
     pub fn reload_owed(&self) -> Option<u64> {
         let maps = self.maps.read();
         (maps.forgotten != maps.reloaded).then_some(maps.forgotten)
@@ -85,7 +85,7 @@ impl Catalog {
         self.maps.write().reloaded = owed;
     }
 
-    /// Templates are not kept in memory, so one is set aside when a read meets it.
+    /// Templates are not kept in memory, so one is set aside when reading it fails.
     pub fn readable_templates(&self, rows: Vec<ReadRow<String, template::Model>>) -> Vec<Template> {
         let readable = |(id, row): ReadRow<String, template::Model>| {
             let place = id.map_or_else(|| Row::Nameless("templates", String::new()), Row::Template);

@@ -1,6 +1,6 @@
 //! Reading rows into the catalogue: all of them at start-up, and the changed ones afterwards.
 //!
-//! Rows are read many to a query. One that cannot be read is set aside, and only a failure of the database
+//! Each query reads many rows. A row that cannot be read is set aside, and only a failure of the database
 //! fails a load.
 
 mod access;
@@ -20,7 +20,7 @@ use crate::model::{Result, Sealer, SubscriptionId, TopicId};
 use crate::store::{ROWS_PER_STATEMENT, Store, read_ids, read_rows};
 use crate::sync::{Followers, ReadyQueue};
 
-/// Holds all that it takes to turn rows into working topics and cursors, and to signal the changes.
+/// Everything needed to turn rows into working topics and cursors, and to signal the changes.
 pub(crate) struct Loader {
     pub catalog: Arc<Catalog>,
     pub store: Store,
@@ -45,7 +45,7 @@ impl Loader {
         Ok(())
     }
 
-    /// Names all that is stored or remembered, for a node that may have missed changes.
+    /// Lists everything in the database or in memory as changed, for a node that may have missed changes.
     pub async fn everything(&self) -> Result<Vec<Change>> {
         let db = &self.store.read;
         let mut all = vec![Change::Notices, Change::Events];
@@ -86,7 +86,7 @@ impl Loader {
         self.followers.wake_all();
     }
 
-    /// Looks whether the rows that are set aside have been repaired. With none, it makes no query.
+    /// Checks whether the rows that are set aside have been repaired. With none, it makes no query.
     pub async fn retry_set_aside(&self) -> Result<()> {
         let rows = self.catalog.maps.read().set_aside.rows();
         let mut changes = Vec::new();

@@ -43,7 +43,7 @@ pub(crate) enum Change {
 #[derive(Default)]
 pub(crate) struct Catalog {
     maps: RwLock<Maps>,
-    /// Held from reading a row until it is in the maps, so an older read cannot land on a newer.
+    /// Held from reading a row until it is in the maps, so an older read cannot overwrite a newer one.
     loading: tokio::sync::Mutex<()>,
     /// Changes that could not be read back yet.
     deferred: Mutex<BTreeSet<Change>>,
@@ -65,7 +65,7 @@ struct Maps {
     /// When each subscription is next due a reminder, expiry or removal.
     milestones: BTreeSet<(Timestamp, SubscriptionId)>,
     set_aside: SetAside,
-    /// How often all topics have been dropped, and after which of those times they were last read again.
+    /// How many times all topics have been dropped from memory, and that count at the last reload.
     forgotten: u64,
     reloaded: u64,
 }

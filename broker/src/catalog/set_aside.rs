@@ -13,7 +13,7 @@ pub(crate) enum Row {
     /// With its progress.
     Subscription(SubscriptionId),
     Template(String),
-    /// A row of this table whose very id is damaged, with what can be shown of it.
+    /// A row of this table whose id is damaged, with the readable part of that id.
     Nameless(&'static str, String),
 }
 
@@ -40,7 +40,7 @@ pub(super) struct SetAside {
     rows: BTreeMap<Row, String>,
     /// The project and name of each such topic, where those can be read.
     topic_names: HashMap<TopicId, (String, String)>,
-    /// Subscriptions that wait for their topic, and may well be sound themselves.
+    /// Subscriptions that wait for their topic, and may be readable themselves.
     waiting: HashMap<SubscriptionId, TopicId>,
 }
 
@@ -66,7 +66,7 @@ impl SetAside {
         self.waiting.insert(subscription, topic);
     }
 
-    /// For a row that has been read, or is gone. Says whether it had been set aside.
+    /// For a row that has been read, or is gone. Returns whether it had been set aside.
     pub fn remove(&mut self, row: &Row) -> bool {
         let waited = match row {
             Row::Subscription(id) => self.waiting.remove(id).is_some(),

@@ -1,8 +1,8 @@
 //! Checks subscriptions against the opt-outs and keys that the database holds.
 //!
-//! An opt-out or a deleted key changes the rows that it concerns, in its own transaction. But a row can
-//! miss that, as in a restore or under an older release. So no subscription enters the catalog
-//! unchecked, and all that sends reads its state from there.
+//! An opt-out or a deleted key changes the rows that it concerns, in its own transaction. But a row can miss
+//! that, as in a restore or under an older release. So every subscription is checked before it enters the
+//! catalog, and all sending reads its state from there.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -55,7 +55,7 @@ impl Standing {
         }
         for some in owners.chunks(ROWS_PER_STATEMENT) {
             let query = api_key::Entity::find().filter(api_key::Column::Owner.is_in(some.to_vec()));
-            // Only these columns, so that damage to another fails no load.
+            // Only these columns, so that damage to another does not fail the load.
             let query = query.select_only().columns([
                 api_key::Column::Owner,
                 api_key::Column::Project,
@@ -68,7 +68,7 @@ impl Standing {
         Ok(standing)
     }
 
-    /// Cancels or suspends a subscription that has lost consent or access, and says whether it did.
+    /// Cancels or suspends a subscription that has lost consent or access, and returns whether it did.
     pub fn enforce(&self, subscription: &mut Subscription) -> bool {
         let now = Timestamp::now();
         let revoked =
@@ -83,7 +83,7 @@ impl Standing {
             return None;
         }
         let scopes = self.opt_outs.get(&subscription.recipient()?.fingerprint())?;
-        // Someone who has left one topic may be asked about it again.
+        // Someone who has unsubscribed from one topic may be asked about it again.
         OptOut::among(scopes, &subscription.scope())
             .filter(|opt_out| *opt_out == OptOut::Everywhere || subscription.lifecycle.is_confirmed())
     }
@@ -116,7 +116,7 @@ impl Lapsed {
         self.added.notify_one();
     }
 
-    /// Waits for some, and gives up to `most` in the order in which to lock them.
+    /// Waits until there are some, and returns up to `most` in lock order.
     pub async fn take(&self, most: usize) -> Vec<SubscriptionId> {
         loop {
             let ids: Vec<_> = std::iter::from_fn(|| self.ids.lock().pop_first()).take(most).collect();

@@ -47,7 +47,7 @@ impl Subscription {
                 headers: secrets.headers,
                 secret_metadata: secrets.metadata,
                 push_keys: secrets.push_keys,
-                // A clone has none of the spare room that parsing leaves in lists.
+                // A clone has none of the spare capacity that parsing leaves in lists.
                 filter: stored.own.filter.clone(),
                 ..stored.own
             },
@@ -62,7 +62,7 @@ impl Subscription {
         })
     }
 
-    /// What a newer release has put in the row that this `replaces` is kept.
+    /// Keeps whatever a newer release has stored in the row that this `replaces`.
     pub(crate) fn to_row(&self, sealer: &Sealer, replaces: Option<&Model>) -> Result<Model> {
         let own = self.settings.clone();
         let (headers, metadata) = (own.headers.clone(), own.secret_metadata.clone());

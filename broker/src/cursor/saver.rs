@@ -1,4 +1,4 @@
-//! The one task that saves progress: in batches a few times a second, or at once for those who wait.
+//! The one task that saves progress: in batches a few times per second, or at once for callers that wait.
 //!
 //! A save states the version of the row that it replaces, and is checked under that row's lock. So
 //! of two nodes that move one cursor, the second finds out, and progress never goes back. The
@@ -37,7 +37,7 @@ struct Queues {
     now: Vec<Arc<Cursor>>,
     soon: Vec<Arc<Cursor>>,
     soon_due: Option<Instant>,
-    /// Cursors with losses to report, by when they may.
+    /// Cursors with losses to report, by the time at which they may be reported.
     later: BTreeMap<(Instant, SubscriptionId), Weak<Cursor>>,
 }
 
@@ -72,7 +72,7 @@ enum Permission {
     /// A consumer's change or a seek, which any node may make.
     Anyone,
     Fence(i64),
-    /// Another node holds the shard. What this one sent is still history.
+    /// Another node holds the shard. This node's attempts are still recorded.
     None,
 }
 
@@ -193,7 +193,8 @@ impl Saver {
         }
     }
 
-    /// Writes the entries that nobody has overtaken, and returns the rows as they were before.
+    /// Writes the entries whose rows nobody else has saved meanwhile, and returns the rows as they were
+    /// before.
     async fn write(&self, entries: &mut [Entry]) -> Result<HashMap<String, Model>> {
         let transaction = self.store.begin().await?;
         if self.store.is_shared() {
@@ -247,7 +248,8 @@ impl Saver {
     }
 }
 
-/// Takes away the rights whose shard has a new holder, and keeps the others' until the commit.
+/// Revokes the permission of entries whose shard has a new holder, and locks the other shards until the
+/// commit.
 async fn check_fences(transaction: &Transaction, entries: &mut [Entry]) -> Result<()> {
     let fenced = entries.iter().filter(|entry| matches!(entry.permission, Permission::Fence(_)));
     let numbers: BTreeSet<i32> = fenced.map(|entry| entry.cursor.shard.0.into()).collect();
@@ -348,7 +350,7 @@ impl Entry {
     }
 }
 
-/// A send fails only when its waiter has gone, and then nobody is left to tell.
+/// Sending fails only if the waiter is gone, so that error is ignored.
 fn answer(waiters: Vec<Waiter>, outcome: &Result<Saved>) {
     for waiter in waiters {
         waiter.send(outcome.clone()).ok();

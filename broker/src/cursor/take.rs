@@ -1,7 +1,7 @@
-//! Handing out messages: those due another attempt first, then fresh ones from the log.
+//! Handing out messages: those due for another attempt first, then new ones from the log.
 //!
-//! Each step plans under the ledger's lock, reads without it, and applies under it again if the
-//! plan still stands.
+//! Each step plans while the cursor's state is locked, reads without the lock, and locks it again to apply
+//! the plan if that is still valid.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use crate::log::{LogSlice, PAGE_MESSAGES};
 use crate::model::{LossCause, Message, Receipt, Result, Subscription, Timestamp};
 use crate::store::{read_held_message, replay_queue};
 
-/// One handing-out stops at about this much data.
+/// One take stops at about this much data.
 pub(super) const TAKE_BYTES: usize = 8 << 20;
-/// With something in hand, a filtered reader looks no further than this.
+/// Once it has taken a message, a filtered reader scans no more messages than this.
 const TAKE_SCAN: usize = 4096;
 const REPLAY_BATCH: usize = 1000;
 
@@ -23,7 +23,7 @@ const REPLAY_BATCH: usize = 1000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Any,
-    /// Only those that are due another attempt.
+    /// Only those that are due for another attempt.
     Due,
     /// Only those that have never been handed out.
     Fresh,
@@ -37,14 +37,14 @@ pub struct Taken {
     pub(super) receipt: Receipt,
 }
 
-/// One handing-out in the making.
+/// The messages that one take has gathered so far.
 pub(super) struct TakeBuffer {
     subscription: Arc<Subscription>,
     most: usize,
     lease: Option<Duration>,
     bytes: usize,
     pub taken: Vec<Taken>,
-    /// Of the ledger, when the first message was taken.
+    /// The generation of the cursor's state when the first message was taken.
     pub generation: u64,
     /// The cursor has passed replayed dead letters, which are now due.
     reopened: bool,
@@ -68,7 +68,7 @@ impl TakeBuffer {
 }
 
 impl Cursor {
-    /// Fills the hand as far as it can. On an error, what is in it has still been handed out.
+    /// Fills the buffer as far as it can. After an error, the messages in it have still been handed out.
     pub(super) async fn fill(self: &Arc<Self>, buffer: &mut TakeBuffer, source: Source) -> Result<()> {
         let _reading = self.reading.lock().await;
         let (replays, full) = {
@@ -102,14 +102,14 @@ impl Cursor {
         Ok(())
     }
 
-    /// Says whether there may be more to take.
+    /// Returns whether there may be more to take.
     async fn take_due(self: &Arc<Self>, buffer: &mut TakeBuffer) -> Result<bool> {
         let (now, ordered) = (Timestamp::now(), buffer.subscription.settings.ordered);
         let due: Vec<_> = {
             let progress = &self.state.lock().progress;
             let due = progress.due(now, buffer.room(), ordered).into_iter();
             let due = due.filter_map(|position| Some((position, progress.get(position)?)));
-            // A lease of no length is due again at once, but not within the same hand.
+            // A lease of zero length is due again at once, but not within the same take.
             let own = buffer.taken.first().map(|taken| taken.receipt.serial);
             due.filter(|(_, open)| Some(open.serial) != own).collect()
         };
@@ -161,7 +161,7 @@ impl Cursor {
         })
     }
 
-    /// Says whether there may be more to take.
+    /// Returns whether there may be more to take.
     async fn take_fresh(self: &Arc<Self>, buffer: &mut TakeBuffer, page: usize) -> Result<bool> {
         let now = Timestamp::now();
         let ordered = buffer.subscription.settings.ordered;
@@ -235,7 +235,7 @@ impl Cursor {
     /// When the next open message is due, if any is waiting or leased.
     pub fn next_due(&self) -> Option<Timestamp> {
         let state = self.state.lock();
-        // A full journal is no time to wake: the bell rings once it has been saved.
+        // Nothing is due while the journal is full. The cursor is woken once that has been saved.
         state
             .progress
             .next_due(self.subscription.load().settings.ordered)

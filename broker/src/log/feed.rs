@@ -35,9 +35,9 @@ pub(crate) struct Feed {
     queued: AtomicBool,
     first: AtomicU64,
     head: AtomicU64,
-    /// Of a remote log: the head that the database is known to have, as its high-water mark.
+    /// For a remote log: the head that the database is known to have, as its high-water mark.
     marked: AtomicU64,
-    /// Of a remote log: the latest [`Self::check`] failed.
+    /// For a remote log: the latest [`Self::check`] failed.
     failing: AtomicBool,
     pub(super) holes: Holes,
     /// The topic's retention in microseconds.
@@ -117,7 +117,7 @@ impl Feed {
         self.log.append(self, batch).await
     }
 
-    /// Takes in consecutive messages that have just become durable.
+    /// Adds consecutive messages that have just become durable.
     pub fn appended(self: &Arc<Self>, messages: &[Arc<Message>]) {
         let Some(last) = messages.last() else { return };
         self.keep(messages);
@@ -127,7 +127,7 @@ impl Feed {
         self.ask_to_catch_up();
     }
 
-    /// Takes in bounds that the storage or another node has reported.
+    /// Applies bounds that the storage or another node has reported.
     pub fn observe(self: &Arc<Self>, bounds: Bounds) {
         self.head.fetch_max(bounds.head, SeqCst);
         self.first.fetch_max(bounds.first, SeqCst);
@@ -148,7 +148,7 @@ impl Feed {
         self.failing.load(SeqCst)
     }
 
-    /// As [`Self::refresh`], and makes sure that the storage gives out no position a second time.
+    /// As [`Self::refresh`], and makes sure that the storage never reuses a position.
     pub async fn check(self: &Arc<Self>) -> Result<()> {
         let known = self.head();
         let check = async {
@@ -161,7 +161,7 @@ impl Feed {
         outcome
     }
 
-    /// Gives a remote log that is missing an empty replacement, whose positions go on from the old one's.
+    /// Replaces a missing remote log with an empty one, whose positions continue from the old one's.
     pub async fn replace_if_missing(self: &Arc<Self>) -> Result<()> {
         if self.check().await.is_err() {
             self.log.create(self.topic, self.head()).await?;
@@ -185,7 +185,7 @@ impl Feed {
     }
 
     pub fn evict(&self, positions: Range<u64>) {
-        // Collected, so that the messages are freed after the lock is.
+        // Collected, so that the messages are freed after the lock is released.
         let _evicted: Vec<_> = self.tail.write().extract_if(positions, |_, _| true).collect();
     }
 
@@ -210,10 +210,10 @@ impl Feed {
         Ok(())
     }
 
-    /// Rings `wakeup` at the first message from `from` on that `selector` matches.
+    /// Wakes `wakeup` at the first message from `from` on that `selector` matches.
     ///
-    /// If such messages may already have gone by, the watch is hit at once, and its reader looks for
-    /// itself. With `rescan` the feed looks instead, once for all who ask.
+    /// If such messages may already have been routed, the reader is woken at once, and scans the log itself.
+    /// With `rescan` the feed scans instead, once for all readers that ask.
     pub fn watch(
         self: &Arc<Self>,
         from: u64,
@@ -228,7 +228,7 @@ impl Feed {
 
     fn ask_to_catch_up(self: &Arc<Self>) {
         if self.router.lags(self.head()) && !self.queued.swap(true, SeqCst) {
-            // The queue is closed only when the broker is.
+            // The queue is closed only when the broker has closed.
             self.services.lagging.send(self.clone()).ok();
         }
     }
@@ -238,7 +238,7 @@ impl Feed {
     pub async fn catch_up(self: &Arc<Self>) -> Result<()> {
         let outcome = self.route_some().await;
         self.queued.store(false, SeqCst);
-        // A remote log that fails would crowd out the others. Its next good check queues it again.
+        // A remote log that fails would crowd out the others. Its next successful check queues it again.
         if outcome.is_ok() || !self.is_remote() {
             self.ask_to_catch_up();
         }

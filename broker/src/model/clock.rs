@@ -1,9 +1,9 @@
 //! Belfry's clock. It is the system's, except that a step is followed only once it has lasted.
 //!
-//! A step may be a fault that is soon put right. Followed at once, it would end leases and retention
-//! for good, and leave times in the log that no later message may be before.
+//! A step may be a fault that is soon corrected. Following it at once would expire subscriptions and delete
+//! messages irreversibly, and leave future times in the log, which no later message may precede.
 //!
-//! PostgreSQL's clock is a second opinion. Belfry's clock takes a new time only when the system's and the
+//! PostgreSQL's clock is a cross-check. Belfry's clock takes a new time only when the system's and the
 //! database's agree on it, and a node that starts while they do not takes the one that all nodes share. While
 //! they disagree either may be wrong, so nothing is deleted by time, and a deadline must have passed by both.
 
@@ -34,7 +34,7 @@ const UNKNOWN: i64 = i64::MIN;
 /// How far Belfry's clock is ahead of the earlier of the system's and the database's.
 static LEAD: AtomicI64 = AtomicI64::new(0);
 
-/// It includes time asleep, so a machine that wakes has taken no step.
+/// It includes time suspended, so resuming a machine does not look like a clock step.
 #[cfg(target_os = "linux")]
 fn uptime() -> Duration {
     rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
@@ -61,12 +61,12 @@ impl ClockReading {
         Self { system: Timestamp::system(), own: at(own), database }
     }
 
-    /// Whether the database's clock speaks against this time.
+    /// Whether the database's clock disagrees with this time.
     pub(crate) fn disputes(&self, time: Timestamp) -> bool {
         self.database.is_some_and(|database| database.since(time).max(time.since(database)) > MAX_CLOCK_SKEW)
     }
 
-    /// Whether anything may be deleted, or ended for good, because its time has come.
+    /// Whether anything may be deleted, or expired permanently, because its time has come.
     pub(crate) fn is_trusted(&self) -> bool {
         !self.disputes(self.system) && !self.disputes(self.own)
     }
@@ -91,7 +91,7 @@ impl ClockReading {
     }
 }
 
-/// A reading of the database's clock, which runs on with the uptime.
+/// A reading of the database's clock, which advances with the uptime.
 #[derive(Clone, Copy)]
 pub(crate) struct DatabaseClock {
     offset: i64,
@@ -107,7 +107,7 @@ impl DatabaseClock {
         ClockReading::take().note_lead();
     }
 
-    /// As [`Self::note`], for a node that is starting, and so has no time of its own to keep to.
+    /// As [`Self::note`], for a node that is starting, and so has no earlier time of its own to preserve.
     pub(crate) fn start(self) {
         self.note();
         let reading = ClockReading::take();
@@ -124,7 +124,7 @@ pub(super) fn by_every_clock(now: Timestamp) -> Timestamp {
 }
 
 pub(super) fn now() -> Timestamp {
-    // This soon after a tick there is no room for a step, which spares reading the second clock.
+    // This soon after a tick the clock cannot have stepped far, so the second clock need not be read.
     let system = Timestamp::system();
     if (0..micros(CLOCK_TOLERANCE) / 2).contains(&system.micros().saturating_sub(AGREED_AT.load(Relaxed))) {
         return system;

@@ -266,7 +266,7 @@ impl Message {
 
     /// Renders once for all subscribers of a format. `render` must not call this method.
     pub fn rendered(&self, format: &'static str, render: impl FnOnce() -> Bytes) -> Bytes {
-        // Most messages meet one format, which is then read without a lock.
+        // Most messages are rendered in one format, which is then read without a lock.
         if let Some((_, bytes)) = self.first_rendering.get().filter(|(name, _)| *name == format) {
             return bytes.clone();
         }

@@ -29,7 +29,8 @@ impl Timestamp {
         super::clock::now()
     }
 
-    /// For a reading of [`Self::now`]: the time that every clock has reached. A message is given up only by this.
+    /// For a reading of [`Self::now`]: the time that every clock has reached. Messages expire only by this
+    /// time.
     pub(crate) fn by_every_clock(self) -> Self {
         super::clock::by_every_clock(self)
     }

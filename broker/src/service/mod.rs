@@ -77,9 +77,9 @@ pub(crate) struct BrokerInner {
     pub saver: Arc<Saver>,
     pub followers: Arc<Followers>,
     pub notices: Arc<Notify>,
-    /// Rung when a system event has been raised.
+    /// Notified when a system event has been raised.
     pub events: Arc<Notify>,
-    /// Rung when a topic has been deleted, and its messages are to be removed.
+    /// Notified when a topic has been deleted, and its messages are to be removed.
     pub topic_deleted: Notify,
     pub draining: CancellationToken,
     /// Everything that may still write. It ends before the writer does.

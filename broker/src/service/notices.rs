@@ -132,7 +132,7 @@ impl Broker {
         Ok(())
     }
 
-    /// The clock has gone back while no server ran if a notice was made, or tried, in the future.
+    /// If a notice was created or tried in the future, the clock has gone back while no server ran.
     pub(crate) async fn rewind_notices_at_start(&self) -> Result<()> {
         let db = &self.0.store.read;
         let Some(made) = Entity::find().order_by_desc(Column::CreatedAt).one(db).await? else {

@@ -24,10 +24,10 @@ fn named(caller: &Caller, name: &str) -> Select<Entity> {
     of_project(caller).filter(Column::Name.eq(name))
 }
 
-/// A template speaks on every topic, so a key that is held to some may not change one.
+/// A template applies to every topic, so a key that is limited to some topics may not change one.
 fn require_editor(caller: &Caller) -> Result<()> {
     if caller.require(Role::Admin)?.rights.topics.is_some() {
-        return Err(Code::Forbidden.because("Changing templates takes an admin key for all topics."));
+        return Err(Code::Forbidden.because("Changing templates requires an admin key for all topics."));
     }
     Ok(())
 }
@@ -75,7 +75,7 @@ impl Broker {
         Ok((Template::from_row(row)?, created))
     }
 
-    /// The project's templates, or those of one name, oldest first. Takes an admin key.
+    /// The project's templates, or those of one name, oldest first. Requires an admin key.
     pub async fn templates(&self, caller: &Caller, name: Option<&TemplateName>) -> Result<Vec<Template>> {
         caller.require(Role::Admin)?;
         let wanted = name.map_or_else(|| of_project(caller), |name| named(caller, name));

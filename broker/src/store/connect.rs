@@ -20,7 +20,7 @@ use crate::model::{Error, Result};
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
 /// As many as PgBouncer's default pool holds.
 pub(crate) const DEFAULT_CONNECTIONS: u32 = 20;
-/// Each pool then has two.
+/// With this many, each pool has two connections.
 const FEWEST_CONNECTIONS: u32 = 9;
 /// The writer's, the watcher's, and the one that listens to other nodes.
 const SINGLE_CONNECTIONS: u32 = 3;
@@ -50,7 +50,7 @@ pub enum Database {
 pub(crate) struct Connections {
     pub read: Timed<DatabaseConnection>,
     pub direct: Option<Timed<DatabaseConnection>>,
-    /// For a node's lease and its reading of changes.
+    /// For renewing the node lease and reading changes.
     pub cluster: Option<Timed<DatabaseConnection>>,
     pub watcher: Option<Watcher>,
     pub writer: Target,
@@ -83,9 +83,10 @@ impl Target {
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
-            // On macOS a plain fsync stops short of the disk.
+            // On macOS a plain fsync does not flush the disk's cache.
             .pragma("fullfsync", "on")
-            // Each number of messages in an insert is a statement, on two paths.
+            // Each row count of an insert is a separate statement, for both the shortcut and the ordinary
+            // commit.
             .statement_cache_capacity(160)
             .pragma("journal_size_limit", (64 << 20).to_string())
             .disable_statement_logging();

@@ -1,7 +1,7 @@
 //! Moving a stopped SQLite installation to PostgreSQL.
 //!
-//! The tables and columns are asked of the databases themselves, so no later migration can be left
-//! out. Sealed values are copied as they are, and open with the same master key.
+//! The tables and columns are read from the databases themselves, so no later migration can be left out.
+//! Encrypted values are copied as they are, and open with the same master key.
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ use crate::model::{Code, Error, Result, random_token};
 /// Few, since a row may be a message of several MiB.
 const ROWS_AT_ONCE: usize = 64;
 
-/// Is told how far the copy has come.
+/// Receives the progress of a copy.
 pub trait CopyProgress {
     fn started(&mut self, rows: u64);
     fn advanced(&mut self, table: &str, rows: u64);

@@ -36,7 +36,7 @@ impl Maintenance {
     /// them. Their owners get the keys that they have there, such as a new root key. `master_key` must open
     /// this database. Neither schema is changed.
     ///
-    /// The fault is an invalid value if the other file cannot be read. What was read until then has its effect.
+    /// Fails with `InvalidValue` if the other file cannot be read. What was read until then is applied.
     pub async fn keep_key_deletions_of(&self, file: &Path, master_key: &[u8; 32]) -> Result<u64> {
         let (other, _) = Self::read_only(file);
         let kept = async {
@@ -81,7 +81,7 @@ impl Maintenance {
         let owners: HashSet<_> = deleted.iter().map(|key| (&key.project, &key.owner)).collect();
         let has_root = Entity::find().filter(Column::Root.eq(true)).one(&self.0).await?.is_some();
         for key in Entity::find().all(from).await.map_err(unreadable)? {
-            // A key of another installation does not open.
+            // A key of another installation cannot be decrypted.
             if owners.contains(&(&key.project, &key.owner))
                 && !(key.root && has_root)
                 && sealer.open(key.id.as_bytes(), &key.secret).is_ok()

@@ -74,12 +74,12 @@ impl Maintenance {
     pub(super) fn read_only(file: &Path) -> (Self, u64) {
         let size = |file: &Path| file.metadata().map_or(0, |file| file.len());
         let logged = size(&wal_path(file));
-        // Unless it is called immutable, even a reader would leave a log behind.
+        // Unless it is opened as immutable, even a reader would leave a log behind.
         let options = SqliteConnectOptions::new().filename(file).read_only(true).immutable(logged == 0);
         (Self(Target::Sqlite(options.disable_statement_logging()).pool(1)), size(file) + logged)
     }
 
-    /// The fault is an invalid value if the SQLite file is damaged, or is another program's.
+    /// Fails with `InvalidValue` if the SQLite file is damaged, or is another program's.
     async fn check_file(&self, every_page: bool) -> Result<()> {
         const OWNER: &str = "SELECT CASE WHEN count(*) = 0 OR sum(name = 'seaql_migrations') THEN 'ok' \
                              ELSE 'its tables are another program''s' END FROM sqlite_schema";
@@ -140,7 +140,7 @@ impl Maintenance {
         Ok(())
     }
 
-    /// Fails unless the key opens the database. Says how many master keys do.
+    /// Fails unless the key opens the database. Returns how many master keys do.
     pub async fn check_master_key(&self, key: &[u8; 32]) -> Result<usize> {
         let wrapped_keys = self.wrapped_keys().await?;
         unwrap_data_key(&wrapped_keys, key).map(|_| wrapped_keys.len())
@@ -169,7 +169,7 @@ impl Maintenance {
     }
 }
 
-/// SQLite's own words, if they mean that the file is damaged or is no database.
+/// SQLite's error message, if it means that the file is damaged or is no database.
 fn damage(error: &DbErr) -> Option<String> {
     const CORRUPT: i32 = 11;
     const NOT_A_DATABASE: i32 = 26;

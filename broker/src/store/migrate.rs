@@ -26,7 +26,7 @@ pub(super) async fn migrate(target: &Target) -> Result<Vec<String>> {
     applied
 }
 
-/// Takes one transaction, so a crash leaves no migration half done. With none missing, it only reads.
+/// Uses one transaction, so a crash leaves no migration half done. With none missing, it only reads.
 async fn apply_missing(database: &DatabaseConnection) -> Result<Vec<String>> {
     let transaction = database.begin().await.map_err(unusable)?;
     if database.get_database_backend() == DbBackend::Postgres {

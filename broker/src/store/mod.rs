@@ -57,7 +57,7 @@ use writer::{Job, Writer};
 
 use crate::model::{Error, Result};
 
-/// Rows a statement, so that none nears a database's limit on parameters.
+/// Rows per statement, so that none nears a database's limit on parameters.
 pub(crate) const ROWS_PER_STATEMENT: usize = 500;
 /// The same for rows that hold a message, each of which may be several MiB.
 pub(crate) const BODIES_PER_STATEMENT: usize = 16;
@@ -107,7 +107,7 @@ impl Store {
         tokio::time::timeout(DATABASE_TIMEOUT, write).await.map_err(|_| Error::database_timeout())?
     }
 
-    /// Under overload publishes are shed, while the writes that work off the backlog wait their turn.
+    /// Under overload publishes are shed, while the writes that reduce the backlog wait their turn.
     pub async fn submit(&self, job: Job) -> Result<()> {
         match self.writer.try_send(job) {
             Ok(()) => Ok(()),

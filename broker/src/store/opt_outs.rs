@@ -16,7 +16,7 @@ impl Maintenance {
     /// Adds the opt-outs of another SQLite file to this SQLite database, and counts the new ones. Their
     /// subscriptions are cancelled when a server loads them. Neither schema is changed.
     ///
-    /// The fault is an invalid value if the other file cannot be read. What was read until then is kept.
+    /// Fails with `InvalidValue` if the other file cannot be read. What was read until then is kept.
     pub async fn keep_opt_outs_of(&self, file: &Path) -> Result<u64> {
         let (other, _) = Self::read_only(file);
         let copied = async {

@@ -15,7 +15,7 @@ use crate::model::{Code, Error, Result};
 
 /// Dropping it rolls it back.
 pub(crate) struct Transaction {
-    // Declared first, as in a loan.
+    // Declared first, so that it is dropped before `keep`, as in `Loan`.
     statements: Timed<DatabaseTransaction>,
     /// Present if it is borrowed.
     keep: Option<Keep>,
@@ -55,7 +55,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Returns once the writes are on disk. After a failure they may be, or may yet come to be.
+    /// Returns once the writes are on disk. After an error they may still be committed, now or later.
     pub async fn commit(self) -> Result<()> {
         let Some(keep) = self.keep else {
             let epoch = self.statements.epoch();

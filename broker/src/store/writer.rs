@@ -60,7 +60,7 @@ impl Group {
         self.appends.len() < GROUP_JOBS && self.bytes < GROUP_BYTES && self.borrowers.len() < GROUP_LOANS
     }
 
-    /// A send fails only when its caller has gone, and then nobody is left to tell.
+    /// Sending fails only if the caller is gone, so that error is ignored.
     fn fail(self, error: &Error) {
         self.appends.into_iter().for_each(|append| append.fail(error.clone()));
         for borrower in self.borrowers {
@@ -129,13 +129,14 @@ impl Writer {
         let epoch = self.epoch.clone();
         let write = self.write_or_split(group).map(Ok);
         if let Err(error) = during(epoch.as_deref(), DATABASE_TIMEOUT, write).await {
-            // The group's replies were dropped with it, which its callers take for a failure.
+            // The group's replies were dropped with it, which its callers treat as a failure.
             tracing::error!(%error, "the database did not answer a write; connecting again");
             self.connection = self.target.pool(1);
         }
     }
 
-    /// A fault that is more than a wrong assumption is met again, and reported, the ordinary way.
+    /// If an error has another cause than a wrong assumption, the ordinary commit gets it too, and reports
+    /// it.
     async fn try_shortcut(&mut self, group: &Group) -> Option<Staged> {
         if !group.borrowers.is_empty() {
             return None;
@@ -152,7 +153,7 @@ impl Writer {
         }
     }
 
-    /// Appends that failed together are tried alone, so that one's fault fails no other.
+    /// Appends that failed together are tried alone, so that an error in one does not fail the others.
     async fn write_or_split(&mut self, group: Group) {
         if let Some(Group { appends, borrowers, .. }) = self.write(group).await {
             for append in appends {
@@ -194,8 +195,8 @@ impl Writer {
         None
     }
 
-    /// After a fault such as a full disk, SQLite may have ended the transaction behind the driver's
-    /// back. A new connection has no such doubt.
+    /// After a fault such as a full disk, SQLite may have ended the transaction without the driver knowing. A
+    /// new connection has a known state.
     async fn reconnect(&mut self) {
         let old = std::mem::replace(&mut self.connection, self.target.pool(1));
         if let Err(error) = old.close().await {

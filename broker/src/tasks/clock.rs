@@ -14,8 +14,9 @@ impl Broker {
         spawn(self, watch(self.clone(), delay));
     }
 
-    /// Not while this node's clock disagrees with the database's, since either may be wrong. Nor while it is
-    /// out of touch, when what it knows of retention and expiry may be out of date.
+    /// False while this node's clock disagrees with the database's, since either may be wrong. Also false
+    /// while it has lost contact with the database, since its retention and expiry settings may be out of
+    /// date.
     pub(super) fn may_delete_by_time(&self) -> bool {
         ClockReading::take().is_trusted() && self.0.shard_leases.is_fresh()
     }

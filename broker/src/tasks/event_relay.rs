@@ -52,7 +52,7 @@ pub(super) async fn run(broker: Broker) {
 }
 
 async fn relay(broker: &Broker, id: TopicId, rows: Vec<Model>) -> Result<()> {
-    // Only a topic that is really gone takes its events along.
+    // Events are dropped only if their topic has really been deleted.
     if broker.0.catalog.topic_by_id(id).is_none() {
         broker.0.loader.apply_changes(vec![Change::Topic(id)]).await?;
     }

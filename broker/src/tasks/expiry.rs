@@ -1,4 +1,4 @@
-//! Reminds, expires and at last removes subscriptions whose lease runs out.
+//! Sends reminders to subscriptions that are about to expire, expires them, and finally removes them.
 //!
 //! Expiry itself does not wait for this: it is checked at the moment of sending.
 
@@ -16,7 +16,7 @@ pub(super) async fn run(broker: Broker) {
     loop {
         tokio::time::sleep(TICK).await;
         log_and_pause("reading back changes", broker.0.loader.apply_deferred().await).await;
-        log_and_pause("ending leases", pass_milestones(&broker).await).await;
+        log_and_pause("expiring subscriptions", pass_milestones(&broker).await).await;
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) async fn run(broker: Broker) {
     }
 }
 
-/// One that NATS cannot remove now keeps its row for the next round, and holds up no other.
+/// A log that NATS cannot remove now keeps its row for the next round, and holds up no other.
 async fn remove_abandoned(broker: &Broker) -> Result<()> {
     let abandoned = log_head::Entity::find().filter(log_head::Column::Abandoned.eq(true));
     let mut outcome = Ok(());
@@ -64,7 +64,7 @@ async fn purge(broker: &Broker) -> Result<()> {
     delete_below::<held_message::Entity>(store, held_message::Column::HeldUntil, now, None).await?;
     delete_below::<attempt::Entity>(store, attempt::Column::CreatedAt, old, None).await?;
     delete_below::<settlement::Entity>(store, settlement::Column::ClosedAt, old, None).await?;
-    // One that waits for replay has been given another 14 days with its message.
+    // A dead letter that waits for replay has been given another 14 days with its message.
     let (created, older) = (dead_letter::Column::CreatedAt, (Timestamp::now() - 2 * KEPT_FOR).micros());
     let count = delete_below::<dead_letter::Entity>(store, created, old, Some(not_replaying())).await?
         + delete_below::<dead_letter::Entity>(store, created, older, None).await?;

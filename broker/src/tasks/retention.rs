@@ -1,4 +1,4 @@
-//! Trims logs in small batches, and saves the cursors that have only slept.
+//! Trims logs in small batches, and saves idle cursors, which have only skipped filtered messages.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::model::{MINUTE, Result, Timestamp, TopicId};
 use crate::service::Broker;
 
 const TICK: Duration = Duration::from_secs(1);
-/// Messages a topic and a turn, so that one long log does not hold up the others.
+/// Messages trimmed per topic and round, so that one long log does not hold up the others.
 const TRIM_TURN: u64 = 200 * TRIM_BATCH;
 
 #[derive(Default)]

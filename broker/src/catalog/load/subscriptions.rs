@@ -49,7 +49,7 @@ impl Page {
 
 impl Loader {
     pub(super) async fn load_all_subscriptions(&self) -> Result<()> {
-        // The next page is read while this one is unsealed and indexed.
+        // The next page is read while this one is decrypted and indexed.
         let mut reading = JoinSet::new();
         reading.spawn(Page::after(self.store.clone(), String::new()));
         while let Some(page) = reading.join_next().await {
@@ -128,7 +128,7 @@ impl Loader {
         rows.into_iter().filter_map(sound).unzip()
     }
 
-    /// Another node may have made a topic and a subscription to it, and this one hear of the second first.
+    /// This node may learn of another node's new subscription before it learns of the subscription's topic.
     async fn load_missing_topics(&self, rows: &[subscription::Model]) -> Result<()> {
         let is_missing = |id: &i64| {
             let id = TopicId(*id);
@@ -141,7 +141,7 @@ impl Loader {
         Ok(())
     }
 
-    /// These lack their topic or their progress. That is no fault if they were deleted between the reads.
+    /// These lack their topic or their progress. That is not an error if they were deleted between the reads.
     async fn set_incomplete_aside(&self, ids: &[SubscriptionId]) -> Result<()> {
         let id = subscription::Column::Id;
         for ids in ids.chunks(ROWS_PER_STATEMENT) {

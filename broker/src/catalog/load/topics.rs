@@ -23,7 +23,7 @@ impl Loader {
         let mut heads = self.read_heads(Some(new).filter(|_| !starting)).await?;
         let found: HashSet<i64> = found().collect();
 
-        // Those that are gone go first, since another may have taken the name.
+        // Deleted topics are removed first, since a new one may have taken the name.
         let mut removed = false;
         for id in ids.into_iter().flatten().filter(|id| !found.contains(id)).map(TopicId) {
             let mut maps = self.catalog.maps.write();
@@ -76,7 +76,7 @@ impl Loader {
             Some(known) => known.feed.clone(),
             None => {
                 let log = match settings.log {
-                    // A running node must get past it whether or not it can reach NATS.
+                    // A running node must keep loading whether or not it can reach NATS.
                     LogKind::JetStream if !starting => {
                         self.logs.jetstream.clone().unwrap_or_else(|| Arc::new(AbsentLog))
                     }
@@ -95,7 +95,7 @@ impl Loader {
         Ok(())
     }
 
-    /// Its subscriptions wait with it, and its log is not trimmed.
+    /// Its subscriptions are set aside with it, and its log is not trimmed.
     fn set_topic_aside(&self, id: Option<TopicId>, row: Option<topic::Model>, error: &Error) {
         let mut maps = self.catalog.maps.write();
         let Some(id) = id else { return maps.set_aside.add(Row::Nameless("topics", String::new()), error) };

@@ -36,11 +36,11 @@ pub struct Subscription {
     pub owner: String,
     pub name: Option<String>,
     pub transport: Transport,
-    /// The name of what is sent to it. The core only compares it.
+    /// The name of the format of what is sent to it. The core only compares it.
     pub format: String,
     pub endpoint: Option<Endpoint>,
     pub settings: Settings,
-    /// The filter of the key that made it, which holds beside its own.
+    /// The filter of the key that made it, which applies in addition to its own.
     pub key_filter: Arc<Filter>,
     pub secrets: Secrets,
     /// Whether its topic is sensitive.
@@ -66,7 +66,7 @@ impl Subscription {
         self.lifecycle.expires_at
     }
 
-    /// When it was last reminded of the end of its present lease.
+    /// When it was last reminded of its present expiry time.
     pub fn reminded_at(&self) -> Option<Timestamp> {
         self.lifecycle.reminded_at.filter(|_| self.lifecycle.reminded)
     }
@@ -75,7 +75,7 @@ impl Subscription {
         self.lifecycle.suspended_at(Timestamp::now())
     }
 
-    /// How its messages are gathered, if they do not go singly.
+    /// How its messages are batched, unless they are sent one at a time.
     pub fn batching(&self) -> Option<Batching> {
         self.settings.batching.or(self.transport.spec().default_batch)
     }
@@ -85,12 +85,12 @@ impl Subscription {
         self.lifecycle.start_position
     }
 
-    /// What lets a client read, renew, consume and delete this one subscription.
+    /// The token that lets a client read, renew, consume and delete this one subscription.
     pub fn token(&self) -> String {
         format!("{}.{}", self.id, self.secrets.token)
     }
 
-    /// Whether its cursor counts: it does not before the first confirmation, nor once cancelled.
+    /// Whether its cursor is in use. It is not before the first confirmation, nor once cancelled.
     pub(crate) fn has_position(&self) -> bool {
         self.lifecycle.has_position()
     }

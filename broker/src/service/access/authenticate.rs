@@ -21,8 +21,8 @@ fn unauthenticated() -> Error {
 }
 
 impl Broker {
-    /// Takes a key's `<id>.<secret>` or a subscription's token, and counts the request against the
-    /// key's rate limit.
+    /// Accepts a key's `<id>.<secret>` or a subscription's token, and counts the request against the key's
+    /// rate limit.
     pub async fn authenticate(&self, token: &str) -> Result<Caller> {
         let (id, secret) = token.split_once('.').ok_or_else(unauthenticated)?;
         let Ok(subscription) = id.parse() else {
@@ -40,7 +40,7 @@ impl Broker {
         Ok(caller)
     }
 
-    /// As [`Self::authenticate_key`], but counts nothing: for a request that shows more than one
+    /// As [`Self::authenticate_key`], but counts nothing: for a request that presents more than one
     /// credential, and calls [`Caller::spend`] once.
     pub async fn verify_key(&self, id: &str, proves: impl FnOnce(&str) -> bool) -> Result<Caller> {
         self.0.shard_leases.require_fresh()?;
@@ -75,7 +75,7 @@ impl Broker {
         Err(Code::ProjectNotFound.because("There is no such project."))
     }
 
-    /// Whether a caller that holds a connection open would still be let in.
+    /// Whether a caller that holds a connection open would still be authenticated.
     pub fn still_admits(&self, caller: &Caller) -> bool {
         match caller.credential() {
             Credential::Key(shown) => {

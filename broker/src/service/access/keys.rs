@@ -35,7 +35,7 @@ impl Broker {
         let id = random_token(ID_LENGTH);
         let owner = owner.unwrap_or_else(|| id.clone());
         check_owner(&owner)?;
-        // A key may consume all that its owner has, which must be no way round its maker's filter.
+        // A key may consume all that its owner has, which must not bypass its maker's filter.
         if !maker.filter.is_empty() {
             self.synchronize().await?;
             let wider = |filter: &Filter| !filter.is_within(&maker.filter);
@@ -73,7 +73,7 @@ impl Broker {
     /// an admin key has made outlasts that key.
     pub async fn delete_key(&self, caller: &Caller, id: &str) -> Result<()> {
         let key = self.keys(caller).await?.into_iter().find(|key| key.id == id);
-        // Another node may be able to read it, so nobody must take it for deleted.
+        // Another node may be able to read it, so it must not be reported as deleted.
         self.0.catalog.require_readable_key(id)?;
         let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
         if key.root {
@@ -138,7 +138,7 @@ fn parse_root_token(token: &str) -> Result<(String, String)> {
 }
 
 impl CatalogTransaction<'_> {
-    /// Holds off the deletion of a stored key, which would miss what it has not committed yet.
+    /// Blocks the deletion of a stored key, which would miss what this transaction has not committed yet.
     pub(crate) async fn hold_key(&self, key: &Key) -> Result<()> {
         if key.is_preauthenticated()
             || key.rights.role == Role::Admin

@@ -1,4 +1,4 @@
-//! Parts of a topic that are kept from a key, beyond what its own filter says.
+//! Parts of a topic that are hidden from a key, beyond what its own filter says.
 
 use crate::model::{Caller, Content, Filter, Key, Role, Subscription};
 use crate::service::Broker;
@@ -8,14 +8,15 @@ impl Broker {
         (key.rights.role != Role::Admin).then(|| self.0.gate.withheld(key, topic)).flatten()
     }
 
-    /// What holds, beside its own filter, for a subscription that this key makes.
+    /// The filter that applies to a subscription that this key makes, in addition to the subscription's own.
     pub(crate) fn key_filter(&self, key: &Key, topic: &str) -> Filter {
         let mut filter = key.rights.filter.clone();
         filter.none_of.extend(self.withheld(key, topic));
         filter
     }
 
-    /// Whether this is a stored key of the subscription's owner, and may receive all that that can get.
+    /// Whether this is a stored key of the subscription's owner, and may receive all of the subscription's
+    /// messages.
     pub(crate) fn entitles(&self, key: &Key, subscription: &Subscription) -> bool {
         !key.is_preauthenticated()
             && (&*key.project, &key.owner) == (&*subscription.project, &subscription.owner)
@@ -23,8 +24,8 @@ impl Broker {
             && self.is_withheld_from_both(key, subscription)
     }
 
-    /// False if the subscription gets what is withheld from the caller, as one that another key of
-    /// the same owner has made may.
+    /// False if the subscription receives messages that are hidden from the caller. That can happen if
+    /// another key of the same owner made it.
     pub(crate) fn may_share(&self, caller: &Caller, subscription: &Subscription) -> bool {
         caller.key().is_none_or(|key| self.is_withheld_from_both(key, subscription))
     }

@@ -1,7 +1,7 @@
 //! Keeps the catalogue in step with other nodes, and logs' heads when `NOTIFY` has not.
 //!
-//! An edit adds a row that names what it changed. A reader asks for the rows whose transactions its
-//! last snapshot could not see, so none is missed whatever order they commit in.
+//! A catalogue transaction adds a row that names what it changed. A reader asks for the rows whose
+//! transactions its last snapshot could not see, so none is missed whatever order they commit in.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
@@ -20,8 +20,8 @@ use crate::store::{ROWS_PER_STATEMENT, Timed, Transaction};
 const RELOAD_AFTER: Duration = Duration::from_mins(5);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// `pg_restore` brings rows with the transaction ids of another server. Both bounds on the id keep each of
-/// those to the one read in which this server's ids pass it.
+/// `pg_restore` brings rows with the transaction ids of another server. With both bounds on the id, each such
+/// row is read only once, when this server's ids pass it.
 const UNSEEN: &str = "
     SELECT pg_current_snapshot()::text AS snapshot, array_to_json(ARRAY(
         SELECT subjects FROM changes
@@ -39,7 +39,7 @@ struct Seen {
     /// What the snapshot has shown to be changed, and is not applied yet. A read that is cut short leaves
     /// the rest here for the next one.
     pending: BTreeSet<Change>,
-    /// The reload that the catalog is owed, once `pending` has taken it up.
+    /// The catalog's outstanding reload, once its changes are in `pending`.
     reload: Option<u64>,
 }
 
@@ -86,8 +86,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// For a node that has lost track of a commit. PostgreSQL goes on with one whose client has gone,
-    /// for however long its standby takes, so this is never undone.
+    /// For a node that does not know whether its commit succeeded. PostgreSQL finishes a commit whose client
+    /// has gone, however long its standby takes, so this is never turned off again.
     pub(crate) fn read_own_changes_too(&self) {
         self.changes.own_too.store(true, SeqCst);
     }
@@ -96,7 +96,7 @@ impl Cluster {
     pub(crate) async fn read_changes(&self, loader: &Loader) -> Result<()> {
         let reader = &self.changes;
         let too_early = reader.begun.load(SeqCst);
-        // Nobody queues for the lock: behind thousands of requests, the lease would run out.
+        // Nobody queues for the lock: behind thousands of requests, the node lease would run out.
         let (_finishing, mut seen) = loop {
             let finished = reader.finished.notified();
             if reader.done.load(SeqCst) > too_early {
@@ -153,7 +153,7 @@ fn parse(rows: &str) -> serde_json::Result<Vec<Change>> {
     // A newer node may name things that this one does not know, and does not hold.
     let known = |subject| {
         let change = serde_json::from_value(subject);
-        change.inspect_err(|error| tracing::warn!(%error, "passing over a newer node's change")).ok()
+        change.inspect_err(|error| tracing::warn!(%error, "skipping a newer node's change")).ok()
     };
     let mut changes = Vec::new();
     for row in serde_json::from_str::<Vec<String>>(rows)? {

@@ -1,8 +1,8 @@
 //! Many nodes on one PostgreSQL database.
 //!
-//! Nodes are alike and never talk to each other. Each holds a lease and some shards of the push
-//! subscriptions (`membership`), reads what the others changed (`changes`), and is woken sooner by
-//! `NOTIFY` (`peers`). On SQLite none of this runs, and the one node holds everything.
+//! Nodes are alike and never talk to each other. Each holds a node lease and some shards of the push
+//! subscriptions (`tasks::cluster`), reads what the others changed (`changes`), and is woken sooner by
+//! `NOTIFY` (`PeerNotifier`). On SQLite none of this runs, and the one node holds everything.
 
 mod changes;
 
@@ -17,15 +17,15 @@ use crate::model::{Caller, Code, Result, Timestamp};
 use crate::store::Timed;
 use crate::sync::Shard;
 
-/// How a server takes part.
+/// How a server takes part in the cluster.
 #[derive(Clone, Debug)]
 pub struct NodeOptions {
-    /// For people.
+    /// For display only.
     pub name: String,
-    /// What no two live processes can share. A node that finds its seat taken knows that the holder
-    /// is dead, and need not wait for that lease to run out.
+    /// A value that no two live processes can share. A node that finds its seat taken knows that the holder
+    /// is dead, and need not wait for that node lease to run out.
     pub seat: Option<String>,
-    /// For people.
+    /// For display only.
     pub role: String,
     /// Whether it sends to push subscriptions.
     pub works: bool,
@@ -41,7 +41,7 @@ pub struct Node {
     pub seen_at: Timestamp,
     /// Its share of the push subscriptions, from 0 to 1.
     pub share: f64,
-    /// It is the one that answers.
+    /// Whether it is the node that answered the request.
     pub is_this: bool,
 }
 
@@ -49,10 +49,10 @@ pub(crate) struct Cluster {
     pub id: String,
     pub options: NodeOptions,
     pub started_at: Timestamp,
-    /// Connections of its own, so that a busy pool cannot cost the node its lease.
+    /// Separate connections, so that a busy pool cannot make the node lease run out.
     pub pool: Timed<DatabaseConnection>,
     pub changes: ChangeReader,
-    /// Rung when nodes or shards may have changed.
+    /// Notified when nodes or shards may have changed.
     pub membership_changed: Notify,
 }
 
@@ -64,7 +64,7 @@ impl Cluster {
 }
 
 impl Broker {
-    /// The nodes that hold a lease, oldest first; on SQLite, this one. Takes the root key.
+    /// The nodes that hold a node lease, oldest first; on SQLite, this one. Requires the root key.
     pub async fn nodes(&self, caller: &Caller) -> Result<Vec<Node>> {
         if !caller.is_root() {
             return Err(Code::Forbidden.because("Only the root key sees the nodes."));

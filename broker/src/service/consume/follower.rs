@@ -16,9 +16,9 @@ use crate::sync::{FollowerKey, Wakeup};
 pub enum Event {
     /// In position order, and never empty.
     Messages(Vec<Arc<Message>>),
-    /// Retention has taken `from..=to`, or the storage has lost or damaged them.
+    /// Retention has removed `from..=to`, or the storage has lost or damaged them.
     Gap { from: u64, to: u64 },
-    /// A reminder: the lease ends at this time.
+    /// A reminder: the subscription expires at this time.
     Expiring(Timestamp),
     /// The owner asked for a test message at this time.
     Test(Timestamp),
@@ -29,7 +29,7 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Closed {
     Expired,
-    /// The subscription or the topic.
+    /// The subscription or the topic was deleted.
     Deleted,
     Suspended,
     /// The key has been deleted, or the token replaced.
@@ -61,14 +61,15 @@ pub struct Follower {
     selector: Arc<Selector>,
     position: u64,
     pub(super) wakeup: Arc<Wakeup>,
-    /// The rings of the bell that have been dealt with.
+    /// The last wake-up count that it has handled.
     seen: u64,
     key: FollowerKey,
     watch: Option<Watch>,
     seeks: u64,
     /// Whether a seek has moved it since it connected.
     sought: bool,
-    /// Whether its consumer has said that it lacks all from where this began, acknowledged or not.
+    /// Whether its consumer has said that it lacks every message from the starting position on, even
+    /// acknowledged ones.
     recovering: bool,
     /// False from [`Self::put_back`] until it has caught up: it loads no more than it is asked for.
     reads_ahead: bool,
@@ -126,7 +127,7 @@ impl Follower {
         }
     }
 
-    /// The messages that are there now, up to `most`. Other events are passed over.
+    /// The messages that are there now, up to `most`. Other events are skipped.
     pub async fn waiting(&mut self, most: usize) -> Result<Vec<Arc<Message>>> {
         loop {
             match self.poll(most).await? {
@@ -212,7 +213,7 @@ impl Follower {
         Ok(())
     }
 
-    /// The client is to come back, unless what it follows has really been deleted.
+    /// Why the cursor or feed left the catalog. The client should reconnect, unless it was really deleted.
     fn taken_out(&self) -> Closed {
         let deleted = self.broker.0.catalog.was_deleted(&self.feed, self.cursor.as_deref());
         if deleted { Closed::Deleted } else { Closed::Draining }
@@ -230,7 +231,7 @@ impl Follower {
         })
     }
 
-    /// What comes next, if there is anything now. If not, the bell will ring when there may be.
+    /// What comes next, if there is anything now. If not, `wakeup` is woken when there may be.
     pub(super) async fn poll(&mut self, most: usize) -> Result<Option<Event>> {
         let mut page = most.min(PAGE_MESSAGES);
         loop {
@@ -270,7 +271,7 @@ impl Follower {
         }
     }
 
-    /// Takes in a seek or a new filter, and gives any news that the subscription has.
+    /// Applies a seek or a new filter, and returns any new test or reminder of the subscription.
     fn keep_up_with(&mut self, subscription: &Subscription) -> Option<Event> {
         let changes = self.cursor.as_ref()?.changes_since(self.seeks, &self.selector);
         if let Some((seeks, position)) = changes.seek {
@@ -310,8 +311,8 @@ impl Follower {
         (!wanted.is_empty()).then_some(Event::Messages(wanted))
     }
 
-    /// Records what a stretch lacks or a TTL has taken from it, so that a later cumulative ack does not
-    /// count as delivered what was never sent.
+    /// Records the messages that the slice lacks or whose TTL has run out, so that a later cumulative ack
+    /// does not count them as delivered.
     async fn save_unsendable(&self, slice: &LogSlice, now: Timestamp) -> Result<()> {
         let gap = (slice.start > self.position).then_some((slice.cause, self.position..slice.start));
         let expired =
@@ -321,7 +322,7 @@ impl Follower {
         self.save_missed(&missed).await
     }
 
-    /// What was missed must be on disk before anything later goes out, whose ack may follow a crash.
+    /// Misses must be on disk before a later message is sent, because its ack may arrive after a crash.
     async fn save_missed(&self, missed: &[Missed]) -> Result<()> {
         let Some(cursor) = &self.cursor else { return Ok(()) };
         cursor.save_missed(missed, self.recovering).await

@@ -16,7 +16,7 @@ use crate::service::access::Need;
 const MAX_PULL: usize = 1000;
 
 impl Broker {
-    /// The subscription of a consumer that comes to fetch, and may stay for `wait`.
+    /// The cursor of a subscription whose consumer fetches its messages, and may wait for up to `wait`.
     pub(crate) async fn consumable(
         &self,
         caller: &Caller,
@@ -35,7 +35,7 @@ impl Broker {
         if let Some(idle) = subscription.settings.idle_expiry
             && subscription.expires_at() < Some(Timestamp::now() + wait + idle)
         {
-            // With some to spare, so that steady use seldom writes.
+            // Renewed with a margin, so that steady use seldom writes.
             let renew = self.modify(id, |subscription, now| {
                 subscription.lifecycle.require_unexpired(now)?;
                 subscription.lifecycle.renew(Some(wait + idle + idle / 4), now);
@@ -89,7 +89,7 @@ impl Broker {
         }
     }
 
-    /// Says for each receipt whether its lease still held. The others change nothing.
+    /// Returns for each receipt whether its lease still held. The others change nothing.
     pub async fn settle(
         &self,
         caller: &Caller,
@@ -125,8 +125,8 @@ impl Broker {
         cursor.ack_durably(position).await
     }
 
-    /// As [`Self::ack_through`], up to the message `last`. It settles nothing if a restore has taken that
-    /// away, since its position may hold a message that the consumer has not seen.
+    /// As [`Self::ack_through`], up to the message `last`. It settles nothing if a restore has removed that
+    /// message, since its position may hold a message that the consumer has not seen.
     pub async fn ack_through_message(
         &self,
         caller: &Caller,

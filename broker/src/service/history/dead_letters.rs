@@ -55,7 +55,7 @@ impl Broker {
         Ok(message.filter(|message| self.may_read_back(caller, &cursor.subscription(), &message.content)))
     }
 
-    /// Has them sent again, each with a fresh count of attempts. Returns how many.
+    /// Queues them to be sent again, each with a fresh count of attempts. Returns how many.
     pub async fn replay_dead_letters(
         &self,
         caller: &Caller,

@@ -76,7 +76,7 @@ impl Broker {
         Ok(subscriptions)
     }
 
-    /// For a token that no longer opens anything: whether that is because its subscription is gone.
+    /// For a token that is no longer valid: whether that is because its subscription is gone.
     pub async fn is_deleted(&self, id: SubscriptionId) -> Result<bool> {
         Ok(self.look_up(|catalog| catalog.cursor(id)).await?.is_none())
     }
@@ -100,7 +100,8 @@ impl Broker {
         Ok(Some(subscription))
     }
 
-    /// Starts the lease afresh. A key's `lease` replaces the stored one; a token's is cut to it.
+    /// Restarts the time to the subscription's expiry. With a key, `lease` replaces the stored lifetime; with
+    /// a token, it is capped at that.
     pub async fn renew(
         &self,
         caller: &Caller,
@@ -127,8 +128,8 @@ impl Broker {
         self.modify(id, |subscription, now| subscription.lifecycle.pause(now)).await
     }
 
-    /// Lifts a pause and a suspension. If the owner's access has ended, that takes an admin key, or a
-    /// key of the owner for the topic.
+    /// Lifts a pause and a suspension. If the owner's access has ended, that requires an admin key, or a key
+    /// of the owner for the topic.
     pub async fn resume(&self, caller: &Caller, id: SubscriptionId) -> Result<Arc<Subscription>> {
         self.authorize(caller, id, Need::Manage).await?;
         let key = caller.require(Role::Subscribe)?;
@@ -149,7 +150,7 @@ impl Broker {
         Ok(Arc::new(subscription))
     }
 
-    /// Replaces every secret at once. The old signing secret signs beside the new for `overlap`.
+    /// Replaces every secret at once. The old signing secret also signs for `overlap`.
     pub async fn rotate_secrets(
         &self,
         caller: &Caller,
@@ -216,8 +217,8 @@ impl Broker {
         suspend.await.map(drop)
     }
 
-    /// Ends a subscription whose endpoint can never come back, unless it has been replaced since
-    /// `seen`. It is then as if its lease had run out.
+    /// Ends a subscription whose endpoint can never come back, unless it has been replaced since `seen`. It
+    /// is then expired.
     pub async fn end(&self, seen: &Subscription, reason: &str) -> Result<()> {
         let end = self.modify(seen.id, |subscription, now| {
             if subscription.lifecycle.link_epoch == seen.lifecycle.link_epoch {

@@ -18,8 +18,8 @@ use crate::service::access::hold_project;
 use crate::service::transaction::CatalogTransaction;
 
 impl Broker {
-    /// Creates the topic or changes it, and says whether it is new. `change` is given the settings,
-    /// and whether the topic exists; if it fails, nothing changes.
+    /// Creates the topic or changes it, and returns whether it is new. `change` is given the settings, and
+    /// whether the topic exists; if it fails, nothing changes.
     pub async fn put_topic(
         &self,
         caller: &Caller,
@@ -138,7 +138,7 @@ impl Broker {
         Ok((self.0.catalog.topic_by_id(id).ok_or_else(Topic::not_found)?, before.is_none()))
     }
 
-    /// Takes an admin key.
+    /// Requires an admin key.
     pub async fn topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
         caller.require_on(Role::Admin, name)?;
         self.synchronize().await?;
@@ -146,7 +146,7 @@ impl Broker {
         self.0.catalog.topic(caller.project(), name).ok_or_else(Topic::not_found)
     }
 
-    /// The topics within an admin key's reach, by name.
+    /// The topics that an admin key covers, sorted by name.
     pub async fn topics(&self, caller: &Caller) -> Result<Vec<Arc<Topic>>> {
         let key = caller.require(Role::Admin)?;
         self.synchronize().await?;

@@ -1,9 +1,9 @@
-//! The log on NATS JetStream: a stream a topic, in which position `n` is sequence `n + 1`.
+//! The log on NATS JetStream, with one stream per topic. Position `n` is stream sequence `n + 1`.
 //!
-//! A payload is the publish time in 8 bytes, the length of the publisher's id in one, that id, and
-//! the body. A message with a publisher's id has a subject made from it, so a repeat is found for as
-//! long as the message is kept. A stream has no way to pass over sequences, so the positions of messages
-//! that it has lost are filled with placeholders, whose body is empty.
+//! A payload is the publish time in 8 bytes, the length of the publisher's id in one, that id, and the body.
+//! A message with a publisher's id has a subject made from it, so a repeat is found for as long as the
+//! message is kept. A stream has no way to skip sequences, so the positions of messages that it has lost are
+//! filled with placeholders, whose body is empty.
 
 mod append;
 mod read;
@@ -28,10 +28,10 @@ use tokio_util::task::TaskTracker;
 use crate::log::{Batch, Bounds, Extent, Feed, Log, Published, Record};
 use crate::model::{Code, Error, Result, Timestamp, TopicId, digest};
 
-/// NATS advises against more. It holds any message but one near both of its own limits at once.
+/// NATS advises against more. It fits any message, unless both its data and its header are near their limits.
 const LEAST_MAX_PAYLOAD: usize = 8 << 20;
 const TIMEOUT: Duration = Duration::from_secs(5);
-/// After three of these without a word the client connects again. Its own default takes minutes.
+/// After three of these without an answer the client reconnects. Its own default takes minutes.
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 /// The server drops a client for which more than 64 MB wait, and a page is 2 to 10 MiB.
 const PAGES_AT_ONCE: usize = 6;

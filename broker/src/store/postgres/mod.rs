@@ -1,4 +1,4 @@
-//! Connections to PostgreSQL. They go only to a primary that takes writes, since a standby's empty answer
+//! Connections to PostgreSQL. They go only to a primary that accepts writes, since a standby's empty answer
 //! would look like a deleted row.
 
 mod pooler;
@@ -16,7 +16,7 @@ use sea_orm::sqlx::{self, Connection, Executor};
 pub(crate) use primary::{Epoch, Primary};
 pub(crate) use watcher::Watcher;
 
-/// A connection that has rested for longer is tried before it is used.
+/// A connection that has been idle for longer is pinged before it is used.
 const PING_AFTER_IDLE: Duration = Duration::from_millis(100);
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
 
@@ -54,13 +54,13 @@ pub(super) fn pool(primary: &Arc<Primary>, options: PgPoolOptions) -> PgPool {
                 Ok(is_current)
             })
         })
-        // The pool's own ping on release has no time limit, so a silent connection would keep its place
-        // until the kernel gave up. The writer replaces its pool of one instead.
+        // The pool's own ping on release has no time limit, so a silent connection would keep its slot in the
+        // pool until the kernel gave up. The writer replaces its pool of one instead.
         .after_release(move |connection, state| {
             let is_current = releasing.epoch().includes(state.age);
             Box::pin(async move {
                 if !is_current {
-                    // An error, since closing politely would wait for a peer that may be gone.
+                    // An error, since a graceful close would wait for a peer that may be gone.
                     return Err(refusal("it is from before an interruption"));
                 }
                 if !is_single {

@@ -1,5 +1,5 @@
 //! Finding out whether a pooler shares one server session between connections. `LISTEN`, prepared statements
-//! and session settings would then go astray.
+//! and session settings would then reach the wrong session.
 
 use sea_orm::sqlx::postgres::{PgConnectOptions, PgConnection};
 use sea_orm::sqlx::{self, Connection, Executor, Row};

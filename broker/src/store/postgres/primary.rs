@@ -29,7 +29,7 @@ pub(crate) struct Primary {
     pub(super) moved: Notify,
 }
 
-/// A stretch of unbroken contact with one server. When it ends, whatever waits for that server is given up,
+/// A period of unbroken contact with one server. When it ends, whatever waits for that server is given up,
 /// and no connection from before is used again.
 pub(crate) struct Epoch {
     host: usize,
@@ -120,7 +120,8 @@ impl Primary {
         self.epoch.store(Epoch::of(found));
     }
 
-    /// The last primary is tried first, so that one which comes back after a fail-over takes no node away.
+    /// The last primary is tried first, so that no node switches to an old primary that comes back after a
+    /// fail-over.
     pub(super) async fn search(&self) -> Result<Found, String> {
         search(&self.hosts, self.epoch().host).await
     }

@@ -25,7 +25,7 @@ pub(super) struct Status {
 }
 
 impl Status {
-    /// Fails unless the server is a primary that takes writes.
+    /// Fails unless the server is a primary that accepts writes.
     pub async fn of(connection: &mut PgConnection) -> sqlx::Result<Self> {
         let asked = Instant::now();
         let row = connection.fetch_one(STATUS).await?;
@@ -34,7 +34,7 @@ impl Status {
             return Err(refusal("it is a standby, not the primary"));
         }
         if row.try_get(1)? {
-            // The session may stay read-only for life, and a pooler would hand it out again. Ending it is
+            // The session may stay read-only permanently, and a pooler would hand it out again. Ending it is
             // reported as an error.
             connection.execute("SELECT pg_terminate_backend(pg_backend_pid())").await.ok();
             return Err(refusal("it is read-only"));

@@ -15,7 +15,7 @@ const KNOWN_TO_LIBPQ: &str = "channel_binding client_encoding connect_timeout gs
     sslcrl sslnegotiation sslpassword sslsni target_session_attrs tcp_user_timeout";
 
 pub(super) struct Host {
-    /// For people. It holds no secret.
+    /// For display. It holds no secret.
     pub name: String,
     pub options: PgConnectOptions,
 }

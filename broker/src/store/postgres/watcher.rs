@@ -26,7 +26,7 @@ const END_OTHER_SESSIONS: &str = "
 
 pub(crate) struct Watcher {
     primary: Arc<Primary>,
-    /// None while a new one is sought.
+    /// None while a new one is being searched for.
     found: Option<Found>,
     pools: Vec<PgPool>,
 }
@@ -65,7 +65,7 @@ impl Watcher {
                 break successor;
             }
             drop(found);
-            // One closed connection is no interruption, if the same server takes another at once.
+            // One closed connection is no interruption, if the same server accepts another at once.
             match self.primary.search().await {
                 Ok(found) if epoch.reaches(&found) => self.found = Some(found),
                 Ok(found) => break found,

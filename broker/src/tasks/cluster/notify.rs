@@ -1,6 +1,6 @@
 //! Waking the other nodes by `LISTEN` and `NOTIFY`. Nothing depends on it but latency.
 //!
-//! `NOTIFY` takes a global lock at commit, so news is gathered and sent outside all transactions.
+//! `NOTIFY` takes a global lock at commit, so notifications are gathered and sent outside all transactions.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -58,7 +58,8 @@ fn lost(cause: sqlx::Error) -> DbErr {
 
 /// Returns when the connection is lost.
 async fn receive(broker: &Broker, cluster: &Cluster) -> Result<()> {
-    // A pool of its own, since a listener that is dropped keeps a silent connection's place.
+    // A pool of its own, since a listener that is dropped keeps its slot in the pool while its connection is
+    // silent.
     let options = cluster.pool.connection.get_postgres_connection_pool().connect_options();
     let pool = PgPoolOptions::new().max_connections(1).connect_lazy_with((*options).clone());
     let mut listener = PgListener::connect_with(&pool).await.map_err(lost)?;

@@ -15,9 +15,10 @@ use crate::service::{Broker, Cluster, sql};
 use crate::store::ROWS_PER_STATEMENT;
 use crate::sync::Shard;
 
-/// How long a shard that is being handed over waits for its sends. Later ones are repeated.
+/// How long a shard that is being handed over waits for its sends. Sends that finish later are repeated by
+/// the next holder.
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
-/// Taking a shard reads its progress, and a beat must not outlast the lease.
+/// Taking a shard reads its progress, and a heartbeat must not outlast the node lease.
 const SUBSCRIPTIONS_PER_HEARTBEAT: usize = 50_000;
 
 /// How many shards `node` should hold. `workers` are in the same order on every node.
@@ -55,7 +56,7 @@ impl ShardBalancer {
         cursors
     }
 
-    /// For a node that the others have given up for dead.
+    /// For a node that the others have declared dead.
     pub fn give_up_all(&mut self) {
         self.give_up(&self.held());
     }
@@ -69,7 +70,7 @@ impl ShardBalancer {
         self.cursors(shards).iter().for_each(|cursor| cursor.abandon());
     }
 
-    /// Moves one step towards this node's share. Says whether it freed any shard.
+    /// Moves one step towards this node's share. Returns whether it freed any shard.
     pub async fn balance(&mut self, nodes: &[node::Model]) -> Result<bool> {
         let (cluster, shard_leases) = (self.cluster.clone(), self.broker.0.shard_leases.clone());
         let mut workers: Vec<&str> = nodes.iter().filter(|node| node.working).map(|node| &*node.id).collect();
@@ -126,7 +127,7 @@ impl ShardBalancer {
                 }
             }
             if !unreadable.is_empty() {
-                // The loader meets the same fault, and sets them aside.
+                // The loader gets the same error, and sets them aside.
                 self.broker.0.loader.apply_changes(unreadable).await?;
             }
         }

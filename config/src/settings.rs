@@ -99,6 +99,10 @@ settings! {
     nats_replicas: Option<usize>, example 3;
     /// A PEM file of root certificates to trust for NATS, instead of the system's.
     nats_ca_file: Option<PathBuf>, example "/etc/belfry/nats-ca.pem";
+    /// A NATS credentials file to log in with, which holds a user's JWT and seed.
+    nats_credentials_file: Option<PathBuf>, example "/etc/belfry/nats.creds";
+    /// A file with the NKey seed of a NATS user to log in as.
+    nats_nkey_file: Option<PathBuf>, example "/etc/belfry/nats.nk";
     /// The memory, in bytes, for the cache of recent messages.
     tail_bytes: usize, default 67108864;
 

@@ -45,6 +45,12 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Problem> {
     if settings.nats_replicas.is_some_and(|replicas| !(1..=5).contains(&replicas)) {
         return Err(("nats_replicas", "must be from 1 to 5"));
     }
+    if settings.nats_credentials_file.is_some() && settings.nats_nkey_file.is_some() {
+        return Err((
+            "nats_nkey_file",
+            "must be unset when `nats_credentials_file` is set, which has its own seed",
+        ));
+    }
     if settings.dev && !settings.listen.ip().to_canonical().is_loopback() {
         return Err(("listen", "must be a loopback address in dev mode, which relaxes the address guard"));
     }

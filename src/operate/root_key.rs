@@ -32,7 +32,7 @@ impl RootKey {
         }
         open_existing(&settings).await?.close().await?;
         let data = Data::open(&settings)?;
-        let broker = Broker::open(Options {
+        let options = Options {
             database: data.database.clone(),
             master_key: data.master_key,
             tail_bytes: settings.tail_bytes,
@@ -41,8 +41,8 @@ impl RootKey {
             gate: Arc::new(Gatekeeper(Transports::new(&Settings::default())?.into())),
             node: None,
             jetstream: node::jetstream(&settings),
-        })
-        .await?;
+        };
+        let broker = Broker::open_with(options, node::tuning(&settings)).await?;
         let shown = match broker.replace_root_key().await {
             Ok(token) => output.result(&json!({ "token": token }), &token),
             Err(error) => Err(error.into()),

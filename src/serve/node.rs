@@ -32,6 +32,8 @@ pub fn jetstream(settings: &Settings) -> Option<JetStreamOptions> {
 pub fn tuning(settings: &Settings) -> Tuning {
     let mut tuning = Tuning::default();
     tuning.database_connections = u32::try_from(settings.database_connections).unwrap_or(u32::MAX);
+    tuning.nats_credentials_file.clone_from(&settings.nats_credentials_file);
+    tuning.nats_nkey_file.clone_from(&settings.nats_nkey_file);
     tuning
 }
 

@@ -40,8 +40,8 @@ pub(crate) use history::{
     dead_letter_of, insert_attempts, insert_attempts_of, insert_dead_letters, put_spans, read_held_message,
     remove_dead_letters, replay_queue, settlements_of,
 };
-pub(crate) use jetstream::JetStreamLog;
 pub use jetstream::JetStreamOptions;
+pub(crate) use jetstream::{JetStreamLog, LoginFiles};
 pub(crate) use log_heads::raise_head;
 pub use maintenance::Maintenance;
 pub use migrate::migrate_database;

@@ -1,5 +1,6 @@
 //! Opening the broker with its background tasks, and closing it.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use tokio::sync::{Notify, mpsc};
@@ -14,8 +15,8 @@ use crate::log::{FeedServices, Log, Logs, TailBudget};
 use crate::model::{Quotas, Result, random_token};
 use crate::service::{Broker, BrokerInner, Cluster, Gate, Meters, Node, NodeOptions};
 use crate::store::{
-    Connections, DEFAULT_CONNECTIONS, Database, JetStreamLog, JetStreamOptions, SqlLog, Store, Watcher,
-    open_data_key,
+    Connections, DEFAULT_CONNECTIONS, Database, JetStreamLog, JetStreamOptions, LoginFiles, SqlLog, Store,
+    Watcher, open_data_key,
 };
 use crate::sync::{PeerNotifier, ShardLeases};
 
@@ -37,11 +38,15 @@ pub struct Options {
 pub struct Tuning {
     /// The most connections to PostgreSQL that are open together. It must be 9 or more.
     pub database_connections: u32,
+    /// A NATS credentials file, with a user's JWT and seed.
+    pub nats_credentials_file: Option<PathBuf>,
+    /// A file with the NKey seed of a NATS user.
+    pub nats_nkey_file: Option<PathBuf>,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { database_connections: DEFAULT_CONNECTIONS }
+        Self { database_connections: DEFAULT_CONNECTIONS, nats_credentials_file: None, nats_nkey_file: None }
     }
 }
 
@@ -72,8 +77,9 @@ impl Broker {
         let events = Arc::new(Notify::new());
         let (tasks, peers) = (TaskTracker::new(), Arc::<PeerNotifier>::default());
         let shard_leases = Arc::new(ShardLeases::new(!store.is_shared()));
+        let login = LoginFiles { credentials: tuning.nats_credentials_file, nkey: tuning.nats_nkey_file };
         let jetstream: Option<Arc<dyn Log>> = match &options.jetstream {
-            Some(nats) => Some(Arc::new(JetStreamLog::connect(nats, tasks.clone()).await?)),
+            Some(nats) => Some(Arc::new(JetStreamLog::connect(nats, &login, tasks.clone()).await?)),
             None => None,
         };
         let budget = TailBudget::new(options.tail_bytes);

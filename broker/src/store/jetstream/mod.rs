@@ -6,6 +6,7 @@
 //! filled with placeholders, whose body is empty.
 
 mod append;
+mod login;
 mod read;
 
 use std::collections::HashMap;
@@ -25,8 +26,9 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::TaskTracker;
 
+pub(crate) use self::login::LoginFiles;
 use crate::log::{Batch, Bounds, Extent, Feed, Log, Published, Record};
-use crate::model::{Code, Error, Result, Timestamp, TopicId, digest};
+use crate::model::{Error, Result, Timestamp, TopicId, digest};
 
 /// NATS advises against more. It fits any message, unless both its data and its header are near their limits.
 const LEAST_MAX_PAYLOAD: usize = 8 << 20;
@@ -138,16 +140,10 @@ impl Nats {
 
 impl JetStreamLog {
     /// Connects, and refuses a server that cannot keep the log's promises.
-    pub async fn connect(options: &JetStreamOptions, tasks: TaskTracker) -> Result<Self> {
-        let decoded = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let mut connect =
+    pub async fn connect(options: &JetStreamOptions, login: &LoginFiles, tasks: TaskTracker) -> Result<Self> {
+        let connect =
             ConnectOptions::new().name("belfry").request_timeout(Some(TIMEOUT)).ping_interval(PING_INTERVAL);
-        if let Some(url) = options.urls.first().filter(|url| !url.username().is_empty()) {
-            connect = match url.password() {
-                Some(password) => connect.user_and_password(decoded(url.username()), decoded(password)),
-                None => connect.token(decoded(url.username())),
-            };
-        }
+        let mut connect = login.log_in(connect, options.urls.first()).await?;
         if let Some(file) = &options.ca_file {
             connect = connect.add_root_certificates(file.clone());
         }
@@ -155,9 +151,7 @@ impl JetStreamLog {
         let servers: Vec<_> = servers
             .collect::<Result<_, _>>()
             .map_err(|_| Error::invalid("The NATS URL must start with nats:// or tls://."))?;
-        let client = connect.connect(servers).await;
-        let client =
-            client.map_err(|cause| Code::Unavailable.because("NATS cannot be reached.").caused_by(cause))?;
+        let client = connect.connect(servers).await.map_err(login::not_connected)?;
         let server = client.server_info();
         let problem = if !client.is_server_compatible(2, 12, 0) {
             format!("is version {}, and atomic batches need 2.12 or later", server.version)

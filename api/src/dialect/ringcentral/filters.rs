@@ -132,7 +132,7 @@ fn check_extension(path: &str, rights: &Rights) -> Result<()> {
     if rights.role != Role::Admin && Extension::withheld_from(rights).matches(&event) {
         return Err(Failure::forbidden(
             "SUB-405",
-            "Not allowed to subscribe for messages of another extension. Its presence takes a key with `presence_of`",
+            "Not allowed to subscribe for messages of another extension. Its presence requires a key with `presence_of`",
         ));
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! What is stored: the size of each log, the quotas on it, and the figures for the metrics.
 
 mod census;
-mod ledger;
+mod stored_bytes;
 
 use std::collections::HashMap;
 use std::sync::OnceLock;
@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 pub use census::Census;
 use census::CensusMemory;
-pub(crate) use ledger::ByteQuotas;
-use ledger::Ledger;
+pub(crate) use stored_bytes::ByteQuotas;
+use stored_bytes::StoredBytes;
 
 use super::Broker;
 use crate::catalog::Topic;
@@ -21,9 +21,9 @@ use crate::store::message_bytes;
 
 #[derive(Default)]
 pub(crate) struct Meters {
-    /// Unset unless there is a quota. Only then does a publish check the stored bytes in `ledger`.
+    /// Unset unless there is a quota. Only then does a publish check the stored bytes in `stored`.
     pub quotas: OnceLock<ByteQuotas>,
-    ledger: Mutex<Ledger>,
+    stored: Mutex<StoredBytes>,
     /// Held while one log is measured.
     sizes: tokio::sync::Mutex<HashMap<TopicId, LogSize>>,
     census: tokio::sync::Mutex<CensusMemory>,
@@ -51,9 +51,9 @@ impl Broker {
         let (meters, exists) = (&self.0.meters, |id: &TopicId| self.0.catalog.topic_by_id(*id).is_some());
         let mut sizes = meters.sizes.lock().await;
         sizes.retain(|id, _| exists(id));
-        let mut deleted = meters.ledger.lock().topics();
+        let mut deleted = meters.stored.lock().topics();
         deleted.retain(|id| !exists(id));
-        deleted.into_iter().for_each(|id| meters.ledger.lock().forget(id));
+        deleted.into_iter().for_each(|id| meters.stored.lock().forget(id));
     }
 
     /// It makes no query for a log that has not changed.
@@ -61,7 +61,7 @@ impl Broker {
         let meters = &self.0.meters;
         let mut sizes = meters.sizes.lock().await;
         // Read before the bounds, so that all of these bytes are within them.
-        let before = meters.ledger.lock().account(topic.id);
+        let before = meters.stored.lock().account(topic.id);
         let bounds = topic.bounds();
         if (before.bounds, before.added) == (bounds, 0) {
             return Ok(before.measured);
@@ -73,7 +73,7 @@ impl Broker {
             }
             kind => self.0.logs.of(kind)?.bytes(topic.id).await?,
         };
-        meters.ledger.lock().measured(topic.id, &topic.project, bounds, bytes, before.added);
+        meters.stored.lock().measured(topic.id, &topic.project, bounds, bytes, before.added);
         Ok(bytes)
     }
 
@@ -87,8 +87,8 @@ impl Broker {
         repeat: Repeat,
     ) -> Result<Vec<Published>> {
         let mut batch = Batch::admit(topic.encode(messages)?, expect, repeat).await?;
-        let (ledger, bytes) = (&self.0.meters.ledger, batch.bytes() as u64);
-        let room = ledger.lock().require_room(quotas, topic.id, &topic.project, bytes);
+        let (stored, bytes) = (&self.0.meters.stored, batch.bytes() as u64);
+        let room = stored.lock().require_room(quotas, topic.id, &topic.project, bytes);
         if let Err(refusal) = room {
             // Only the log knows whether these are repeats.
             if batch.entries.iter().any(|entry| entry.content.publisher_id.is_none()) {
@@ -98,7 +98,7 @@ impl Broker {
         }
         let published = topic.feed.append(batch).await?;
         if published.iter().any(|message| !message.repeated) {
-            ledger.lock().add(topic.id, &topic.project, bytes);
+            stored.lock().add(topic.id, &topic.project, bytes);
         }
         Ok(published)
     }

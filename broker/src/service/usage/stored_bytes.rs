@@ -28,13 +28,13 @@ impl Account {
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct StoredBytes {
     topics: HashMap<TopicId, (Arc<str>, Account)>,
     /// The sums of the accounts, where they are not zero.
     projects: HashMap<Arc<str>, u64>,
 }
 
-impl Ledger {
+impl StoredBytes {
     pub fn topics(&self) -> Vec<TopicId> {
         self.topics.keys().copied().collect()
     }

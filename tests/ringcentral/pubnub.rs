@@ -87,8 +87,8 @@ async fn every_way_to_ask_for_encryption_encrypts() {
             let own = path(&user.post(BASE, by_pubnub(&[MESSAGES])).await.expect(200));
             let asked = user.call(method, &format!("{own}{rest}")).json(json!({object: {member: value}}));
             let mode = asked.await.expect(200)["deliveryMode"].take();
-            // A client may send back what it was shown, and nothing turns encryption off.
-            for again in [mode.clone(), json!({"encryption": false})] {
+            // A client may send back what it was shown, or say nothing.
+            for again in [mode.clone(), json!({"transportType": "PubNub"})] {
                 assert_eq!(
                     user.put(&own, json!({"deliveryMode": again})).await.expect(200)["deliveryMode"],
                     mode
@@ -114,6 +114,30 @@ async fn every_way_to_ask_for_encryption_encrypts() {
     for mode in &modes {
         assert_eq!(decrypt(mode, &poll(&server, mode, &after).await[0][0])["body"], json!({"n": 1}));
     }
+}
+
+#[tokio::test]
+async fn a_change_turns_encryption_off_only_if_it_says_so_and_no_filter_forces_it() {
+    let (server, user) = start().await;
+    let created = user.post(BASE, by_pubnub(&[PRESENCE])).await.expect(200);
+    let (own, off) = (path(&created), json!({"encryption": false}));
+    for (change, encrypted) in [
+        (json!({"deliveryMode": off}), true),
+        (json!({"eventFilters": [MESSAGES]}), true),
+        (json!({"deliveryMode": off, "deliveryType": {"encryption": true}}), true),
+        (json!({"deliveryMode": {"encryptionAlgorithm": "None"}}), false),
+        (json!({"eventFilters": [PRESENCE], "deliveryMode": off}), true),
+        (json!({"eventFilters": [MESSAGES], "deliveryMode": off}), false),
+    ] {
+        let reply = user.put(&own, change.clone()).await.expect(200);
+        assert_eq!(reply["deliveryMode"]["encryption"], encrypted, "{change}");
+    }
+    let mode = &created["deliveryMode"];
+    let after = poll(&server, mode, &json!("0")).await[1].take();
+    emit(&server, PRESENCE, json!({"n": 1})).await;
+    emit(&server, MESSAGES, json!({"n": 2})).await;
+    assert_eq!(poll(&server, mode, &after).await[0][0]["body"], json!({"n": 2}));
+    refused(&user.put(&own, json!({"deliveryMode": {"address": "another_channel"}})).await, 400, "CMN-101");
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use belfry_broker::Transport;
+use belfry_delivery::format::ringcentral::Profile;
 use serde_json::Value;
 
 use super::error::{Failure, Result};
@@ -22,7 +23,8 @@ const SPELLINGS: [(&str, [&str; 3]); 2] = [
 
 #[derive(Default)]
 pub(super) struct Encryption {
-    pub wanted: bool,
+    /// None if the request does not say.
+    pub wanted: Option<bool>,
     /// The client's own key, and the parameter that held it.
     pub key: Option<([u8; 16], &'static str)>,
 }
@@ -37,32 +39,41 @@ impl Encryption {
             let asking = [
                 (flag_name, flag(&members["encryption"], flag_name)?),
                 (algorithm_name, names_cipher(&members["encryptionAlgorithm"], algorithm_name)?),
-                (key_name, key.is_some()),
+                (key_name, key.map(|_| true)),
             ];
-            let Some((name, _)) = asking.into_iter().find(|(_, asks)| *asks) else { continue };
+            encryption.wanted = asking.iter().map(|(_, asks)| *asks).fold(encryption.wanted, Ord::max);
+            let Some((name, _)) = asking.into_iter().find(|(_, asks)| *asks == Some(true)) else { continue };
             if transport != Transport::Pull {
                 return Err(Failure::parameter(name).because("Only PubNub notifications can be encrypted."));
             }
-            encryption = Self { wanted: true, key: encryption.key.or(key.map(|key| (key, key_name))) };
+            encryption.key = encryption.key.or(key.map(|key| (key, key_name)));
         }
         Ok(encryption)
     }
+
+    /// Call it once the profile has its filters: presence events never go through PubNub unencrypted.
+    pub fn apply(&self, profile: &mut Profile) {
+        let is_presence = |filter: &String| filter.split(['/', '?']).any(|segment| segment == "presence");
+        profile.encrypted =
+            self.wanted.unwrap_or(profile.encrypted) || profile.events.iter().any(is_presence);
+    }
 }
 
-fn flag(value: &Value, name: &'static str) -> Result<bool> {
+fn flag(value: &Value, name: &'static str) -> Result<Option<bool>> {
     let flag = match value {
-        Value::Null => Some(false),
+        Value::Null => return Ok(None),
         Value::String(text) => text.to_ascii_lowercase().parse().ok(),
         other => other.as_bool(),
     };
-    flag.ok_or_else(|| Failure::parameter(name).because("It must be true or false."))
+    flag.map(Some).ok_or_else(|| Failure::parameter(name).because("It must be true or false."))
 }
 
-fn names_cipher(value: &Value, name: &'static str) -> Result<bool> {
+fn names_cipher(value: &Value, name: &'static str) -> Result<Option<bool>> {
     match value.as_str().map(str::to_ascii_lowercase).as_deref() {
-        Some("aes") => Ok(true),
-        Some("" | "none") => Ok(false),
-        None if value.is_null() => Ok(false),
+        Some("aes") => Ok(Some(true)),
+        Some("none") => Ok(Some(false)),
+        Some("") => Ok(None),
+        None if value.is_null() => Ok(None),
         _ => Err(Failure::parameter(name).because("It must be AES or None.")),
     }
 }

@@ -82,11 +82,6 @@ impl EventFilters {
         Ok(())
     }
 
-    /// Presence events are never sent through PubNub unencrypted.
-    pub fn force_encryption(&self) -> bool {
-        self.events.iter().any(|(text, _)| text.split(['/', '?']).any(|segment| segment == "presence"))
-    }
-
     pub fn apply(&self, settings: &mut Settings, profile: &mut Profile) {
         let (events, any_of) = self.events.iter().cloned().unzip();
         settings.filter = Filter { any_of, ..Filter::default() };

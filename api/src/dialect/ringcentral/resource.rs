@@ -59,14 +59,19 @@ pub(super) fn verification_token(mode: &Value) -> Result<Option<&str>> {
     }
 }
 
-/// Refuses a `deliveryMode` that names another transport or another URL than the subscription has.
+/// Refuses a `deliveryMode` that names another transport, URL or channel than the subscription has.
 /// Clients may send back the one that they were shown.
 pub(super) fn check_same_destination(mode: &Value, subscription: &Subscription) -> Result<()> {
+    if !(mode.is_object() || mode.is_null()) {
+        return Err(Failure::parameter("deliveryMode"));
+    }
     let shown = delivery_mode(subscription, false);
+    let differs = |name: &str| !mode[name].is_null() && mode[name] != "" && mode[name] != shown[name];
     let url = mode["address"].as_str().and_then(|address| Endpoint::parse(Transport::Webhook, address).ok());
-    let changed = if mode["transportType"].as_str().is_some_and(|asked| shown["transportType"] != asked) {
+    let is_same_url = url.is_some() && url == subscription.endpoint;
+    let changed = if differs("transportType") {
         "deliveryMode.transportType"
-    } else if url.is_some() && url != subscription.endpoint {
+    } else if differs("address") && !is_same_url {
         "deliveryMode.address"
     } else {
         return Ok(());

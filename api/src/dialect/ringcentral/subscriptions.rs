@@ -189,7 +189,7 @@ impl<'a> Subscriptions<'a> {
                 }
                 DeliveryMode::WebSocket => settings.reminders = None,
                 DeliveryMode::PubNub => {
-                    profile.encrypted = encryption.wanted || filters.force_encryption();
+                    encryption.apply(&mut profile);
                     settings.retention = Some(pubnub::RETENTION);
                     channel.store(settings);
                 }
@@ -249,11 +249,11 @@ impl<'a> Subscriptions<'a> {
             settings.lease = Some(lifetime);
             set_verification_token(settings, token);
             let mut profile = Profile::of(settings);
-            // Once it is on, it stays on.
-            profile.encrypted |= encryption.wanted;
             if let Some(filters) = &filters {
                 filters.apply(settings, &mut profile);
-                profile.encrypted |= transport == Transport::Pull && filters.force_encryption();
+            }
+            if transport == Transport::Pull {
+                encryption.apply(&mut profile);
             }
             profile.store(settings);
             // A socket's subscription renews itself, so it needs no reminders.

@@ -58,3 +58,21 @@ async fn two_nodes_list_each_event_of_a_category_once() {
     let listed = titles(&nodes[0]).await;
     assert_eq!((listed.len(), &listed), (40, &titles(&nodes[1]).await));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs NATS: scripts/test cluster"]
+async fn a_category_that_waits_for_nats_hides_no_group_from_the_list() {
+    let mut nats = Nats::start(1, Nats::SUITABLE).await;
+    let mut server = Server::builder().set("nats_url", nats.url()).start().await;
+    let kurrent = Kurrent::root(&server);
+    server.topic("orders-0", json!({"log": "jetstream"})).await;
+    kurrent.create("/subscriptions/%24ce-orders/workers", json!({})).await;
+    kurrent.create("/subscriptions/other/workers", json!({})).await;
+    server.publish("orders-0", json!({"data": 0})).await;
+    // A restart empties the cache, so the event can only come from NATS.
+    server.restart().await;
+    nats.stop().await;
+
+    let groups = Kurrent::root(&server).call("GET", "/subscriptions").await.expect(200);
+    assert_eq!(column(groups.as_array().unwrap(), "/eventStreamId"), json!(["$ce-orders", "other"]));
+}

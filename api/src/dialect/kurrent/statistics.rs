@@ -126,7 +126,13 @@ async fn summaries(request: &Request, groups: &[Arc<Subscription>]) -> Result<Ve
 }
 
 async fn status(request: &Request, group: &Subscription) -> Result<Status, Error> {
-    category::update(request, &group.topic.parse()?).await?;
+    match category::update(request, &group.topic.parse()?).await {
+        // A list of groups must not fail for one stream's log. The figures then lack the links to come.
+        Err(error) if error.code == Code::Unavailable => {
+            tracing::warn!(%error, stream = &*group.topic, "a category stream cannot be brought up to date");
+        }
+        outcome => outcome?,
+    }
     request.app.broker.status(group).await
 }
 

@@ -224,3 +224,26 @@ async fn large_targets_are_spread_over_reads_and_use_up_no_retries() {
         assert!(entries.iter().all(|entry| entry["retryCount"] == 0));
     }
 }
+
+#[tokio::test]
+async fn a_link_waits_for_a_stream_whose_row_cannot_be_read() {
+    let mut server = Server::start().await;
+    let kurrent = Kurrent::root(&server);
+    kurrent.add("orders-1", event(0)).await;
+    kurrent.create(CATEGORY, resolving()).await;
+    let set_log = |from: &str, to: &str| {
+        format!(
+            r#"UPDATE topics SET settings = replace(settings, '"{from}"', '"{to}"') WHERE name = 'orders-1'"#
+        )
+    };
+    server.stop().await;
+    server.edit_database(&set_log("sql", "tape")).await;
+    server.start_again().await;
+    assert_eq!(Kurrent::root(&server).get(CATEGORY, FEED_JSON).await.status, 503);
+
+    server.stop().await;
+    server.edit_database(&set_log("tape", "sql")).await;
+    server.start_again().await;
+    let entries = Kurrent::root(&server).entries(CATEGORY).await;
+    assert_eq!(json!([entries[0]["title"], entries[0]["retryCount"]]), json!(["0@orders-1", 0]));
+}

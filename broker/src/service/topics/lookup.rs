@@ -25,6 +25,8 @@ impl Broker {
     ) -> Result<Option<Arc<Message>>> {
         let Ok(key) = caller.require_on(Role::Subscribe, name) else { return Ok(None) };
         let topic = self.look_up(|catalog| catalog.topic(caller.project(), name)).await?;
+        // Else a consumer would take the message for gone, and acknowledge the reference.
+        self.0.catalog.require_readable_topic(caller.project(), name)?;
         let Some(topic) = topic.filter(|topic| !topic.settings.sensitive) else { return Ok(None) };
         if position >= topic.feed.head() {
             self.see_latest(&topic.feed).await?;

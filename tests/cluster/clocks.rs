@@ -54,7 +54,9 @@ async fn a_node_that_starts_with_its_clock_ahead_ends_nothing_until_the_clock_is
     let (postgres, clock) = (Postgres::start().await, Clock::at("+30d"));
     let mut right = node_on(&postgres).start().await;
     let stock = Stock::on(&right).await;
-    let wrong = clock.on(node_on(&postgres)).start().await;
+    let receiver = Receiver::start().await;
+    let pending = right.webhook("news", &receiver, json!({"skip_confirmation": false})).await;
+    let wrong = clock.on(node_on(&postgres)).set("pending_retention", 1).start().await;
     stock.survives(&wrong, &postgres).await;
     assert_eq!((gauge(&wrong, "clock_skew_seconds").await / 86_400.0).round(), 30.0);
 
@@ -62,7 +64,9 @@ async fn a_node_that_starts_with_its_clock_ahead_ends_nothing_until_the_clock_is
     wrong.put("/topics/orders", json!({"retention": 1})).await.expect(200);
     pause(2.0).await;
     assert_eq!(postgres.number("SELECT count(*) FROM messages").await, 2);
+    assert_eq!(pending.through(&wrong).state().await, "pending");
     clock.set("+0");
+    eventually("the purge", async || pending.through(&wrong).get("").await.status == 404).await;
     eventually("retention", async || postgres.number("SELECT count(*) FROM messages").await == 0).await;
 }
 

@@ -106,6 +106,32 @@ async fn a_node_follows_a_fail_over_and_forgets_what_the_new_primary_never_had()
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: scripts/test cluster"]
+async fn a_node_notices_that_its_database_was_started_on_an_older_copy_of_its_files() {
+    let (postgres, receiver) = (Postgres::start().await, Receiver::start().await);
+    let node = node_on(&postgres).start().await;
+    let hook = node.webhook("orders", &receiver, json!({})).await;
+    postgres.keep_copy().await;
+    node.publish_many("orders", 5).await;
+    node.topic("later", json!({})).await;
+    let key = node.key(json!({"role": "admin"})).await;
+    hook.drained().await;
+    // The node goes by its last look at the server but one.
+    let looked_at = "SELECT coalesce(max(extract(epoch FROM query_start) * 1000), 0)::bigint FROM pg_stat_activity \
+                     WHERE application_name LIKE 'belfry %' AND query LIKE '%pg_is_in_recovery%'";
+    for _ in 0..3 {
+        let last = postgres.number(looked_at).await;
+        eventually("the node's next look", async || postgres.number(looked_at).await > last).await;
+    }
+    postgres.restart_on_copy().await;
+
+    comes_back(&node, &receiver, "a start on an older copy").await;
+    assert_eq!(key.get("/topics").await.status, 401);
+    node.topic("later", json!({})).await;
+    node.publish("later", json!({"data": 0})).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL: scripts/test cluster"]
 async fn connections_made_in_a_read_only_spell_do_not_outlast_it() {
     let (postgres, receiver) = (Postgres::start().await, Receiver::start().await);
     postgres.query("CREATE DATABASE belfry").await.unwrap();

@@ -50,6 +50,19 @@ impl Postgres {
         standby
     }
 
+    /// Copies the server's files, as a snapshot of its disk does.
+    pub async fn keep_copy(&self) {
+        let copy = self.path("copy").display().to_string();
+        self.run("pg_basebackup", &["-d", &self.url(), "-D", &copy, "-c", "fast", "--no-sync"]).await;
+    }
+
+    pub async fn restart_on_copy(&self) {
+        self.crash().await;
+        fs::remove_dir_all(self.path("data")).unwrap();
+        fs::rename(self.path("copy"), self.path("data")).unwrap();
+        self.start_again().await;
+    }
+
     pub async fn stop_replicating(&self) {
         self.query("ALTER SYSTEM SET primary_conninfo = ''").await.unwrap();
         self.query("SELECT pg_reload_conf()").await.unwrap();

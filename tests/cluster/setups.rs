@@ -33,6 +33,14 @@ async fn pgbouncer_works_in_session_mode_and_is_refused_in_the_others() {
         assert!(node.logs().contains("`pool_mode` to `session`"), "{}", node.logs());
     }
     let bouncer = Bouncer::start(&postgres, "session").await;
+    // It offers no encryption, so each way to demand that must fail.
+    let (plain, _) = bouncer.url.split_once('?').unwrap();
+    let refused = async |(demand, cause): (&str, &str)| {
+        let mut node = node_on(&postgres).set("database_url", format!("{plain}?{demand}")).build().await;
+        assert!(node.try_start().await.is_err() && node.logs().contains(cause), "{demand}: {}", node.logs());
+    };
+    join_all([("ssl=true", "TLS"), ("requiressl=1", "TLS"), ("gssencmode=require", "GSSAPI")].map(refused))
+        .await;
     // Two nodes share the default pool of 20.
     let through = |node: Builder| node.set("database_url", &bouncer.url).set("database_connections", 10);
     let [first, second] = nodes_on(&postgres, through).await;

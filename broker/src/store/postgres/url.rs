@@ -37,7 +37,7 @@ impl DatabaseUrl {
         let (login, addresses) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
         let located = rest.split('#').next().unwrap_or_default();
         let (path, query) = located.split_once('?').unwrap_or((located, ""));
-        let (parameters, ignored) = sort_parameters(query);
+        let (parameters, ignored) = sort_parameters(query)?;
 
         let addresses: Vec<&str> = addresses.split(',').collect();
         let lists = parameters.iter().filter(|(name, _)| is_list(name));
@@ -62,17 +62,24 @@ impl DatabaseUrl {
     }
 }
 
-fn sort_parameters(query: &str) -> (Parameters, Vec<&'static str>) {
+fn sort_parameters(query: &str) -> Result<(Parameters, Vec<&'static str>)> {
     let (mut kept, mut ignored) = (Vec::new(), Vec::new());
     for (name, value) in form_urlencoded::parse(query.as_bytes()).into_owned() {
         let among = |names: &'static str| names.split_whitespace().find(|known| *known == name);
         if among(KNOWN_TO_DRIVER).is_some() || name.starts_with("options[") {
             kept.push((name, value));
+        } else if [("ssl", "true"), ("requiressl", "1")].contains(&(&*name, &*value)) {
+            // libpq's other names for this mode. It goes first, so that a stated `sslmode` holds.
+            kept.insert(0, ("sslmode".into(), "require".into()));
+        } else if (&*name, &*value) == ("gssencmode", "require") {
+            return Err(invalid(
+                "GSSAPI encryption is not supported, so use `sslmode` in place of `gssencmode`",
+            ));
         } else if !(name == "target_session_attrs" && ["read-write", "primary"].contains(&&*value)) {
             ignored.push(among(KNOWN_TO_LIBPQ).unwrap_or("an unknown one"));
         }
     }
-    (kept, ignored)
+    Ok((kept, ignored))
 }
 
 fn is_list(parameter: &str) -> bool {

@@ -29,6 +29,16 @@ pub(crate) struct Watcher {
     /// None while a new one is being searched for.
     found: Option<Found>,
     pools: Vec<PgPool>,
+    transactions: Transactions,
+}
+
+/// The last two readings of [`Status::next_transaction`]. A server that is started on an older copy of its
+/// files keeps its timeline, and only these show that it has gone back.
+#[derive(Default)]
+struct Transactions {
+    /// What a server is compared with, since a mere crash may forget the ids of its last moment.
+    earlier: i64,
+    latest: i64,
 }
 
 /// An epoch has ended, and a primary has been found. Every statement fails until [`Self::resume`].
@@ -42,7 +52,7 @@ pub(crate) struct Interruption<'a> {
 
 impl Watcher {
     pub(in crate::store) fn new(primary: Arc<Primary>, found: Found) -> Self {
-        Self { primary, found: Some(found), pools: Vec::new() }
+        Self { primary, found: Some(found), pools: Vec::new(), transactions: Transactions::default() }
     }
 
     /// Makes the pool connect to each new primary.
@@ -61,7 +71,7 @@ impl Watcher {
         let epoch = self.primary.epoch();
         let mut found = loop {
             let Some(mut found) = self.found.take() else { break search(&self.primary).await };
-            if let Some(successor) = watch(&self.primary, &mut found).await {
+            if let Some(successor) = watch(&self.primary, &mut found, &mut self.transactions).await {
                 break successor;
             }
             drop(found);
@@ -80,7 +90,8 @@ impl Watcher {
                 tracing::warn!(%error, "could not end this node's earlier database sessions");
             }
         }
-        Interruption { is_new_history: found.history != epoch.history, found, watcher: self }
+        let went_back = found.status.next_transaction < std::mem::take(&mut self.transactions).earlier;
+        Interruption { is_new_history: went_back || found.history != epoch.history, found, watcher: self }
     }
 }
 
@@ -97,7 +108,7 @@ impl Interruption<'_> {
 }
 
 /// Returns when the connection is of no more use: with its successor, if that answered while it was silent.
-async fn watch(primary: &Primary, found: &mut Found) -> Option<Found> {
+async fn watch(primary: &Primary, found: &mut Found, transactions: &mut Transactions) -> Option<Found> {
     loop {
         tokio::select! {
             () = sleep(INTERVAL) => {}
@@ -113,8 +124,13 @@ async fn watch(primary: &Primary, found: &mut Found) -> Option<Found> {
             successor = successor => return Some(successor),
         };
         match status {
-            Ok(status) if status.took <= CLOCK_TOLERANCE => status.clock.note(),
-            Ok(_) => {}
+            Ok(status) => {
+                *transactions =
+                    Transactions { earlier: transactions.latest, latest: status.next_transaction };
+                if status.took <= CLOCK_TOLERANCE {
+                    status.clock.note();
+                }
+            }
             Err(error) => {
                 tracing::warn!(%error, host = primary.host_of(found).name, "lost the primary database");
                 return None;

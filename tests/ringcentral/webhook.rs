@@ -145,12 +145,7 @@ async fn a_change_sets_a_new_verification_token_and_refuses_a_new_destination() 
     let (server, user) = start().await;
     let (hook, other) = (Receiver::answering(echo).await, Receiver::answering(echo).await);
     let own = path(&user.post(BASE, by_webhook(&[MESSAGES], &hook)).await.expect(200));
-    let malformed = [
-        json!({"address": "not a URL"}),
-        json!({"address": 7}),
-        json!({"transportType": 7}),
-        json!("PubNub"),
-    ];
+    let malformed = [json!({"transportType": 7}), json!("PubNub")];
     let malformed = malformed.map(|mode| json!({"deliveryMode": mode}));
     for moved in [by_webhook(&[MESSAGES], &other), by_pubnub(&[MESSAGES])].into_iter().chain(malformed) {
         refused(&user.put(&own, moved).await, 400, "CMN-101");

@@ -68,10 +68,14 @@ pub(super) fn check_same_destination(mode: &Value, subscription: &Subscription) 
     let shown = delivery_mode(subscription, false);
     let differs = |name: &str| !mode[name].is_null() && mode[name] != "" && mode[name] != shown[name];
     let url = mode["address"].as_str().and_then(|address| Endpoint::parse(Transport::Webhook, address).ok());
-    let is_same_url = url.is_some() && url == subscription.endpoint;
+    // RingCentral ignores the address in a change, so released clients may send a placeholder for a URL.
+    let moves = match subscription.transport {
+        Transport::Pull => differs("address"),
+        _ => url.is_some() && url != subscription.endpoint,
+    };
     let changed = if differs("transportType") {
         "deliveryMode.transportType"
-    } else if differs("address") && !is_same_url {
+    } else if moves {
         "deliveryMode.address"
     } else {
         return Ok(());

@@ -247,3 +247,26 @@ async fn a_link_waits_for_a_stream_whose_row_cannot_be_read() {
     let entries = Kurrent::root(&server).entries(CATEGORY).await;
     assert_eq!(json!([entries[0]["title"], entries[0]["retryCount"]]), json!(["0@orders-1", 0]));
 }
+
+#[tokio::test]
+async fn events_that_retention_takes_before_a_category_is_read_are_reported_once() {
+    let server = Server::start().await;
+    let kurrent = Kurrent::root(&server);
+    server.topic("belfry.events", json!({})).await;
+    server.topic("orders-1", json!({"retention": 1})).await;
+    kurrent.create(CATEGORY, resolving()).await;
+    server.publish_many("orders-1", 3).await;
+    kurrent.add("orders-2", event(0)).await;
+    eventually("retention", async || server.list("/topics/orders-1/messages").await.is_empty()).await;
+
+    assert_eq!(kurrent.titles(CATEGORY).await, json!(["0@orders-2"]));
+    kurrent.add("orders-2", event(1)).await;
+    assert_eq!(kurrent.titles(CATEGORY).await, json!(["1@orders-2"]));
+    server.has_lost("retention", 3).await;
+    let events = eventually_some("the event about the loss", async || {
+        Some(server.list("/topics/belfry.events/messages").await).filter(|events| !events.is_empty())
+    })
+    .await;
+    assert_eq!(column(&events, "/type"), json!(["message.lost"]));
+    assert_eq!(json!([events[0]["data"]["topic"], events[0]["data"]["count"]]), json!(["$ce-orders", 3]));
+}

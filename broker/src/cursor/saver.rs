@@ -99,6 +99,10 @@ impl Saver {
         self.lost[cause as usize].load(Relaxed)
     }
 
+    pub fn add_lost(&self, cause: LossCause, count: u64) {
+        self.lost[cause as usize].fetch_add(count, Relaxed);
+    }
+
     pub(super) fn later(&self, cursor: &Arc<Cursor>, wait: Duration) {
         let key = (Instant::now() + wait, cursor.subscription.load().id);
         self.queues.lock().later.insert(key, Arc::downgrade(cursor));

@@ -1,11 +1,11 @@
-//! Raising the system events about subscription states and failing providers.
+//! Raising the system events about subscription states, failing providers and losses that no cursor meets.
 
 use std::time::Duration;
 
 use super::Broker;
 use super::transaction::CatalogTransaction;
-use crate::catalog::Change;
-use crate::model::{EVENTS_TOPIC, RateCounter, Result, State, Subscription, SystemEvent};
+use crate::catalog::{Change, Topic};
+use crate::model::{EVENTS_TOPIC, Loss, RateCounter, Result, State, Subscription, SystemEvent};
 use crate::store::insert_events;
 
 /// The least time between two events about one provider in one project.
@@ -31,6 +31,18 @@ impl CatalogTransaction<'_> {
 }
 
 impl Broker {
+    /// Counts and reports a loss for every subscription of a topic that the messages never reached.
+    pub(super) async fn report_loss_to_all(&self, topic: &Topic, loss: Loss) -> Result<()> {
+        for cursor in self.0.catalog.cursors_of(topic.id) {
+            let about = cursor.subscription();
+            let mut transaction = self.begin_change().await?;
+            transaction.raise(&about, SystemEvent::lost(&about, &loss)).await?;
+            transaction.commit().await?;
+            self.0.saver.add_lost(loss.cause, loss.count);
+        }
+        Ok(())
+    }
+
     /// Tells a project that an email or SMS provider failed a send to `about`, unless it was told of that
     /// provider recently.
     pub async fn report_failing_provider(

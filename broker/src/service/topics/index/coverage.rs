@@ -1,12 +1,13 @@
 //! How far an index has listed each of its sources.
 //!
-//! This follows from the entries in the index's log. A checkpoint only avoids reading them all again, so it
-//! may be old or missing.
+//! This follows from the entries in the index's log. A checkpoint only avoids reading them all again, and
+//! reporting a gap again, so it may be old or missing.
 
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::merge::Gap;
 use crate::catalog::Topic;
 use crate::log::PAGE_MESSAGES;
 use crate::model::{Origin, Result, Timestamp, TopicId};
@@ -22,7 +23,7 @@ pub(super) struct Coverage {
     index: TopicId,
     /// The entries before this position are accounted for.
     end: u64,
-    /// By source: the position after the last one that is listed.
+    /// By source: the position after the last one that is listed, or was reported as gone.
     next: HashMap<TopicId, u64>,
     /// `end`, as the checkpoint has it.
     #[serde(skip)]
@@ -55,7 +56,7 @@ impl Coverage {
     }
 
     /// Reads the entries that others have appended.
-    pub async fn catch_up(&mut self, broker: &Broker, index: &Topic) -> Result<()> {
+    async fn catch_up(&mut self, broker: &Broker, index: &Topic) -> Result<()> {
         broker.see_latest(&index.feed).await?;
         // A log that is kept outside the database can lose entries which the checkpoint has counted.
         if self.end > index.feed.head() {
@@ -77,15 +78,24 @@ impl Coverage {
         self.end
     }
 
-    /// The first position of `source` that is kept and not listed.
+    /// The first position of `source` that is not accounted for.
     pub fn next(&self, source: &Topic) -> u64 {
-        self.next.get(&source.id).copied().unwrap_or(0).max(source.bounds().first)
+        self.next.get(&source.id).copied().unwrap_or(0)
     }
 
     /// Accounts for entries that have just been appended at [`Self::end`].
     pub fn add(&mut self, origins: &[Origin]) {
         origins.iter().for_each(|origin| self.note(origin));
         self.end += origins.len() as u64;
+    }
+
+    /// Accounts for gaps that have been reported. The log has no trace of them, so this saves a checkpoint.
+    pub async fn skip(&mut self, broker: &Broker, index: &Topic, gaps: &[Gap]) -> Result<()> {
+        for gap in gaps {
+            let next = self.next.entry(gap.source).or_default();
+            *next = gap.positions.end.max(*next);
+        }
+        self.save(broker, index).await
     }
 
     fn note(&mut self, origin: &Origin) {
@@ -95,9 +105,14 @@ impl Coverage {
     /// A checkpoint grows with the number of sources, and so does the interval.
     pub async fn save_if_due(&mut self, broker: &Broker, index: &Topic) -> Result<()> {
         if self.end - self.saved_end >= CHECKPOINT_INTERVAL.max(self.next.len()) as u64 {
-            broker.put_record(CHECKPOINTS, &checkpoint_key(index), self, Timestamp::NEVER).await?;
-            self.saved_end = self.end;
+            self.save(broker, index).await?;
         }
+        Ok(())
+    }
+
+    async fn save(&mut self, broker: &Broker, index: &Topic) -> Result<()> {
+        broker.put_record(CHECKPOINTS, &checkpoint_key(index), self, Timestamp::NEVER).await?;
+        self.saved_end = self.end;
         Ok(())
     }
 }

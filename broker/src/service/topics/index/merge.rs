@@ -2,10 +2,11 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 
 use crate::catalog::Topic;
-use crate::model::{MessageId, Origin, Result, Timestamp};
+use crate::model::{LossCause, MessageId, Origin, Result, Timestamp, TopicId};
 
 /// Messages read ahead per source. There may be very many sources.
 const READ_AHEAD: usize = 64;
@@ -25,6 +26,13 @@ impl Source {
     }
 }
 
+/// Messages of a source that were gone before they could be listed.
+pub(super) struct Gap {
+    pub source: TopicId,
+    pub positions: Range<u64>,
+    pub cause: LossCause,
+}
+
 #[derive(Default)]
 pub(super) struct Merge {
     sources: Vec<Source>,
@@ -32,6 +40,7 @@ pub(super) struct Merge {
     order: BinaryHeap<Reverse<(Timestamp, usize)>>,
     /// How many of those are due.
     due: usize,
+    gaps: Vec<Gap>,
 }
 
 impl Merge {
@@ -61,11 +70,20 @@ impl Merge {
         Ok(origins)
     }
 
+    /// The gaps found since the last call. Every message before a gap has been returned by [`Self::take`].
+    pub fn take_gaps(&mut self) -> Vec<Gap> {
+        std::mem::take(&mut self.gaps)
+    }
+
     async fn line_up(&mut self, number: usize) -> Result<()> {
         let source = &mut self.sources[number];
         let feed = &source.topic.feed;
         while source.ahead.is_empty() && source.from < feed.head() {
             let slice = feed.read(source.from, READ_AHEAD, feed.cutoff(Timestamp::now())).await?;
+            if source.from < slice.start {
+                let positions = source.from..slice.start;
+                self.gaps.push(Gap { source: source.topic.id, positions, cause: slice.cause });
+            }
             source.ahead.extend(slice.messages.iter().map(|one| (one.published_at, one.position, one.id)));
             source.from = slice.end();
         }

@@ -16,11 +16,12 @@ use tokio::sync::Mutex;
 
 use self::coverage::Coverage;
 pub(super) use self::coverage::delete_checkpoint;
-use self::merge::Merge;
+use self::merge::{Gap, Merge};
 use crate::catalog::Topic;
 use crate::log::{Expect, Repeat};
 use crate::model::{
-    Caller, Code, Content, Error, LogKind, Missing, Pattern, Result, Role, TopicId, TopicName,
+    Caller, Code, Content, Error, LogKind, Loss, LossCause, Missing, Pattern, Result, Role, TopicId,
+    TopicName,
 };
 use crate::service::Broker;
 use crate::store::ROWS_PER_STATEMENT;
@@ -64,14 +65,13 @@ impl Broker {
             return Ok(());
         }
         let topic = self.open_topic(caller, &index.name, missing).await?;
-        let mut coverage = Coverage::load(self, &topic).await?;
         let is_complete = |coverage: &Coverage| sources.iter().all(|one| coverage.next(one) >= due[&one.id]);
-        if is_complete(&coverage) {
+        if is_complete(&Coverage::load(self, &topic).await?) {
             return Ok(());
         }
         let _turn = TURNS[topic.id.0.unsigned_abs() as usize % TURNS.len()].lock().await;
         for _ in 0..MAX_CONFLICTS {
-            coverage.catch_up(self, &topic).await?;
+            let mut coverage = Coverage::load(self, &topic).await?;
             if is_complete(&coverage) {
                 return Ok(());
             }
@@ -100,14 +100,34 @@ impl Broker {
         }
         loop {
             let origins = merge.take(BATCH).await?;
+            if !origins.is_empty() {
+                let entries =
+                    origins.iter().map(|origin| Content::entry(&index.kind, origin.clone())).collect();
+                topic.append(entries, Expect::Position(coverage.end()), Repeat::KeepFirst).await?;
+                coverage.add(&origins);
+            }
+            let gaps = merge.take_gaps();
+            if !gaps.is_empty() {
+                self.report_gaps(topic, coverage.end(), &gaps).await?;
+                coverage.skip(self, topic, &gaps).await?;
+            }
             if origins.is_empty() {
                 return Ok(());
             }
-            let entries = origins.iter().map(|origin| Content::entry(&index.kind, origin.clone())).collect();
-            topic.append(entries, Expect::Position(coverage.end()), Repeat::KeepFirst).await?;
-            coverage.add(&origins);
             coverage.save_if_due(self, topic).await?;
         }
+    }
+
+    /// The messages never get a position in the index, so their loss is placed at its end.
+    async fn report_gaps(&self, index: &Topic, end: u64, gaps: &[Gap]) -> Result<()> {
+        for cause in LossCause::ALL {
+            let of_cause = gaps.iter().filter(|gap| gap.cause == cause);
+            let count = of_cause.map(|gap| gap.positions.end - gap.positions.start).sum();
+            if count > 0 {
+                self.report_loss_to_all(index, Loss { cause, count, from: end, to: end }).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The topics that the index lists, with all that any node has accepted so far.

@@ -100,7 +100,10 @@ impl Saver {
     }
 
     pub fn add_lost(&self, cause: LossCause, count: u64) {
-        self.lost[cause as usize].fetch_add(count, Relaxed);
+        // Nearly every save has lost nothing, and need not touch the shared counter.
+        if count > 0 {
+            self.lost[cause as usize].fetch_add(count, Relaxed);
+        }
     }
 
     pub(super) fn later(&self, cursor: &Arc<Cursor>, wait: Duration) {
@@ -318,10 +321,8 @@ impl Entry {
                 }
                 state.spans = spans;
                 state.unsaved_ack.take_if(|position| Some(*position) <= ack);
-                for (total, count) in
-                    cursor.saver.lost.iter().zip(journal.lost).filter(|(_, count)| *count > 0)
-                {
-                    total.fetch_add(count, Relaxed);
+                for (cause, count) in LossCause::ALL.into_iter().zip(journal.lost) {
+                    cursor.saver.add_lost(cause, count);
                 }
                 cursor.report_later(&mut state);
                 Ok(Saved::Yes)

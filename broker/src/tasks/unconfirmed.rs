@@ -54,9 +54,6 @@ async fn purge(broker: &Broker, retention: Retention) -> Result<()> {
     if !broker.may_delete_by_time() {
         return Ok(());
     }
-    if !broker.may_delete_by_time() {
-        return Ok(());
-    }
     let now = Timestamp::now();
     let all = broker.0.catalog.cursors().into_iter().map(|cursor| cursor.subscription());
     let mut due: Vec<_> = all.filter_map(|it| retention.cutoff(&it, now).map(|_| it.id)).collect();

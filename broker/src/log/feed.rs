@@ -12,7 +12,9 @@ use tokio::sync::mpsc;
 
 use super::holes::Holes;
 use super::router::{Front, Router};
-use super::{Batch, Bounds, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget, Watch};
+use super::{
+    Batch, Bounds, ChangedLogs, Log, PAGE_BYTES, PAGE_MESSAGES, Published, Record, TailBudget, Watch,
+};
 use crate::model::{
     Content, Message, MessageId, Result, Sealer, Selector, Subscription, Timestamp, TopicId, micros,
 };
@@ -24,6 +26,7 @@ pub(crate) struct FeedServices {
     /// Holds a feed at most once, so it is bounded by their number.
     pub lagging: mpsc::UnboundedSender<Arc<Feed>>,
     pub peers: Arc<PeerNotifier>,
+    pub changed: ChangedLogs,
 }
 
 pub(crate) struct Feed {
@@ -44,6 +47,12 @@ pub(crate) struct Feed {
     retention: AtomicI64,
     tail: RwLock<BTreeMap<u64, Arc<Message>>>,
     router: Arc<Router>,
+}
+
+impl Drop for Feed {
+    fn drop(&mut self) {
+        self.report_change();
+    }
 }
 
 impl Feed {
@@ -81,6 +90,11 @@ impl Feed {
 
     pub fn set_retention(&self, retention: Option<Duration>) {
         self.retention.store(retention.map_or(i64::MAX, micros), SeqCst);
+    }
+
+    /// Has the background tasks look at this log. Call it once the catalog shows the change.
+    pub fn report_change(&self) {
+        self.services.changed.add(self.topic);
     }
 
     /// Messages published before this are past retention, trimmed yet or not.
@@ -124,13 +138,17 @@ impl Feed {
         self.head.fetch_max(last.position + 1, SeqCst);
         self.router.show(Front::Live, 0..0, messages);
         self.services.peers.appended(self.topic, last.position + 1);
+        self.report_change();
         self.ask_to_catch_up();
     }
 
     /// Applies bounds that the storage or another node has reported.
     pub fn observe(self: &Arc<Self>, bounds: Bounds) {
-        self.head.fetch_max(bounds.head, SeqCst);
-        self.first.fetch_max(bounds.first, SeqCst);
+        let head = self.head.fetch_max(bounds.head, SeqCst);
+        let first = self.first.fetch_max(bounds.first, SeqCst);
+        if head < bounds.head || first < bounds.first {
+            self.report_change();
+        }
         self.ask_to_catch_up();
     }
 
@@ -207,6 +225,7 @@ impl Feed {
         self.log.trim(self.topic, position).await?;
         self.first.fetch_max(position, SeqCst);
         self.evict(0..position);
+        self.report_change();
         Ok(())
     }
 

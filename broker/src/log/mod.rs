@@ -5,6 +5,7 @@
 //! has lost or damaged is a hole: readers are told of it, and the position is not reused.
 
 mod absent;
+mod changed;
 mod feed;
 mod group;
 mod holes;
@@ -23,6 +24,7 @@ use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 pub(crate) use absent::AbsentLog;
+pub(crate) use changed::{ChangedLogs, Changes};
 pub(crate) use feed::{Feed, FeedServices};
 pub(crate) use group::{Append, Staged};
 pub(crate) use plan::Tip;

@@ -23,7 +23,7 @@ use tokio::sync::mpsc;
 
 pub use startup::{Options, Tuning};
 
-use crate::log::Feed;
+use crate::log::{Changes, Feed};
 use crate::model::Result;
 use crate::service::Broker;
 
@@ -47,6 +47,13 @@ fn start_tasks(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
 /// Runs `task` until the broker closes.
 fn spawn(broker: &Broker, task: impl Future<Output = ()> + Send + 'static) {
     broker.0.tasks.spawn(broker.0.stop.clone().run_until_cancelled_owned(task));
+}
+
+/// The logs that change from now on. At first, all count as changed.
+fn changed_logs(broker: &Broker) -> Arc<Changes> {
+    let changes = broker.0.loader.feeds.changed.subscribe();
+    broker.0.catalog.all_topics().iter().for_each(|topic| changes.add(topic.id));
+    changes
 }
 
 /// Logs a fault and pauses, since the caller is about to try again.

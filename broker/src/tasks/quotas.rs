@@ -1,8 +1,8 @@
-//! Keeps measuring the logs, for the quotas on stored bytes.
+//! Measures the logs that change, for the quotas on stored bytes.
 
 use std::time::Duration;
 
-use super::{log_and_pause, spawn};
+use super::{changed_logs, log_and_pause, spawn};
 use crate::service::{Broker, ByteQuotas};
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -20,9 +20,9 @@ impl Broker {
         }
         let (broker, (measured, first_round)) = (self.clone(), tokio::sync::oneshot::channel::<()>());
         spawn(self, async move {
-            let mut measured = Some(measured);
+            let (mut measured, changes) = (Some(measured), changed_logs(&broker));
             loop {
-                log_and_pause("measuring the logs", broker.measure_logs().await).await;
+                log_and_pause("measuring the logs", broker.measure_logs(&changes).await).await;
                 drop(measured.take());
                 tokio::time::sleep(INTERVAL).await;
             }

@@ -1,19 +1,41 @@
 //! Watches the logs on JetStream, which can fail or go back in time apart from the database. It reads
 //! their bounds, and saves their high-water marks. One that fails holds up no other.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 
-use super::log_and_pause;
+use super::{changed_logs, log_and_pause};
 use crate::catalog::Topic;
-use crate::model::Result;
+use crate::log::Changes;
+use crate::model::{Result, TopicId};
 use crate::service::Broker;
 use crate::store::{ROWS_PER_STATEMENT, raise_head};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 const CHECKS_AT_ONCE: usize = 256;
+
+/// The topics whose logs are remote, found without looking at all the others each time.
+struct RemoteTopics {
+    changes: Arc<Changes>,
+    ids: HashSet<TopicId>,
+}
+
+impl RemoteTopics {
+    fn of(broker: &Broker) -> Self {
+        Self { changes: changed_logs(broker), ids: HashSet::new() }
+    }
+
+    fn list(&mut self, broker: &Broker) -> Vec<Arc<Topic>> {
+        self.ids.extend(self.changes.take());
+        let topics = self.ids.drain().filter_map(|id| broker.0.catalog.topic_by_id(id));
+        let remote: Vec<_> = topics.filter(|topic| topic.feed.is_remote()).collect();
+        self.ids = remote.iter().map(|topic| topic.id).collect();
+        remote
+    }
+}
 
 pub(super) async fn run(broker: Broker) {
     if broker.0.logs.jetstream.is_none() {
@@ -21,15 +43,18 @@ pub(super) async fn run(broker: Broker) {
     }
     // Separate loops, so that an unresponsive NATS does not keep high-water marks from being saved.
     let checks = async {
+        let mut remote = RemoteTopics::of(&broker);
         loop {
             tokio::time::sleep(INTERVAL).await;
-            check_all(&broker).await;
+            check_each(remote.list(&broker)).await;
         }
     };
     let marks = async {
+        let mut remote = RemoteTopics::of(&broker);
         loop {
             tokio::time::sleep(INTERVAL).await;
-            log_and_pause("saving the heads of streams", save_marks(&broker).await).await;
+            let saved = save_marks_of(&broker, remote.list(&broker)).await;
+            log_and_pause("saving the heads of streams", saved).await;
         }
     };
     tokio::join!(checks, marks);
@@ -38,6 +63,10 @@ pub(super) async fn run(broker: Broker) {
 pub(super) async fn check_all(broker: &Broker) {
     let mut topics = broker.0.catalog.all_topics();
     topics.retain(|topic| topic.feed.is_remote());
+    check_each(topics).await;
+}
+
+async fn check_each(topics: Vec<Arc<Topic>>) {
     stream::iter(topics).for_each_concurrent(CHECKS_AT_ONCE, check).await;
 }
 
@@ -53,7 +82,10 @@ async fn check(topic: Arc<Topic>) {
 }
 
 pub(super) async fn save_marks(broker: &Broker) -> Result<()> {
-    let topics = broker.0.catalog.all_topics();
+    save_marks_of(broker, broker.0.catalog.all_topics()).await
+}
+
+async fn save_marks_of(broker: &Broker, topics: Vec<Arc<Topic>>) -> Result<()> {
     let mut moved: Vec<_> =
         topics.iter().filter_map(|topic| Some((topic.feed.clone(), topic.feed.unmarked_head()?))).collect();
     // A fixed order keeps two nodes from deadlocking.

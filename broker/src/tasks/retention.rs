@@ -1,9 +1,11 @@
 //! Trims logs in small batches, and saves idle cursors, which have only skipped filtered messages.
+//!
+//! A topic is visited only when its log has changed, or at the time that its last visit asked for.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::log_and_pause;
+use super::{changed_logs, log_and_pause};
 use crate::catalog::Topic;
 use crate::log::TRIM_BATCH;
 use crate::model::{MINUTE, Result, Timestamp, TopicId};
@@ -12,6 +14,8 @@ use crate::service::Broker;
 const TICK: Duration = Duration::from_secs(1);
 /// Messages trimmed per topic and round, so that one long log does not hold up the others.
 const TRIM_TURN: u64 = 200 * TRIM_BATCH;
+/// As the time of the next visit: in the next round, whatever the clock does.
+const SOON: Option<Timestamp> = Some(Timestamp::EPOCH);
 
 #[derive(Default)]
 struct Watermarks {
@@ -19,54 +23,83 @@ struct Watermarks {
     oldest: Option<(u64, Timestamp)>,
     /// The head when the topic's cursors were last saved, and when that was.
     checkpoint: (u64, Timestamp),
+    /// The topic's entry in the agenda.
+    next_visit: Option<Timestamp>,
 }
 
 pub(super) async fn run(broker: Broker) {
+    let changes = changed_logs(&broker);
     let mut known: HashMap<TopicId, Watermarks> = HashMap::new();
+    let mut agenda: BTreeSet<(Timestamp, TopicId)> = BTreeSet::new();
     loop {
         tokio::time::sleep(TICK).await;
-        let mut earlier = std::mem::take(&mut known);
-        for topic in broker.0.catalog.all_topics() {
-            // A round can take long, and meanwhile the topic may have changed or been set aside.
-            let Some(topic) = broker.0.catalog.topic_by_id(topic.id) else { continue };
-            let mut marks = earlier.remove(&topic.id).unwrap_or_default();
-            log_and_pause("applying retention", apply_retention(&broker, &topic, &mut marks).await).await;
-            known.insert(topic.id, marks);
+        let (mut round, now) = (changes.take(), Timestamp::now());
+        round.extend(agenda.iter().take_while(|(at, _)| *at <= now).map(|(_, id)| *id));
+        for id in round {
+            let mut marks = known.remove(&id).unwrap_or_default();
+            if let Some(at) = marks.next_visit {
+                agenda.remove(&(at, id));
+            }
+            let Some(topic) = broker.0.catalog.topic_by_id(id) else { continue };
+            let checkpoint_at = checkpoint_if_due(&broker, &topic, &mut marks);
+            let trimmed = trim(&broker, &topic, &mut marks).await;
+            let trim_at = *trimmed.as_ref().unwrap_or(&SOON);
+            log_and_pause("applying retention", trimmed.map(drop)).await;
+            marks.next_visit = checkpoint_at.into_iter().chain(trim_at).min();
+            agenda.extend(marks.next_visit.map(|at| (at, id)));
+            known.insert(id, marks);
+            tokio::task::consume_budget().await;
         }
     }
 }
 
-async fn apply_retention(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<()> {
+/// Saves the topic's idle cursors whose stored position is before `before`.
+fn checkpoint(broker: &Broker, topic: TopicId, before: u64) {
+    if before > 0 {
+        broker.0.catalog.cursors_of(topic).iter().for_each(|cursor| cursor.checkpoint(before));
+    }
+}
+
+/// Once per minute while the log grows. Returns when the next is due.
+fn checkpoint_if_due(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Option<Timestamp> {
+    let (head, now, (saved_head, saved_at)) = (topic.feed.head(), Timestamp::now(), marks.checkpoint);
+    if head <= saved_head {
+        return None;
+    }
+    if now.since(saved_at) < MINUTE {
+        return Some(saved_at + MINUTE);
+    }
+    // Only those far enough behind to make a restart slow.
+    checkpoint(broker, topic.id, head.saturating_sub(TRIM_BATCH));
+    marks.checkpoint = (head, now);
+    None
+}
+
+/// Returns when there may be more to trim, unless that takes a change to the log.
+async fn trim(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<Option<Timestamp>> {
     let (feed, now) = (&topic.feed, Timestamp::now());
     let bounds = feed.bounds();
-    let checkpoint =
-        |before| broker.0.catalog.cursors_of(topic.id).iter().for_each(|cursor| cursor.checkpoint(before));
-    if bounds.head > marks.checkpoint.0 && now.since(marks.checkpoint.1) >= MINUTE {
-        // Only those far enough behind to make a restart slow.
-        checkpoint(bounds.head.saturating_sub(TRIM_BATCH));
-        marks.checkpoint = (bounds.head, now);
-    }
-    if topic.settings.retention.is_none() || bounds.first == bounds.head || feed.is_failing() {
-        return Ok(());
-    }
-    if !broker.may_delete_by_time() {
-        return Ok(());
+    let Some(retention) = topic.settings.retention.filter(|_| bounds.first < bounds.head) else {
+        return Ok(None);
+    };
+    if feed.is_failing() || !broker.may_delete_by_time() {
+        return Ok(SOON);
     }
     if marks.oldest.is_none_or(|(position, _)| position != bounds.first) {
         // Another node may have done the trimming.
-        checkpoint(bounds.first);
+        checkpoint(broker, topic.id, bounds.first);
         marks.oldest = feed.get(bounds.first).await?.map(|oldest| (oldest.position, oldest.published_at));
     }
     let cutoff = feed.cutoff(now);
-    if marks.oldest.is_some_and(|(_, published_at)| published_at >= cutoff) {
-        return Ok(());
+    if let Some((_, published_at)) = marks.oldest.filter(|(_, published_at)| *published_at >= cutoff) {
+        return Ok(Some(published_at + retention));
     }
     let mut first = feed.bounds().first;
     let end = feed.position_at(cutoff).await?.min(first + TRIM_TURN);
-    checkpoint(end);
+    checkpoint(broker, topic.id, end);
     while first < end {
         first = end.min(first + TRIM_BATCH);
         feed.trim(first).await?;
     }
-    Ok(())
+    Ok(SOON)
 }

@@ -100,7 +100,12 @@ impl Broker {
             store: store.clone(),
             sealer: sealer.clone(),
             logs: Logs { sql: Arc::new(SqlLog(store.clone())), jetstream },
-            feeds: Arc::new(FeedServices { budget, lagging, peers: peers.clone() }),
+            feeds: Arc::new(FeedServices {
+                budget,
+                lagging,
+                peers: peers.clone(),
+                changed: Default::default(),
+            }),
             saver: Arc::new(saver),
             ready,
             followers: Arc::default(),

@@ -90,6 +90,7 @@ impl Loader {
         let topic = Arc::new(Topic::new(row, settings, feed));
         let mut maps = self.catalog.maps.write();
         maps.names.entry(topic.project.clone()).or_default().insert(topic.name.clone(), id);
+        topic.feed.report_change();
         maps.topics.insert(id, topic);
         maps.set_aside.remove(&Row::Topic(id));
         Ok(())

@@ -15,7 +15,7 @@ use stored_bytes::StoredBytes;
 
 use super::Broker;
 use crate::catalog::Topic;
-use crate::log::{Batch, Expect, LogSize, Published, Repeat};
+use crate::log::{Batch, Changes, Expect, LogSize, Published, Repeat};
 use crate::model::{Content, LogKind, Result, TopicId};
 use crate::store::message_bytes;
 
@@ -36,13 +36,17 @@ impl Broker {
         self.measure(topic).await
     }
 
-    /// Brings the stored bytes of every topic up to date. A log that cannot be measured keeps its last size,
-    /// and holds up no other.
-    pub(crate) async fn measure_logs(&self) -> Result<()> {
-        self.forget_deleted_logs().await;
+    /// Brings the stored bytes of the changed logs up to date. A log that cannot be measured keeps its last
+    /// size, and holds up no other.
+    pub(crate) async fn measure_logs(&self, changes: &Changes) -> Result<()> {
         let mut outcome = Ok(());
-        for topic in self.0.catalog.all_topics() {
-            outcome = outcome.and(self.measure(&topic).await.map(drop));
+        for id in changes.take() {
+            let Some(topic) = self.0.catalog.topic_by_id(id) else {
+                self.0.meters.sizes.lock().await.remove(&id);
+                self.0.meters.stored.lock().forget(id);
+                continue;
+            };
+            outcome = outcome.and(self.measure(&topic).await.map(drop).inspect_err(|_| changes.add(id)));
         }
         outcome
     }
@@ -99,6 +103,8 @@ impl Broker {
         let published = topic.feed.append(batch).await?;
         if published.iter().any(|message| !message.repeated) {
             stored.lock().add(topic.id, &topic.project, bytes);
+            // The log may have been measured with these messages already.
+            topic.feed.report_change();
         }
         Ok(published)
     }

@@ -1,6 +1,7 @@
 //! Measuring, bounding and removing what Belfry stores.
 
 mod erasure;
+mod heads;
 mod history;
 mod metrics;
 mod projects;

@@ -14,6 +14,7 @@ use sea_orm::sqlx::{self, ConnectOptions};
 use super::Timed;
 use super::migrate::migrate;
 use super::postgres::{self, Primary, Watcher};
+use super::sql_log::catch_up_heads;
 use crate::model::{Error, Result};
 
 /// How long a request waits for a connection before it is told to try again.
@@ -88,7 +89,7 @@ impl Target {
             // Each row count of an insert is a separate statement, for both the shortcut and the ordinary
             // commit.
             .statement_cache_capacity(160)
-            .pragma("journal_size_limit", (64 << 20).to_string())
+            .pragma("journal_size_limit", (8 << 20).to_string())
             .disable_statement_logging();
         Self::Sqlite(options)
     }
@@ -127,6 +128,9 @@ impl Connections {
             Database::Sqlite(path) => {
                 let writer = Target::sqlite(path);
                 migrate(&writer).await?;
+                let once = writer.pool(1);
+                catch_up_heads(&once).await?;
+                once.close().await?;
                 let read = Timed::pool(writer.pool(4), None);
                 return Ok(Self { read, direct: None, cluster: None, watcher: None, writer });
             }

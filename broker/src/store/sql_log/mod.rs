@@ -1,6 +1,7 @@
 //! The log in the SQL database.
 
 mod append;
+mod late_heads;
 mod sqlite_shortcut;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Qu
 use tokio::sync::oneshot;
 
 pub(crate) use append::stage;
+pub(crate) use late_heads::{LateHeads, catch_up_heads};
 pub(crate) use sqlite_shortcut::commit_in_one_call;
 
 use super::writer::Job;

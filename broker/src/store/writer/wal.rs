@@ -11,11 +11,12 @@ use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend, Statement};
 use crate::model::{Error, Result};
 use crate::store::connect::wal_path;
 
-/// Above `journal_size_limit`, to which the file shrinks by itself.
-const GROWTH_BYTES: u64 = 128 << 20;
-const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// Above `journal_size_limit`, to which the file shrinks by itself. All of it may have to be copied and synced
+/// in the pause.
+const GROWTH_BYTES: u64 = 16 << 20;
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// Every write waits meanwhile, and a backup reads for far longer.
-const WAIT_FOR_READERS: Duration = Duration::from_millis(250);
+const WAIT_FOR_READERS: Duration = Duration::from_millis(25);
 
 pub(super) struct Wal {
     file: PathBuf,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use belfry_broker::{Cursor, Disposition, Error, Health, Message, Subscription, Taken, Timestamp};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -30,6 +31,7 @@ struct Sent {
     attempted: Attempted,
     time: Timestamp,
     took: Duration,
+    unsaved: Option<OwnedSemaphorePermit>,
 }
 
 impl Sent {
@@ -54,6 +56,7 @@ impl Route {
         while let Ok(failed) = &mut sent
             && let Some(failover) = failed.attempted.failover.take()
         {
+            drop(failed.unsaved.take());
             let Some(Some(permit)) = self.stopping.run_until_cancelled(Box::pin(failover.enter())).await
             else {
                 break;
@@ -93,6 +96,12 @@ impl Route {
         if let Err(error) = self.destination.prepare().await {
             return Err(self.give_back(taken, &error, "a send could not be prepared"));
         }
+        let unsaved = match &permit {
+            Some(permit) if self.subscription().transport.spec().save_each_send => {
+                Box::pin(permit.room_until_saved()).await
+            }
+            _ => None,
+        };
         let _permits = self.limits.acquire(health).await;
         if let Err(error) = self.recheck_person().await {
             return Err(self.give_back(taken, &error, "consent could not be checked"));
@@ -118,7 +127,7 @@ impl Route {
                 Report::operator_fault("this version does not know the subscription's format").into(),
             ),
         };
-        Ok(Sent { attempted, time, took: started.elapsed() })
+        Ok(Sent { attempted, time, took: started.elapsed(), unsaved })
     }
 
     fn give_back(&self, taken: &mut Vec<Taken>, error: &Error, problem: &str) -> Signal {

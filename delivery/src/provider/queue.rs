@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use belfry_broker::{Broker, MessageId, SubscriptionId, Transport};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::Instant;
 
 use super::fair_queue::{Key, Lane};
@@ -22,6 +22,8 @@ type Reply = oneshot::Sender<Option<Grant>>;
 
 pub(crate) struct ProviderQueue {
     inner: Mutex<Inner>,
+    /// For each provider: room for as many sends that are not saved yet as it takes at once.
+    unsaved: Vec<Arc<Semaphore>>,
     broker: Broker,
     timer: Arc<Timer>,
 }
@@ -36,9 +38,12 @@ struct Inner {
 impl ProviderQueue {
     pub(super) fn new(providers: Vec<ProviderSpec>, broker: Broker, timer: Arc<Timer>) -> Arc<Self> {
         let now = Instant::now();
+        let room =
+            |spec: &ProviderSpec| Semaphore::new(spec.capacity.clamp(1, Semaphore::MAX_PERMITS)).into();
+        let unsaved = providers.iter().map(room).collect();
         let inner =
             Inner { group: Group::new(providers, now), armed: None, notice_room: NoticeRoom::new(now) };
-        Arc::new(Self { inner: inner.into(), broker, timer })
+        Arc::new(Self { inner: inner.into(), unsaved, broker, timer })
     }
 
     pub fn enter(self: &Arc<Self>, lane: Lane, subscription: SubscriptionId) -> Ticket {
@@ -171,6 +176,12 @@ pub(crate) struct Permit {
 }
 
 impl Permit {
+    /// To be held until the result is saved. A provider may be faster than the database, and a crash repeats
+    /// every send that is not saved.
+    pub async fn room_until_saved(&self) -> Option<OwnedSemaphorePermit> {
+        self.queue.unsaved[self.provider].clone().acquire_owned().await.ok()
+    }
+
     /// Counts the send as `cost` towards the provider's rate.
     pub fn charge(&self, cost: u32) {
         if cost > 1 {

@@ -1,10 +1,12 @@
 //! The server under test, and a client for it. Its settings are the defaults, except that loopback
 //! endpoints are allowed.
 
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use axum::body::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use reqwest::Method;
 use serde::de::DeserializeOwned;
@@ -22,6 +24,12 @@ pub fn message(bytes: usize) -> String {
     format!(r#"{{"type":"bench.event","data":{{"text":"{}"}}}}"#, "x".repeat(bytes - r#"{"text":""}"#.len()))
 }
 
+/// The settings of the webhook `n` at the server `base`.
+pub fn webhook(base: &str, n: usize, encrypted: bool) -> Value {
+    let endpoint = format!("{base}/{n}");
+    json!({"transport": "webhook", "endpoint": endpoint, "skip_confirmation": true, "encrypted": encrypted})
+}
+
 pub struct Belfry {
     pub process: Process,
     pub port: u16,
@@ -29,7 +37,7 @@ pub struct Belfry {
     pub ready_in: Duration,
     pub http: reqwest::Client,
     command: Command,
-    _folder: TempDir,
+    folder: TempDir,
 }
 
 impl Belfry {
@@ -49,7 +57,7 @@ impl Belfry {
         command.envs(usual).envs(settings.iter().copied()).stdout(Stdio::null());
         let http = reqwest::Client::builder().no_proxy().build()?;
         let (process, ready_in) = launch(&mut command, &http, port).await?;
-        let server = Self { process, port, ready_in, http, command, _folder: folder };
+        let server = Self { process, port, ready_in, http, command, folder };
         server.call::<Value>(Method::PUT, "/topics/bench", topic.to_string()).await?;
         Ok(server)
     }
@@ -68,11 +76,32 @@ impl Belfry {
         format!("http://127.0.0.1:{}/api/v1{path}", self.port)
     }
 
-    pub async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
-        let reply = self.http.request(method, self.url(path)).bearer_auth(KEY).body(body).send().await?;
+    pub fn database_file(&self) -> PathBuf {
+        self.folder.path().join("belfry-data/belfry.db")
+    }
+
+    /// Any refusal is an error.
+    pub async fn send(&self, token: &str, method: Method, path: &str, body: String) -> Result<Bytes> {
+        let reply = self.http.request(method, self.url(path)).bearer_auth(token).body(body).send().await?;
         let (status, body) = (reply.status(), reply.bytes().await?);
         ensure!(status.is_success(), "{path} answered {status}: {}", String::from_utf8_lossy(&body));
-        Ok(serde_json::from_slice(&body)?)
+        Ok(body)
+    }
+
+    pub async fn call<T: DeserializeOwned>(&self, method: Method, path: &str, body: String) -> Result<T> {
+        Ok(serde_json::from_slice(&self.send(KEY, method, path, body).await?)?)
+    }
+
+    pub async fn get(&self, path: &str) -> Result<Value> {
+        self.call(Method::GET, path, String::new()).await
+    }
+
+    /// The value of a series without labels.
+    pub async fn metric(&self, name: &str) -> Result<f64> {
+        let scrape = self.http.get(format!("http://127.0.0.1:{}/metrics", self.port)).bearer_auth(KEY);
+        let text = scrape.send().await?.error_for_status()?.text().await?;
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        Ok(value.with_context(|| format!("there is no metric {name}"))?.parse()?)
     }
 
     pub async fn post(&self, path: &str, body: Value) -> Result<Value> {
@@ -81,7 +110,7 @@ impl Belfry {
 
     /// How many messages the topic has stored.
     pub async fn stored(&self) -> Result<u64> {
-        let topic: Value = self.call(Method::GET, "/topics/bench", String::new()).await?;
+        let topic = self.get("/topics/bench").await?;
         topic["next_position"].as_u64().context("the topic has no next position")
     }
 
@@ -95,10 +124,7 @@ impl Belfry {
     }
 
     pub async fn webhooks(&self, count: usize, base: &str, encrypted: bool) -> Result<Vec<String>> {
-        self.subscribe(count, |n| {
-            json!({"transport": "webhook", "endpoint": format!("{base}/{n}"), "skip_confirmation": true, "encrypted": encrypted})
-        })
-        .await
+        self.subscribe(count, |n| webhook(base, n, encrypted)).await
     }
 
     /// Posts to the same action of each subscription.

@@ -3,6 +3,7 @@
 
 mod belfry;
 mod nginx;
+mod postgres;
 mod process;
 mod relay;
 mod rows;
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::nginx::Nginx;
 use crate::rows::{Figure, ROWS};
@@ -32,7 +34,10 @@ pub struct Args {
     /// The length of a timed run
     #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
-    /// Multiplies each row's connections, subscriptions or messages
+    /// The webhooks in the rows `broadcast` and `cluster`
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
+    subscribers: u32,
+    /// Multiplies the other rows' connections, subscriptions or messages
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=10))]
     scale: u8,
 }
@@ -70,6 +75,16 @@ async fn main() -> Result<()> {
         bail!("there is no row `{unknown}`; the rows are: {}", names.join(" "));
     }
     rlimit::increase_nofile_limit(u64::MAX)?;
+    let ending = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()];
+    let mut signals = ending.into_iter().map(signal).collect::<Result<Vec<_>, _>>()?;
+    // Dropping the run ends its processes and removes their data.
+    tokio::select! {
+        outcome = run(args) => outcome,
+        _ = futures_util::future::select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv()))) => bail!("interrupted"),
+    }
+}
+
+async fn run(args: Args) -> Result<()> {
     let harness = Harness { args, nginx: Nginx::start(false).await? };
     println!(
         "| Row | Work | Measured | Compared with | Ratio | Target | Met |\n|---|---|---|---|---|---|---|"

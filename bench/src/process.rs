@@ -1,13 +1,17 @@
 //! Child processes, and the memory and processor time that they use.
 
+use std::collections::HashMap;
 use std::fs;
 use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
 pub const DEADLINE: Duration = Duration::from_secs(600);
+/// A share of one core that leaves room for a hundred requests per second.
+const QUIET: f64 = 0.1;
 
 /// Killed when dropped.
 pub struct Process(pub Child);
@@ -44,14 +48,31 @@ impl Process {
         Ok(kibibytes.context("the process has ended")?.parse::<f64>()? * 1024.0)
     }
 
-    /// Processor time so far, in seconds.
-    pub fn processor_time(&self) -> Result<f64> {
-        let mut nanoseconds = 0.0;
+    /// Each thread's processor time so far, in seconds.
+    fn processor_times(&self) -> Result<HashMap<PathBuf, f64>> {
+        let mut times = HashMap::new();
         for thread in fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
-            let stats = fs::read_to_string(thread?.path().join("schedstat"))?;
-            nanoseconds += stats.split_whitespace().next().unwrap_or_default().parse::<f64>()?;
+            let thread = thread?.path();
+            // It may have ended since it was listed.
+            let Ok(stats) = fs::read_to_string(thread.join("schedstat")) else { continue };
+            times.insert(thread, stats.split_whitespace().next().unwrap_or_default().parse::<f64>()? / 1e9);
         }
-        Ok(nanoseconds / 1e9)
+        ensure!(!times.is_empty(), "the kernel does not count processor time");
+        Ok(times)
+    }
+
+    /// The share of one core that it uses from now on for this long. Threads that end meanwhile are left out.
+    pub async fn load(&self, over: Duration) -> Result<f64> {
+        let before = self.processor_times()?;
+        tokio::time::sleep(over).await;
+        let after = self.processor_times()?;
+        let used: f64 = after.iter().map(|(thread, time)| time - before.get(thread).unwrap_or(&0.0)).sum();
+        Ok(used / over.as_secs_f64())
+    }
+
+    /// Waits for the end of its work in the background.
+    pub async fn until_quiet(&self) -> Result<()> {
+        until("the server to be quiet", async || Ok(self.load(Duration::from_secs(2)).await? < QUIET)).await
     }
 
     pub async fn terminate(&mut self) -> Result<()> {

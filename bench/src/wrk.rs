@@ -53,7 +53,8 @@ async fn run(url: &str, lua: &str, connections: usize, duration: Duration) -> Re
         &format!("-d{}s", duration.as_secs()),
         "-s",
     ]);
-    let output = wrk.arg(script.path()).arg(url).output().await.context("cannot run wrk")?;
+    let output =
+        wrk.kill_on_drop(true).arg(script.path()).arg(url).output().await.context("cannot run wrk")?;
     let report = String::from_utf8_lossy(&output.stdout);
     ensure!(
         output.status.success() && !report.contains("Non-2xx") && !report.contains("Socket errors"),

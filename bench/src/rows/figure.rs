@@ -68,9 +68,11 @@ impl Figure {
 impl Unit {
     fn show(self, value: f64) -> String {
         match self {
+            _ if value.is_nan() => "none".into(),
             Self::PerSecond => format!("{}/s", grouped((value / 100.0).round() as usize * 100)),
             Self::Seconds if value < 1.0 => format!("{:.1} ms", value * 1e3),
             Self::Seconds => format!("{value:.1} s"),
+            Self::Bytes if value < 1e3 => format!("{value:.1} bytes"),
             Self::Bytes if value < 1e6 => format!("{:.1} KB", value / 1e3),
             Self::Bytes => format!("{:.0} MB", value / 1e6),
             Self::Share => format!("{:.2}%", value * 100.0),

@@ -35,9 +35,7 @@ pub async fn subscriptions(harness: &Harness) -> Result<Vec<Figure>> {
     server.subscribe(count, webhook).await?;
     server.restart().await?;
     tokio::time::sleep(Duration::from_secs(2)).await;
-    let before = server.process.processor_time()?;
-    tokio::time::sleep(harness.duration()).await;
-    let share = (server.process.processor_time()? - before) / harness.duration().as_secs_f64();
+    let share = server.process.load(harness.duration()).await?;
     let work = format!("{} idle subscriptions: processor", grouped(count));
     Ok(vec![
         Figure::new(work, share, Unit::Share).target(Target::Under(0.01)),

@@ -1,13 +1,16 @@
 //! The rows of the table. Each run starts a new server, and counts what arrived.
 
+mod broadcast;
+mod delivery_log;
 mod email;
 mod figure;
 mod idle;
-mod large;
 mod latency;
 mod publish;
 mod pull;
 mod sockets;
+mod stalls;
+mod tenants;
 mod webhooks;
 
 use anyhow::Result;
@@ -38,8 +41,9 @@ pub const ROWS: &[Row] = rows! {
     "fan-out" => webhooks::many,
     "https" => webhooks::over_tls,
     "hanging" => webhooks::beside_hanging_ones,
-    "tenants" => large::tenants,
-    "broadcast" => large::broadcast,
+    "tenants" => tenants::at_random,
+    "broadcast" => broadcast::on_one_node,
+    "cluster" => broadcast::on_three_nodes,
     "latency" => latency::at_a_fixed_rate,
     "frames" => sockets::frames,
     "sockets" => sockets::memory,

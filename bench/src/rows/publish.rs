@@ -2,16 +2,15 @@
 
 use std::process::{Command, Stdio};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde_json::json;
 
 use super::figure::grouped;
 use super::{Figure, Target};
 use crate::Harness;
 use crate::belfry::Belfry;
+use crate::postgres::Database;
 use crate::process::{Process, free_port, until_listening};
-
-const MASTER_KEY: &str = "YmVsZnJ5LWJlbmNoLW1hc3Rlci1rZXktMzItYnl0ZXM=";
 
 async fn against_the_baseline(harness: &Harness, server: &Belfry, log: &str) -> Result<Figure> {
     let (baseline, connections) = (harness.baseline().await?, harness.scaled(64));
@@ -25,19 +24,9 @@ pub async fn on_sqlite(harness: &Harness) -> Result<Vec<Figure>> {
 }
 
 pub async fn on_postgres(harness: &Harness) -> Result<Vec<Figure>> {
-    let psql = |sql| {
-        let status = Command::new("psql").args(["-qX", &harness.args.postgres_url, "-c", sql]).status()?;
-        ensure!(status.success(), "psql failed: {sql}");
-        Ok(())
-    };
-    psql("CREATE DATABASE bench")?;
-    let mut url: reqwest::Url = harness.args.postgres_url.parse()?;
-    url.set_path("bench");
-    let settings = [("BELFRY_DATABASE_URL", url.as_str()), ("BELFRY_MASTER_KEY", MASTER_KEY)];
-    let figure =
-        against_the_baseline(harness, &Belfry::start(harness, &settings, json!({})).await?, "PostgreSQL")
-            .await?;
-    psql("DROP DATABASE bench WITH (FORCE)")?;
+    let database = Database::create(harness)?;
+    let server = Belfry::start(harness, &database.settings(), json!({})).await?;
+    let figure = against_the_baseline(harness, &server, "PostgreSQL").await?;
     Ok(vec![figure.target(Target::RatioAtLeast(0.18))])
 }
 

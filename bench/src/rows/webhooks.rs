@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio::net::TcpSocket;
 
 use super::figure::grouped;
-use super::{Figure, Target, Unit};
+use super::{Figure, Target, Unit, delivery_log};
 use crate::Harness;
 use crate::belfry::Belfry;
 use crate::process::free_port;
@@ -15,7 +15,7 @@ use crate::process::free_port;
 const DELIVERIES: usize = 150_000;
 
 /// Deliveries per second, from starting `work` until `count` more have arrived.
-async fn arrival_rate(
+pub async fn arrival_rate(
     harness: &Harness,
     count: usize,
     work: impl Future<Output = Result<()>>,
@@ -29,9 +29,13 @@ async fn arrival_rate(
     Ok(rate)
 }
 
-/// Publishes enough for each of `webhooks` to get at least 500 messages.
+/// Enough for each of `webhooks` to get at least 500.
+fn messages_for(webhooks: usize) -> usize {
+    (DELIVERIES / webhooks).max(500)
+}
+
 async fn fan_out_rate(harness: &Harness, server: &Belfry, webhooks: usize) -> Result<f64> {
-    let messages = (DELIVERIES / webhooks).max(500);
+    let messages = messages_for(webhooks);
     arrival_rate(harness, messages * webhooks, server.fill(messages)).await
 }
 
@@ -48,12 +52,17 @@ pub async fn one(harness: &Harness) -> Result<Vec<Figure>> {
 }
 
 pub async fn many(harness: &Harness) -> Result<Vec<Figure>> {
-    let (baseline, server, count) =
+    let (baseline, mut server, count) =
         (harness.baseline().await?, Belfry::plain(harness).await?, harness.scaled(100));
     server.webhooks(count, &harness.nginx.url(), true).await?;
+    let logged = delivery_log::bytes(&server).await?;
     let work = format!("Deliveries at {} signed and encrypted webhooks", grouped(count));
     let figure = Figure::rate(work, fan_out_rate(harness, &server, count).await?);
-    Ok(vec![figure.beside("baseline", baseline).target(Target::RatioAtLeast(0.4))])
+    let log = delivery_log::growth(&mut server, logged, messages_for(count) * count).await?;
+    Ok(vec![
+        figure.beside("baseline", baseline).target(Target::RatioAtLeast(0.4)),
+        log.target(Target::Under(30.0)),
+    ])
 }
 
 pub async fn over_tls(harness: &Harness) -> Result<Vec<Figure>> {

@@ -7,8 +7,8 @@ from chaos import harness
 from chaos.peers import Peers
 from chaos.report import listing
 
-from .load import SHORT_LIVED, Load
-from .samples import HISTORY_TABLES, Sample, take_sample
+from .load import RETENTION_SECONDS, SHORT_LIVED, Load
+from .samples import Sample, take_sample
 from .verdict import MEASURES, MIB, Trend
 
 SAMPLES, SAMPLES_PER_ROW = 120, 6
@@ -54,14 +54,13 @@ def print_growth(earlier: Sample, last: Sample) -> None:
     def kib_per_minute(table: str) -> int:
         return round((last.tables[table] - earlier.tables[table]) / 1024 / (last.seconds - earlier.seconds) * 60)
 
-    print("\nHistory does not level off before `history_retention` ends. It grew by, in KiB per minute:")
-    print(f"  {listing({table: kib_per_minute(table) for table in HISTORY_TABLES})}")
-    others = {table: kib_per_minute(table) for table in last.tables if table not in HISTORY_TABLES}
-    print(f"Other tables that changed: {listing({table: rate for table, rate in others.items() if rate})}")
+    changed = {table: rate for table in last.tables if (rate := kib_per_minute(table))}
+    print(f"\nTables that changed after the first third, in KiB per minute: {listing(changed)}")
 
 
 async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
     load = Load(peers, options.seed)
+    peers.server.settings.setdefault("history_retention", str(RETENTION_SECONDS))
     await peers.server.start()
     async with asyncio.TaskGroup() as group:
         busy = group.create_task(load.run(options.rate))

@@ -6,8 +6,8 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-# Kept for `history_retention` whatever a topic's retention, so they grow throughout any shorter run.
-HISTORY_TABLES = ["attempts", "settlements", "dead_letters", "held_messages"]
+# Kept for `history_retention`, whatever a topic's retention.
+HISTORY_TABLES = ["attempts", "settlements", "dead_letters", "held_messages", "deliveries"]
 _TABLE_BYTES = "SELECT tbl_name, sum(pgsize) FROM dbstat JOIN sqlite_schema USING (name) GROUP BY tbl_name"
 
 
@@ -27,7 +27,7 @@ class Sample:
 
     @property
     def history(self) -> int:
-        return sum(self.tables[name] for name in HISTORY_TABLES)
+        return sum(size for name, size in self.tables.items() if name in HISTORY_TABLES)
 
 
 def take_sample(seconds: float, pid: int, data: Path) -> Sample:

@@ -22,7 +22,8 @@ MEASURES = [
     Measure("memory, MiB", lambda sample: sample.memory / MIB, 2),
     Measure("descriptors", lambda sample: sample.descriptors, 30),
     Measure("threads", lambda sample: sample.threads, 4),
-    Measure("file less history, MiB", lambda sample: (sample.file - sample.history) / MIB, 0.5),
+    Measure("file, MiB", lambda sample: sample.file / MIB, 0.5),
+    Measure("history, MiB", lambda sample: sample.history / MIB, 0.25),
     Measure("WAL, MiB", lambda sample: sample.wal / MIB, 1),
 ]
 

@@ -6,7 +6,7 @@ from base64 import b64encode
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from . import harness
+from . import broadcast, harness
 from .api import forever
 from .audit import Audit
 from .database_link import DatabaseLink
@@ -22,11 +22,17 @@ from .traffic import WORKERS, Traffic
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("scripts/chaos", allow_abbrev=False)
     parser.add_argument("--seed", type=int, default=1, help="fixes the messages and the faults' schedule (1)")
-    parser.add_argument("--kills", type=int, default=200, help="times that the server gets SIGKILL (200)")
+    parser.add_argument("--kills", type=int, help="times that the server gets SIGKILL (200, or 20 with --broadcast)")
     parser.add_argument("--deliveries", type=int, default=1_000_000, help="at least this many (1000000)")
+    parser.add_argument("--broadcast", action="store_true", help="kill it during messages to one very large topic")
+    parser.add_argument("--subscribers", type=int, default=100_000, help="the webhooks of that topic (100000)")
     parser.add_argument("--database", choices=["sqlite", "postgres"], default="sqlite", help="(sqlite)")
     parser.add_argument("--binary", type=Path, required=True, help="(the release binary, which is built)")
     options = parser.parse_args()
+    if options.kills is None:
+        options.kills = 20 if options.broadcast else 200
+    if options.subscribers < 1000:
+        parser.error("a broadcast takes 1000 or more subscribers")
     if options.kills < 0 or options.deliveries < 10_000:
         parser.error("it takes 0 or more kills, and 10000 or more deliveries for every subscription to get some")
     return options
@@ -80,4 +86,4 @@ async def check(peers: Peers, options: argparse.Namespace) -> list[str]:
 
 if __name__ == "__main__":
     given = parse_options()
-    harness.run("chaos", given.binary, lambda peers: check(peers, given))
+    harness.run("chaos", given.binary, lambda peers: (broadcast.check if given.broadcast else check)(peers, given))

@@ -24,6 +24,8 @@ class Server:
         self.log = folder / "server.log"
         # By their keys in belfry.toml.
         self.settings = {"listen": address, "data_dir": str(self.data), "admin_key": KEY, "allow_networks": "127.0.0.1"}
+        # Not the usual variables, which may name a real database or provider.
+        self.settings |= dict(pair.split("=", 1) for pair in os.environ.get("BELFRY_TEST_SETTINGS", "").split())
 
     @property
     def pid(self) -> int:

@@ -35,7 +35,9 @@ async fn life_of_a_list(harness: &Harness, count: usize) -> Result<Vec<Figure>> 
     let (sms_url, share) = (stalls::sms_url(harness), count as f64 / MILLION);
     let settings = [("BELFRY_SMS_URL", &*sms_url), ("BELFRY_SMS_FROM", "Bench")];
     let mut server = Belfry::start(harness, &settings, json!({})).await?;
-    let key = server.post("/keys", json!({"role": "admin"})).await?;
+    // Only an admin key can skip confirmation, and only deleting a lesser key suspends subscriptions.
+    let key = server.post("/keys", json!({"role": "admin", "owner": "customer"})).await?;
+    let last_key = server.post("/keys", json!({"role": "subscribe", "owner": "customer"})).await?;
     let started = Instant::now();
     subscribe_in_batches(harness, &server, key["token"].as_str().context("a key has no token")?, count)
         .await?;
@@ -64,7 +66,7 @@ async fn life_of_a_list(harness: &Harness, count: usize) -> Result<Vec<Figure>> 
         Figure::new("Ready after a restart", ready_in.max(server.ready_in).as_secs_f64(), Unit::Seconds)
             .target(Target::Under(5.0 * share)),
     ];
-    Ok([figures, stalls::measure(&server, key["id"].as_str().context("a key has no id")?).await?].concat())
+    Ok([figures, stalls::measure(&server, &[key, last_key]).await?].concat())
 }
 
 pub async fn on_three_nodes(harness: &Harness) -> Result<Vec<Figure>> {

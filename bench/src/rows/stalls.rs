@@ -22,8 +22,8 @@ pub fn sms_url(harness: &Harness) -> String {
     format!("kannel+http://bench:bench@127.0.0.1:{}?token={TOKEN}", harness.nginx.port)
 }
 
-/// The key `owner` has made the subscriptions of the topic `bench`. Both are deleted.
-pub async fn measure(server: &Belfry, owner: &str) -> Result<Vec<Figure>> {
+/// `keys` are all those of the owner of the subscriptions to the topic `bench`. They and the topic are deleted.
+pub async fn measure(server: &Belfry, keys: &[Value]) -> Result<Vec<Figure>> {
     server.call::<Value>(Method::PUT, "/topics/other", "{}".into()).await?;
     let first = server.get("/topics/bench/subscriptions?limit=1").await?;
     let phone = json!({"transport": "sms", "endpoint": NUMBER, "skip_confirmation": true});
@@ -47,13 +47,15 @@ pub async fn measure(server: &Belfry, owner: &str) -> Result<Vec<Figure>> {
         require_state(&phone, "cancelled").await
     };
     let delete_key = async {
-        delete(&format!("/keys/{owner}")).await?;
+        for key in keys {
+            delete(&format!("/keys/{}", key["id"].as_str().context("a key has no id")?)).await?;
+        }
         require_state(&first["items"][0], "suspended").await
     };
     Ok(vec![
         longest_wait(server, "a page is listed", list).await?,
         longest_wait(server, "a STOP arrives", stop).await?,
-        longest_wait(server, "their key is deleted", delete_key).await?,
+        longest_wait(server, "their owner's keys are deleted", delete_key).await?,
         longest_wait(server, "their topic is deleted", delete("/topics/bench")).await?,
     ])
 }

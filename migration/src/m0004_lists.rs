@@ -7,6 +7,14 @@ use sea_orm_migration::sea_orm::DbBackend;
 
 /// Most subscriptions are active, so an index of the rest is small, and finds the rare states.
 const NOT_ACTIVE: &str = r#"life NOT LIKE '%"state":"active"%'"#;
+/// The state of such a row. Not by JSON functions, with which a damaged row would fail the migration.
+const STATE: &str = concat!(
+    r#"(CASE WHEN life LIKE '%"state":"pending"%' THEN 'pending' "#,
+    r#"WHEN life LIKE '%"state":"cancelled"%' THEN 'cancelled' "#,
+    r#"WHEN life LIKE '%"state":"suspended"%' THEN 'suspended' "#,
+    r#"WHEN life LIKE '%"state":"paused"%' THEN 'paused' "#,
+    r#"WHEN life LIKE '%"state":"expired"%' THEN 'expired' END)"#,
+);
 
 const ADD_PROJECT_ON_SQLITE: &str = "
     ALTER TABLE subscriptions ADD COLUMN project text;
@@ -36,6 +44,9 @@ impl MigrationTrait for Migration {
         };
         let index =
             |name: &str, rest: &str| format!("CREATE INDEX subscriptions_{name} ON subscriptions {rest}");
+        let inactive = |name: &str, columns: String| {
+            index(&format!("inactive_{name}"), &format!("({columns}) WHERE {NOT_ACTIVE}"))
+        };
         for statement in [
             "DROP INDEX subscriptions_by_topic_id".into(),
             "DROP INDEX subscriptions_by_owner".into(),
@@ -43,8 +54,9 @@ impl MigrationTrait for Migration {
             index("of_topic", "(topic_id, created_at, id)"),
             index("of_project", "(project, created_at, id)"),
             index("of_owner", "(owner, created_at, id)"),
-            index("inactive_of_topic", &format!("(topic_id, created_at, id) WHERE {NOT_ACTIVE}")),
-            index("inactive_of_project", &format!("(project, created_at, id) WHERE {NOT_ACTIVE}")),
+            inactive("of_topic", format!("topic_id, {STATE}, created_at, id")),
+            inactive("of_project", format!("project, {STATE}, created_at, id, topic_id")),
+            inactive("by_update", format!("{STATE}, updated_at, id")),
             index("by_name", &format!("(project, format, name{bytewise}, id) WHERE name IS NOT NULL")),
         ] {
             manager.get_connection().execute_unprepared(&statement).await?;

@@ -1,6 +1,8 @@
-//! Large lists of subscriptions: creating them in batches, and reading them in pages.
+//! Large lists of subscriptions: creating them in batches, reading them in pages, and changing them all.
 
 pub mod batches;
+mod bulk;
+mod counts;
 mod pages;
 
 use crate::kit::*;

@@ -2,7 +2,7 @@
 
 mod auth;
 mod delivery;
-mod people;
+pub mod people;
 mod subscriptions;
 mod tags;
 mod templates;

@@ -45,11 +45,16 @@ fn direct(smn: &Smn, number: &str, message: &str) -> Call {
 
 /// Delivers an incoming text from the number, as Twilio's callback does.
 async fn reply(server: &Server, word: &str) {
+    text_from_number(server, word).await.expect(200);
+}
+
+/// An SMS from +14155550100, as Twilio passes it on.
+pub fn text_from_number(server: &Server, word: &str) -> Call {
     let url = format!("{}/callbacks/sms/twilio", server.url());
     let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, Twilio::TOKEN.as_bytes());
     let signature = STANDARD.encode(hmac::sign(&key, format!("{url}Body{word}From{NUMBER}").as_bytes()));
     let call = server.visitor().call("POST", &url).header("x-twilio-signature", &signature);
-    call.form(&[("Body", word), ("From", NUMBER)]).await.expect(200);
+    call.form(&[("Body", word), ("From", NUMBER)])
 }
 
 #[tokio::test]

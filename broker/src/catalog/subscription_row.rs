@@ -1,6 +1,7 @@
 //! A subscription to and from its row.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use belfry_entity::subscription::Model;
 use serde::de::DeserializeOwned;
@@ -9,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::Topic;
 use crate::model::{
     Endpoint, Error, Filter, Metadata, PushKeys, Result, Sealer, Secrets, Settings, Subscription,
-    SubscriptionId, Timestamp, rewrite_json,
+    SubscriptionId, Timestamp, TopicId, rewrite_json,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -29,15 +30,26 @@ struct StoredSecrets {
 
 impl Subscription {
     pub(crate) fn from_row(row: Model, topic: &Topic, sealer: &Sealer) -> Result<Self> {
+        Self::from_row_in(row, &topic.project, &topic.name, topic.settings.sensitive, sealer)
+    }
+
+    /// For a row whose topic need not be loaded.
+    pub(crate) fn from_row_in(
+        row: Model,
+        project: &Arc<str>,
+        topic: &Arc<str>,
+        sensitive: bool,
+        sealer: &Sealer,
+    ) -> Result<Self> {
         let stored: StoredSettings = serde_json::from_str(&row.settings)?;
         // The parser's own error may quote a value, and would be logged.
         let secrets: StoredSecrets = serde_json::from_slice(&sealer.open(row.id.as_bytes(), &row.secrets)?)
             .map_err(|_| Error::damaged("secret"))?;
         Ok(Self {
             id: SubscriptionId::from_stored(&row.id)?,
-            topic_id: topic.id,
-            project: topic.project.clone(),
-            topic: topic.name.clone(),
+            topic_id: TopicId(row.topic_id),
+            project: project.clone(),
+            topic: topic.clone(),
             owner: row.owner,
             name: row.name,
             transport: row.transport.parse().map_err(|_| Error::damaged("transport"))?,
@@ -53,7 +65,7 @@ impl Subscription {
             },
             key_filter: stored.key_filter.shared(),
             secrets: secrets.keys,
-            sensitive: topic.settings.sensitive,
+            sensitive,
             created_at: Timestamp::from_micros(row.created_at),
             updated_at: Timestamp::from_micros(row.updated_at),
             identity: row.identity.map(Into::into),

@@ -4,6 +4,7 @@
 mod access;
 mod cluster;
 mod consume;
+mod detached;
 mod direct_sms;
 mod erasure;
 mod events;
@@ -31,6 +32,7 @@ use tokio_util::task::TaskTracker;
 pub(crate) use cluster::{Cluster, sql};
 pub use cluster::{Node, NodeOptions};
 pub use consume::{Closed, Event, Follower, Peeked};
+pub(crate) use subscriptions::BATCH;
 pub use subscriptions::Confirmed;
 pub use topics::{Index, Publish};
 pub use usage::Census;

@@ -7,6 +7,7 @@ mod connect;
 mod copy;
 mod data_key;
 mod deleted_keys;
+mod endpoints;
 mod events;
 mod history;
 mod jetstream;
@@ -37,6 +38,7 @@ pub use connect::{Database, database_queries};
 pub use copy::{CopyProgress, copy_database};
 pub(crate) use data_key::{DATA_KEY_ID, open_data_key};
 pub(crate) use deleted_keys::delete_key;
+pub(crate) use endpoints::{at_endpoints, subscriptions_at};
 pub(crate) use events::{events_topic_for, insert_events, insert_events_into};
 pub(crate) use history::{
     dead_letter_of, insert_attempts, insert_attempts_of, insert_dead_letters, put_spans, read_held_message,
@@ -53,7 +55,7 @@ pub(crate) use records::{delete_record, read_record, read_records, write_record}
 pub(crate) use rows::{ReadRow, read_ids, read_rows};
 pub(crate) use size::{database_bytes, message_bytes};
 pub(crate) use sql_log::SqlLog;
-pub(crate) use subscription_list::{ListScope, SubscriptionList};
+pub(crate) use subscription_list::{Bookmark, HAS_TOPIC, ListScope, SubscriptionList, Subset, UnchangedList};
 pub(crate) use subscriptions::{insert_subscriptions, replace_subscriptions};
 pub(crate) use timed::{Timed, within};
 pub(crate) use transaction::Transaction;

@@ -1,13 +1,26 @@
-//! Reading the ids of a list of subscriptions from an index, some at a time.
+//! Reading the ids of a list of subscriptions from an index, some at a time, and counting them.
+//!
+//! A condition that no index holds is tried on a window of rows per statement. So a search that finds little
+//! in a large list keeps no connection, and no snapshot, for long.
 
-use sea_orm::{ConnectionTrait, DbBackend, QueryResult, Statement, Value};
+mod inactive;
+mod statements;
+#[cfg(test)]
+mod tests;
 
-use crate::model::{ListOrder, Result, State, SubscriptionId, SubscriptionQuery, TopicId};
+use std::collections::HashMap;
 
-/// Exactly the condition of the indexes `subscriptions_inactive_of_*`.
-const NOT_ACTIVE: &str = r#"life NOT LIKE '%"state":"active"%'"#;
+use sea_orm::{ConnectionTrait, QueryResult};
+
+pub(crate) use inactive::UnchangedList;
+
+use crate::model::{ListOrder, Result, SubscriptionId, SubscriptionQuery, TopicId};
+
 /// Sorts after every id, which is in hex.
 const AFTER_ALL_IDS: &str = "g";
+/// Leaves out the rows of deleted topics. As a join, it would let PostgreSQL give up the index's order.
+pub(crate) const HAS_TOPIC: &str =
+    "(SELECT 1 FROM topics WHERE topics.id = subscriptions.topic_id) IS NOT NULL";
 
 pub(crate) struct ListScope<'a> {
     pub project: &'a str,
@@ -16,6 +29,34 @@ pub(crate) struct ListScope<'a> {
     /// Whether the owner has fewer subscriptions than the topic. SQLite cannot know which index is better.
     pub owner_is_narrower: bool,
 }
+
+impl<'a> ListScope<'a> {
+    pub fn of_project(project: &'a str) -> Self {
+        Self { project, topic: None, owner: None, owner_is_narrower: false }
+    }
+
+    pub fn of_topic(project: &'a str, topic: TopicId) -> Self {
+        Self { topic: Some(topic), ..Self::of_project(project) }
+    }
+
+    pub fn of_owner(project: &'a str, owner: &'a str) -> Self {
+        Self { owner: Some(owner), ..Self::of_project(project) }
+    }
+}
+
+/// A further condition on the rows, for work that concerns few of them.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Subset {
+    /// Its access may depend on a key.
+    ByKey,
+    /// Its saved progress shows unsettled messages or a failing endpoint.
+    MayWait,
+    /// Its endpoint has a character outside ASCII. This includes the rows of deleted topics.
+    NonAsciiEndpoint,
+}
+
+/// How far a list by time has been read: a time of creation and an id.
+pub(crate) type Bookmark = (i64, String);
 
 /// The sort key of a row: its time or its name, and its id.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,6 +79,8 @@ enum Range {
 pub(crate) struct SubscriptionList<'a> {
     scope: ListScope<'a>,
     query: SubscriptionQuery<'a>,
+    subset: Option<Subset>,
+    counting: bool,
     /// None at the end.
     after: Option<SortKey>,
 }
@@ -55,30 +98,87 @@ impl<'a> SubscriptionList<'a> {
                 SortKey::Name(name.split('\0').next().unwrap_or_default().into(), AFTER_ALL_IDS.into())
             }
         };
-        Self { scope, query, after: Some(after) }
+        Self { scope, query, subset: None, counting: false, after: Some(after) }
     }
 
-    /// The next ids, or None at the end. A row whose sort key is damaged is left out.
+    /// All in the scope, oldest first.
+    pub fn all(scope: ListScope<'a>) -> Self {
+        Self::new(scope, SubscriptionQuery::default())
+    }
+
+    pub fn only(self, subset: Option<Subset>) -> Self {
+        Self { subset, ..self }
+    }
+
+    /// None at the end.
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        match &self.after {
+            Some(SortKey::Created(time, id)) => Some((*time, id.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn skip_to(&mut self, (time, id): Bookmark) {
+        self.after = Some(SortKey::Created(time, id));
+    }
+
+    /// The next ids, or None at the end. There may be none before the end too. A row whose sort key is
+    /// damaged is left out.
     pub async fn next(
         &mut self,
         db: &impl ConnectionTrait,
         most: usize,
     ) -> Result<Option<Vec<SubscriptionId>>> {
         let Some(after) = self.after.take() else { return Ok(None) };
+        let backend = db.get_database_backend();
+        let end = if self.is_all_indexed(backend) { None } else { self.window_end(db, &after).await? };
         let (mut keys, mut rows_read) = (Vec::new(), 0);
         for &range in self.ranges() {
-            let rows =
-                db.query_all_raw(self.statement(db.get_database_backend(), range, &after, most)).await?;
+            let rows = db.query_all_raw(self.page(backend, range, &after, end.as_ref(), most)).await?;
             rows_read += rows.len();
             keys.extend(rows.iter().filter_map(|row| after.of(row)));
         }
+        self.sort(&mut keys);
+        keys.truncate(most);
+        self.after = keys.last().filter(|_| rows_read >= most).cloned().or(end);
+        Ok(Some(keys.iter().filter_map(|key| SubscriptionId::from_hex(key.id())).collect()))
+    }
+
+    /// How many rows each topic has in the list, going by their stored states. The caller leaves out the
+    /// topics that are deleted, or in another project.
+    pub async fn count(mut self, db: &impl ConnectionTrait) -> Result<HashMap<TopicId, usize>> {
+        self.counting = true;
+        let mut counts = HashMap::new();
+        while let Some(after) = self.after.take() {
+            let end = self.window_end(db, &after).await?;
+            for &range in self.ranges() {
+                let statement = self.counts(db.get_database_backend(), range, &after, end.as_ref());
+                for row in db.query_all_raw(statement).await? {
+                    let Ok(topic) = row.try_get_by_index(0) else { continue };
+                    *counts.entry(TopicId(topic)).or_default() += row.try_get_by_index::<i64>(1)? as usize;
+                }
+            }
+            self.after = end;
+        }
+        Ok(counts)
+    }
+
+    /// The last key of the next window, or None if that reaches the end of the list.
+    async fn window_end(&self, db: &impl ConnectionTrait, after: &SortKey) -> Result<Option<SortKey>> {
+        let mut ends = Vec::new();
+        for &range in self.ranges() {
+            let row = db.query_one_raw(self.last_of_window(db.get_database_backend(), range, after)).await?;
+            ends.extend(row.and_then(|row| after.of(&row)));
+        }
+        self.sort(&mut ends);
+        Ok(ends.into_iter().next())
+    }
+
+    fn sort(&self, keys: &mut [SortKey]) {
         keys.sort_unstable();
         if self.is_descending() {
             keys.reverse();
         }
-        keys.truncate(most);
-        self.after = keys.last().filter(|_| rows_read >= most).cloned();
-        Ok(Some(keys.iter().filter_map(|key| SubscriptionId::from_hex(key.id())).collect()))
     }
 
     fn is_descending(&self) -> bool {
@@ -93,62 +193,6 @@ impl<'a> SubscriptionList<'a> {
             (_, Some(_), _) => &[Range::Topic],
             (_, None, Some(_)) => &[Range::Owner],
         }
-    }
-
-    fn statement(&self, backend: DbBackend, range: Range, after: &SortKey, most: usize) -> Statement {
-        let mut values: Vec<Value> = Vec::new();
-        let mut bind = |value: Value| {
-            values.push(value);
-            format!("${}", values.len())
-        };
-        let mut conditions = Vec::new();
-        match range {
-            Range::Project => conditions.push(format!("project = {}", bind(self.scope.project.into()))),
-            Range::NoProject => conditions.push("project IS NULL".into()),
-            Range::Topic | Range::Owner => {}
-        }
-        // An expression in place of the column keeps the database from choosing that column's index.
-        if let Some(topic) = self.scope.topic {
-            let column = if range == Range::Topic { "topic_id" } else { "topic_id + 0" };
-            conditions.push(format!("{column} = {}", bind(topic.0.into())));
-        }
-        if let Some(owner) = self.scope.owner {
-            let column = if range == Range::Owner { "owner" } else { "owner || ''" };
-            conditions.push(format!("{column} = {}", bind(owner.into())));
-        }
-        conditions.extend(self.query.format.map(|format| format!("format = {}", bind(format.into()))));
-        conditions.extend(self.query.transport.map(|it| format!("transport = {}", bind(it.as_str().into()))));
-        conditions.extend(self.query.state.map(may_be_in));
-        let (column, first) = match after {
-            SortKey::Created(time, _) => ("created_at", bind((*time).into())),
-            SortKey::Name(name, _) => {
-                conditions.push("name IS NOT NULL".into());
-                let column = if backend == DbBackend::Postgres { r#"name COLLATE "C""# } else { "name" };
-                (column, bind(name.as_str().into()))
-            }
-        };
-        let (beyond, direction) = if self.is_descending() { ("<", "DESC") } else { (">", "ASC") };
-        conditions.push(format!("({column}, id) {beyond} ({first}, {})", bind(after.id().into())));
-        // PostgreSQL does not see that null is one value, and would sort.
-        let leading =
-            if range == Range::NoProject { format!("project {direction}, ") } else { String::new() };
-        let sql = format!(
-            "SELECT {column}, id FROM subscriptions WHERE {} \
-             ORDER BY {leading}{column} {direction}, id {direction} LIMIT {}",
-            conditions.join(" AND "),
-            bind((most as i64).into())
-        );
-        Statement::from_sql_and_values(backend, sql, values)
-    }
-}
-
-/// `life` is compact JSON that has the state as of the last write. Only expiry comes without a write.
-fn may_be_in(state: State) -> String {
-    let stored = format!(r#"life LIKE '%"state":"{state}"%'"#);
-    match state {
-        State::Active => stored,
-        State::Expired => format!(r#"({stored} OR life NOT LIKE '%"expires_at":null%')"#),
-        _ => format!("{NOT_ACTIVE} AND {stored}"),
     }
 }
 
@@ -165,44 +209,5 @@ impl SortKey {
             Self::Created(..) => Self::Created(row.try_get_by_index(0).ok()?, id),
             Self::Name(..) => Self::Name(row.try_get_by_index(0).ok()?, id),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use belfry_migration::{Migrator, MigratorTrait};
-
-    use super::*;
-
-    #[tokio::test]
-    async fn each_list_searches_its_index_from_the_cursor_and_sorts_nothing() {
-        let db = sea_orm::Database::connect("sqlite::memory:").await.unwrap();
-        Migrator::up(&db, None).await.unwrap();
-        let (topic, owner, suspended) = (Some(TopicId(1)), Some("acme"), Some(State::Suspended));
-        let (oldest, newest) = (ListOrder::OldestFirst(None), ListOrder::NewestFirst(None));
-        for (topic, owner, owner_is_narrower, state, order, index) in [
-            (None, None, false, None, oldest, "of_project"),
-            (None, None, false, Some(State::Active), newest, "of_project"),
-            (None, None, false, suspended, newest, "inactive_of_project"),
-            (topic, None, false, None, oldest, "of_topic"),
-            (topic, None, false, suspended, oldest, "inactive_of_topic"),
-            (topic, owner, false, None, oldest, "of_topic"),
-            (topic, owner, true, None, oldest, "of_owner"),
-            (None, owner, false, suspended, newest, "of_owner"),
-            (topic, owner, false, None, ListOrder::ByName("a"), "by_name"),
-        ] {
-            let scope = ListScope { project: "default", topic, owner, owner_is_narrower };
-            let query = SubscriptionQuery { format: Some("any"), state, order, ..Default::default() };
-            let list = SubscriptionList::new(scope, query);
-            for &range in list.ranges() {
-                let statement = list.statement(DbBackend::Sqlite, range, list.after.as_ref().unwrap(), 10);
-                let explain = Statement { sql: format!("EXPLAIN QUERY PLAN {}", statement.sql), ..statement };
-                let steps = db.query_all_raw(explain).await.unwrap();
-                let steps: Vec<String> = steps.iter().map(|row| row.try_get("", "detail").unwrap()).collect();
-                let searches =
-                    |step: &str| step.contains(&format!("subscriptions_{index} (")) && step.contains(",id)");
-                assert!(matches!(&steps[..], [step] if searches(step)), "{index}: {steps:?}");
-            }
-        }
     }
 }

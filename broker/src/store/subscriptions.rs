@@ -18,7 +18,7 @@ pub(crate) async fn insert_subscriptions(
     write(transaction, project, rows, None).await
 }
 
-/// The rows must exist, and be locked.
+/// The rows must exist, and be locked. Each keeps the project that it has.
 pub(crate) async fn replace_subscriptions(
     transaction: &Transaction,
     project: &str,

@@ -1,4 +1,5 @@
 //! Removes old history, expired records, and what is left of deleted topics and projects, in small batches.
+//! It also finishes the deletions of keys that were cut short.
 
 use std::time::Duration;
 
@@ -15,14 +16,29 @@ const LONGEST_INTERVAL: Duration = Duration::from_mins(5);
 
 pub(super) async fn run(broker: Broker) {
     let interval = (broker.0.history_retention / 10).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
-    loop {
-        log_and_pause("purging", purge(&broker).await).await;
-        log_and_pause("deleting projects", broker.finish_project_deletions().await).await;
-        log_and_pause("removing deleted topics' logs", remove_abandoned(&broker).await).await;
-        broker.forget_deleted_logs().await;
-        // Either way, purge again.
-        tokio::time::timeout(interval, broker.0.topic_deleted.notified()).await.ok();
-    }
+    let purging = async {
+        loop {
+            log_and_pause("purging", purge(&broker).await).await;
+            log_and_pause("deleting projects", broker.finish_project_deletions().await).await;
+            log_and_pause("removing deleted topics' subscriptions", broker.finish_topic_deletions().await)
+                .await;
+            log_and_pause("removing deleted topics' logs", remove_abandoned(&broker).await).await;
+            broker.forget_deleted_logs().await;
+            // Either way, purge again.
+            tokio::time::timeout(interval, broker.0.topic_deleted.notified()).await.ok();
+        }
+    };
+    // Apart, because ending access must not wait for a long purge.
+    let revoking = async {
+        loop {
+            let outcome = broker.finish_revocations().await;
+            if outcome.is_ok() {
+                tokio::time::sleep(interval).await;
+            }
+            log_and_pause("suspending the subscriptions of deleted keys", outcome).await;
+        }
+    };
+    tokio::join!(purging, revoking);
 }
 
 /// A log that NATS cannot remove now keeps its row for the next round, and holds up no other.
@@ -36,6 +52,10 @@ async fn remove_abandoned(broker: &Broker) -> Result<()> {
 }
 
 async fn remove_log(broker: &Broker, topic: TopicId) -> Result<()> {
+    // The log's row is how a start knows that the topic's subscriptions are deleted, so it goes last.
+    if broker.is_being_purged(topic).await? {
+        return Ok(());
+    }
     let (store, of_topic) = (&broker.0.store, Some(held_message::Column::TopicId.eq(topic.0)));
     delete_below::<held_message::Entity>(store, held_message::Column::Position, i64::MAX, of_topic).await?;
     for storage in [&broker.0.logs.sql].into_iter().chain(&broker.0.logs.jetstream) {

@@ -5,15 +5,17 @@
 use std::time::Duration;
 
 use belfry_entity::{attempt, notice};
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
 use super::{log_and_pause, spawn};
 use crate::model::{Result, State, Subscription, SubscriptionId, Timestamp};
 use crate::service::Broker;
+use crate::store::UnchangedList;
 
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_INTERVAL: Duration = Duration::from_mins(5);
-const AT_ONCE: usize = 100;
+/// Each takes two statements of the transaction.
+const AT_ONCE: usize = 50;
 
 #[derive(Clone, Copy)]
 struct Retention {
@@ -54,23 +56,25 @@ async fn purge(broker: &Broker, retention: Retention) -> Result<()> {
     if !broker.may_delete_by_time() {
         return Ok(());
     }
-    let now = Timestamp::now();
-    let all = broker.0.catalog.cursors().into_iter().map(|cursor| cursor.subscription());
-    let mut due: Vec<_> = all.filter_map(|it| retention.cutoff(&it, now).map(|_| it.id)).collect();
-    due.sort_unstable();
-    let mut count = 0;
-    for ids in due.chunks(AT_ONCE) {
-        let mut transaction = broker.begin_change().await?;
-        for &id in ids {
-            let stored = transaction.find_readable(id).await?;
-            if let Some(cutoff) = stored.and_then(|stored| retention.cutoff(&stored, now))
-                && last_asked(transaction.db(), id).await? < Some(cutoff)
-            {
-                transaction.delete(id).await?;
-                count += 1;
+    let (now, mut count) = (Timestamp::now(), 0);
+    for (state, kept_for) in [(State::Pending, retention.pending), (State::Cancelled, retention.cancelled)] {
+        let Some(kept_for) = kept_for else { continue };
+        let mut list = UnchangedList::new(state, now - kept_for);
+        while let Some(mut found) = list.next(&broker.0.store.read, AT_ONCE).await? {
+            found.retain(|(_, topic)| broker.0.catalog.topic_by_id(*topic).is_some());
+            let ids: Vec<_> = found.into_iter().map(|(id, _)| id).collect();
+            // First without a transaction, since those that are kept come up in every round.
+            let stored = broker.read_subscriptions(&ids).await?;
+            let ids = due_among(&broker.0.store.read, stored, retention, now).await?;
+            if ids.is_empty() {
+                continue;
             }
+            let mut transaction = broker.begin_change().await?;
+            let ids = due_among(transaction.db(), transaction.find_all(&ids).await?, retention, now).await?;
+            transaction.delete_all(&ids).await?;
+            transaction.commit().await?;
+            count += ids.len();
         }
-        transaction.commit().await?;
     }
     if count > 0 {
         tracing::info!(count, "deleted subscriptions that had long been pending or cancelled");
@@ -78,8 +82,25 @@ async fn purge(broker: &Broker, retention: Retention) -> Result<()> {
     Ok(())
 }
 
+async fn due_among(
+    db: &impl ConnectionTrait,
+    all: Vec<Subscription>,
+    retention: Retention,
+    now: Timestamp,
+) -> Result<Vec<SubscriptionId>> {
+    let mut due = Vec::new();
+    for subscription in all {
+        if let Some(cutoff) = retention.cutoff(&subscription, now)
+            && last_asked(db, subscription.id).await? < Some(cutoff)
+        {
+            due.push(subscription.id);
+        }
+    }
+    Ok(due)
+}
+
 /// When a request to confirm was last queued or tried, which may be long after the row was changed.
-async fn last_asked(db: &impl sea_orm::ConnectionTrait, id: SubscriptionId) -> Result<Option<Timestamp>> {
+async fn last_asked(db: &impl ConnectionTrait, id: SubscriptionId) -> Result<Option<Timestamp>> {
     let queued = notice::Entity::find().select_only().column(notice::Column::CreatedAt);
     let queued: Vec<i64> =
         queued.filter(notice::Column::SubscriptionId.eq(id.hex())).into_tuple().all(db).await?;

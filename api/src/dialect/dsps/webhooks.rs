@@ -9,8 +9,9 @@ use std::time::Duration;
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::Method;
 use belfry_broker::{
-    Broker, Caller, Class, Code, DEFAULT_PROJECT, Endpoint, Identity, Mode, NewSubscription, Result, Rights,
-    Role, Settings, Start, State, TopicName, Transport, Update,
+    Broker, Caller, Class, Code, DEFAULT_PROJECT, Endpoint, Identity, ListOrder, Mode, NewSubscription,
+    Result, Rights, Role, Settings, Start, State, Subscription, SubscriptionQuery, TopicName, Transport,
+    Update,
 };
 use belfry_config::WebhookRule;
 use belfry_delivery::format::dsps::{WEBHOOK, is_id, set_method};
@@ -143,7 +144,12 @@ pub(super) async fn reconcile(broker: &Broker, rules: &Rules) -> Result<()> {
             wanted.insert((topic.id, Some(target.name)));
         }
     }
-    for hook in broker.subscriptions(&caller, None).await?.iter().filter(|one| one.format == WEBHOOK.name) {
+    let mut hooks = SubscriptionQuery::default();
+    (hooks.format, hooks.order) = (Some(WEBHOOK.name), ListOrder::ByName(""));
+    let is_out_of_step = |hook: &Subscription| {
+        !wanted.contains(&(hook.topic_id, hook.name.clone())) || hook.state_reason() == Some(RULE_REMOVED)
+    };
+    for hook in &broker.subscription_page(&caller, hooks, usize::MAX, is_out_of_step).await? {
         let is_wanted = wanted.contains(&(hook.topic_id, hook.name.clone()));
         if is_wanted && hook.state_reason() == Some(RULE_REMOVED) {
             broker.resume(&caller, hook.id).await?;

@@ -90,12 +90,12 @@ impl Scope {
 
     /// How many subscriptions were created through this API, in one topic or in each of the project's.
     pub async fn subscription_counts(&self, topic: Option<&TopicName>) -> Result<HashMap<TopicId, usize>> {
-        let mut counts = HashMap::new();
-        let count = |subscription: &Subscription| {
-            *counts.entry(subscription.topic_id).or_default() += usize::from(is_live(subscription));
-            false
-        };
-        self.broker().subscription_page(&self.caller, by_name(topic, ""), usize::MAX, count).await?;
+        let mut query = by_name(topic, "");
+        let mut counts = self.broker().count_subscriptions(&self.caller, query).await?;
+        query.state = Some(State::Expired);
+        for (topic, expired) in self.broker().count_subscriptions(&self.caller, query).await? {
+            counts.entry(topic).and_modify(|count| *count = count.saturating_sub(expired));
+        }
         Ok(counts)
     }
 

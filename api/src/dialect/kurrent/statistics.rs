@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use axum::extract::Path;
 use axum::response::Response;
-use belfry_broker::{Code, DeadLetters, Error, State, Status, Subscription, Timestamp, TopicName};
+use belfry_broker::{
+    Code, DeadLetters, Error, ListOrder, State, Status, Subscription, SubscriptionQuery, Timestamp, TopicName,
+};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
@@ -112,8 +114,16 @@ pub(super) async fn of_group(request: Request, Path(path): Path<GroupPath>) -> R
 }
 
 pub(super) async fn groups(request: &Request, stream: Option<&TopicName>) -> Result<Vec<Arc<Subscription>>> {
-    let mut groups = request.app.broker.subscriptions(&request.caller, stream).await?;
-    groups.retain(|group| group.format == FORMAT.name && group.state() != State::Expired);
+    let mut query = SubscriptionQuery::default();
+    (query.topic, query.format) = (stream, Some(FORMAT.name));
+    if stream.is_none() {
+        // The index of names leads to a project's groups without passing its other subscriptions.
+        query.order = ListOrder::ByName("");
+    }
+    let is_live = |group: &Subscription| group.state() != State::Expired;
+    let mut groups =
+        request.app.broker.subscription_page(&request.caller, query, usize::MAX, is_live).await?;
+    groups.sort_unstable_by_key(|group| (group.created_at, group.id));
     Ok(groups)
 }
 

@@ -6,7 +6,7 @@ use axum::http::HeaderValue;
 use axum::http::StatusCode;
 use belfry_broker::{
     Code, Identity, Key, Missing, Mode, NewSubscription, Role, Settings, Start, State, Subscription,
-    SubscriptionId, TopicName, Transport, Update,
+    SubscriptionId, SubscriptionQuery, TopicName, Transport, Update,
 };
 use belfry_delivery::format::ringcentral::{Extension, FORMAT, Profile, TOPIC};
 use serde_json::{Value, json};
@@ -143,12 +143,14 @@ impl<'a> Subscriptions<'a> {
 
     /// The user's subscriptions, through any client.
     async fn of_user(&self) -> Result<Vec<Arc<Subscription>>> {
-        let mut all = match self.app.broker.subscriptions(&self.session.caller, Some(&self.topic)).await {
-            Err(error) if error.code == Code::TopicNotFound => Vec::new(),
-            listed => listed?,
-        };
-        all.retain(|subscription| self.is_live_and_ours(subscription));
-        Ok(all)
+        let mut query = SubscriptionQuery::default();
+        (query.topic, query.owner, query.format) =
+            (Some(&self.topic), Some(self.key.owner.as_str()), Some(FORMAT.name));
+        let ours = |subscription: &Subscription| self.is_live_and_ours(subscription);
+        match self.app.broker.subscription_page(&self.session.caller, query, usize::MAX, ours).await {
+            Err(error) if error.code == Code::TopicNotFound => Ok(Vec::new()),
+            listed => Ok(listed?),
+        }
     }
 
     async fn list(&self) -> Result<Vec<Arc<Subscription>>> {

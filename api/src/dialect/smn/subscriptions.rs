@@ -51,7 +51,15 @@ pub(super) async fn list(call: Call) -> Result<Response> {
     let topic = call.segment("topic").map(|_| call.topic_name()).transpose()?;
     let mut ours = SubscriptionQuery::default();
     (ours.topic, ours.format) = (topic.as_ref(), Some(FORMAT.name));
-    // The reply has the total, so the whole list is read, but only the page is kept.
+    ours.state = match wanted {
+        Some(0) => Some(State::Pending),
+        Some(3) => Some(State::Cancelled),
+        _ => None,
+    };
+    // The reply has the total. Where the database cannot count that, the whole list is read, but only the
+    // page is kept.
+    let can_count = wanted.is_some() == ours.state.is_some()
+        && ["protocol", "endpoint", "fuzzy_remark"].iter().all(|name| query.get(name).is_none());
     let (range, mut count) = (query.page_range(), 0);
     let on_page = |subscription: &Subscription| {
         let matches = query.is("protocol", protocol(subscription))
@@ -61,8 +69,12 @@ pub(super) async fn list(call: Call) -> Result<Response> {
         count += usize::from(matches);
         matches && range.as_ref().is_ok_and(|range| range.contains(&(count - 1)))
     };
-    let page = call.app.broker.subscription_page(&call.caller, ours, usize::MAX, on_page).await?;
+    let most = if can_count { range.as_ref().map_or(0, |range| range.len()) } else { usize::MAX };
+    let page = call.app.broker.subscription_page(&call.caller, ours, most, on_page).await?;
     range?;
+    if page.len() == most {
+        count = call.app.broker.count_subscriptions(&call.caller, ours).await?.into_values().sum();
+    }
     let page: Vec<_> = page.iter().map(|subscription| describe(&call, subscription)).collect();
     call.reply(json!({"subscription_count": count, "subscriptions": page}))
 }

@@ -1,8 +1,11 @@
 //! The first page: counters for the charts, the providers, and the subscriptions that need attention.
 
-use std::sync::LazyLock;
+use std::cmp::Reverse;
+use std::sync::{Arc, LazyLock};
 
-use belfry_broker::{DeadLetters, State, Timestamp, random_token};
+use belfry_broker::{
+    DeadLetters, ListOrder, State, Subscription, SubscriptionQuery, Timestamp, random_token,
+};
 use belfry_delivery::{BreakerState, ProviderStatus};
 use serde_json::{Value, json};
 
@@ -63,37 +66,65 @@ fn providers(api: &Api<'_>) -> Vec<Value> {
     }
 }
 
-pub(super) async fn page_data(api: &Api<'_>) -> Result<Value> {
-    let (broker, counters) = (&api.app.broker, counters(api).await?);
-    let all = broker.subscriptions(api.caller, None).await?;
-    let (mut unhealthy, mut examined) = (Vec::new(), 0);
-    for subscription in all.iter().rev() {
-        let is_unhealthy = match subscription.state() {
-            State::Suspended => true,
-            State::Active | State::Paused if examined < MAX_EXAMINED => {
-                examined += 1;
-                let (status, any) = (broker.status(subscription).await?, DeadLetters::default());
-                status.failing_since.is_some()
-                    || (status.retrying > 0 && subscription.transport.is_push())
-                    || (status.next_dead_letter > 0
-                        && broker.count_dead_letters(api.caller, subscription.id, &any).await? > 0)
-            }
-            _ => false,
-        };
-        if is_unhealthy {
-            unhealthy.push(subscription.clone());
+async fn count(api: &Api<'_>, state: Option<State>) -> Result<usize> {
+    let mut query = SubscriptionQuery::default();
+    query.state = state;
+    Ok(api.app.broker.count_subscriptions(api.caller, query).await?.into_values().sum())
+}
+
+async fn newest(api: &Api<'_>, state: Option<State>, most: usize) -> Result<Vec<Arc<Subscription>>> {
+    let mut query = SubscriptionQuery::default();
+    (query.state, query.order) = (state, ListOrder::NewestFirst(None));
+    Ok(api.app.broker.subscription_page(api.caller, query, most, |_| true).await?)
+}
+
+/// Those that are failing or have dead letters.
+async fn failing_among(api: &Api<'_>, all: &[Arc<Subscription>]) -> Result<Vec<Arc<Subscription>>> {
+    let (broker, any, mut failing) = (&api.app.broker, DeadLetters::default(), Vec::new());
+    for (subscription, status) in all.iter().zip(broker.statuses(all).await?) {
+        if status.failing_since.is_some()
+            || (status.retrying > 0 && subscription.transport.is_push())
+            || (status.next_dead_letter > 0
+                && broker.count_dead_letters(api.caller, subscription.id, &any).await? > 0)
+        {
+            failing.push(subscription.clone());
         }
     }
-    let count = |state| all.iter().filter(|subscription| subscription.state() == state).count();
-    let states = [State::Active, State::Pending, State::Paused, State::Suspended];
-    let shown = rows(api, &unhealthy[..unhealthy.len().min(MAX_SHOWN)]).await?;
+    Ok(failing)
+}
+
+pub(super) async fn page_data(api: &Api<'_>) -> Result<Value> {
+    let (counters, total) = (counters(api).await?, count(api, None).await?);
+    let mut inactive = [0; 5];
+    let states = [State::Pending, State::Paused, State::Suspended, State::Cancelled, State::Expired];
+    for (counted, state) in inactive.iter_mut().zip(states) {
+        *counted = count(api, Some(state)).await?;
+    }
+    // Only the inactive ones have an index.
+    let (active, [pending, paused, suspended, ..]) = (total.saturating_sub(inactive.iter().sum()), inactive);
+    let states = [
+        (State::Active, active),
+        (State::Pending, pending),
+        (State::Paused, paused),
+        (State::Suspended, suspended),
+    ];
+
+    let mut examined = newest(api, None, MAX_EXAMINED).await?;
+    examined.retain(|subscription| matches!(subscription.state(), State::Active | State::Paused));
+    let mut unhealthy = failing_among(api, &examined).await?;
+    let more = (unhealthy.len() + suspended).saturating_sub(MAX_SHOWN);
+    unhealthy.extend(newest(api, Some(State::Suspended), MAX_SHOWN).await?);
+    unhealthy.sort_unstable_by_key(|subscription| Reverse((subscription.created_at, subscription.id)));
+    unhealthy.dedup_by_key(|subscription| subscription.id);
+    unhealthy.truncate(MAX_SHOWN);
+    let shown = rows(api, &unhealthy).await?;
     Ok(json!({
         "counters": counters,
         "providers": providers(api),
-        "total": all.len(),
-        "states": states.map(|state| json!({"state": state, "count": count(state)})),
+        "total": total,
+        "states": states.map(|(state, count)| json!({"state": state, "count": count})),
         "subscriptions": shown,
-        "more": unhealthy.len().saturating_sub(MAX_SHOWN),
-        "examined": (count(State::Active) + count(State::Paused) > MAX_EXAMINED).then_some(MAX_EXAMINED),
+        "more": more,
+        "examined": (total > MAX_EXAMINED && active + paused > examined.len()).then_some(MAX_EXAMINED),
     }))
 }

@@ -146,6 +146,9 @@ impl Loader {
         let id = subscription::Column::Id;
         for ids in ids.chunks(ROWS_PER_STATEMENT) {
             let select = subscription::Entity::find().filter(id.is_in(ids.iter().map(|id| id.hex())));
+            // The rows of a deleted topic wait for the purge.
+            let live = "topic_id NOT IN (SELECT topic_id FROM log_heads WHERE abandoned)";
+            let select = select.filter(sea_orm::sea_query::Expr::cust(live));
             for id in super::well_formed(read_ids(&self.store.read, select, id).await?) {
                 let error = Code::Internal.because("Its topic or its progress is missing.");
                 self.set_subscription_aside(id, &error);

@@ -7,6 +7,7 @@ use crate::model::{State, Subscription, SubscriptionId, Timestamp, TopicName, Tr
 #[non_exhaustive]
 pub struct SubscriptionQuery<'a> {
     pub topic: Option<&'a TopicName>,
+    pub owner: Option<&'a str>,
     pub format: Option<&'a str>,
     pub transport: Option<Transport>,
     pub state: Option<State>,

@@ -1,40 +1,12 @@
-//! Ending a subscription's access when its owner loses a key, and giving it back.
+//! Giving a subscription back the access that it lost with its owner's key.
 
-use belfry_entity::{api_key, subscription};
+use belfry_entity::api_key;
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
-use crate::model::{Code, Key, LAST_KEY_DELETED, NO_KEY_FITS, Result, Role, Subscription, Timestamp};
+use crate::model::{Code, Key, Result, Role, Subscription};
 use crate::service::transaction::CatalogTransaction;
 
 impl CatalogTransaction<'_> {
-    /// Suspends the subscriptions that lose their access because this transaction has deleted a key.
-    pub(super) async fn revoke_access(&mut self, deleted: &Key) -> Result<()> {
-        let (broker, was_admin) = (self.broker, deleted.rights.role == Role::Admin);
-        let left = self.keys_of(&deleted.project, &deleted.owner).await?;
-        let reason = if left.is_empty() { LAST_KEY_DELETED } else { NO_KEY_FITS };
-        for id in self.ids_where(subscription::Column::Owner.eq(&deleted.owner)).await? {
-            // An admin may own a whole mailing list, none of which needs a key.
-            if was_admin
-                && broker.0.catalog.cursor(id).is_some_and(|it| !it.subscription().lifecycle.needs_key())
-            {
-                continue;
-            }
-            let found = self.find_readable(id).await?;
-            let Some(mut subscription) = found.filter(|it| *it.project == *deleted.project) else { continue };
-            // A subscription that needs no key may still have been made with this key, for example by a
-            // portal link.
-            let concerned = subscription.lifecycle.needs_key()
-                || (!was_admin && (left.is_empty() || broker.entitles(deleted, &subscription)));
-            if concerned
-                && !left.iter().any(|key| broker.entitles(key, &subscription))
-                && subscription.lifecycle.revoke(reason, Timestamp::now())
-            {
-                self.save(&mut subscription).await?;
-            }
-        }
-        Ok(())
-    }
-
     /// Restores access on the authority of `key`, which may manage the subscription. The caller saves it.
     pub(crate) async fn restore_access(&self, subscription: &mut Subscription, key: &Key) -> Result<()> {
         if key.owner == subscription.owner && !key.is_preauthenticated() {
@@ -58,7 +30,7 @@ impl CatalogTransaction<'_> {
     }
 
     /// The owner's keys, read from the database. A key that cannot be read gives no access.
-    async fn keys_of(&self, project: &str, owner: &str) -> Result<Vec<Key>> {
+    pub(super) async fn keys_of(&self, project: &str, owner: &str) -> Result<Vec<Key>> {
         let rows = api_key::Entity::find()
             .filter(api_key::Column::Owner.eq(owner))
             .filter(api_key::Column::Project.eq(project));

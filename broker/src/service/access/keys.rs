@@ -12,7 +12,7 @@ use crate::model::{
 };
 use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
-use crate::store::delete_key;
+use crate::store::{ListScope, ROWS_PER_STATEMENT, SubscriptionList, delete_key};
 
 const ID_LENGTH: usize = 20;
 const SECRET_LENGTH: usize = 40;
@@ -38,13 +38,13 @@ impl Broker {
         // A key may consume all that its owner has, which must not bypass its maker's filter.
         if !maker.filter.is_empty() {
             self.synchronize().await?;
-            let wider = |filter: &Filter| !filter.is_within(&maker.filter);
-            let (keys, subscriptions) =
-                (self.0.catalog.keys(), self.0.catalog.subscriptions(caller.project(), None));
-            if keys
-                .iter()
-                .any(|key| key.project == caller.project() && key.owner == owner && wider(&key.rights.filter))
-                || subscriptions.iter().any(|theirs| theirs.owner == owner && wider(&theirs.key_filter))
+            let is_wider = |key: &Arc<Key>| {
+                key.project == caller.project()
+                    && key.owner == owner
+                    && !key.rights.filter.is_within(&maker.filter)
+            };
+            if self.0.catalog.keys().iter().any(is_wider)
+                || self.owns_wider_subscription(caller.project(), &owner, &maker.filter).await?
             {
                 return Err(Code::Forbidden
                     .because("That owner has a key or a subscription with a wider filter than this key's."));
@@ -55,6 +55,17 @@ impl Broker {
         transaction.insert_key(&key).await?;
         transaction.commit().await?;
         Ok(Arc::new(key))
+    }
+
+    async fn owns_wider_subscription(&self, project: &str, owner: &str, filter: &Filter) -> Result<bool> {
+        let mut list = SubscriptionList::all(ListScope::of_owner(project, owner));
+        while let Some(ids) = list.next(&self.0.store.read, ROWS_PER_STATEMENT).await? {
+            let theirs = self.read_subscriptions(&ids).await?;
+            if theirs.iter().any(|it| *it.project == *project && !it.key_filter.is_within(filter)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The keys that the caller could have made, oldest first. The root key sees every project's.
@@ -81,20 +92,33 @@ impl Broker {
     pub async fn delete_key(&self, caller: &Caller, id: &str) -> Result<()> {
         let own = caller.require(Role::Admin)?;
         self.synchronize().await?;
-        let key = self.0.catalog.key(id).filter(|key| could_have_made(own, key));
+        let live = self.0.catalog.key(id);
         // Another node may be able to read it, so it must not be reported as deleted.
         self.0.catalog.require_readable_key(id)?;
+        // Nor must a key whose deletion was cut short: repeating the request finishes that.
+        let key = match &live {
+            Some(key) => Some(key.clone()),
+            None => self.key_being_revoked(id).await?.map(Arc::new),
+        };
+        let key = key.filter(|key| could_have_made(own, key));
         let key = key.ok_or_else(|| Code::KeyNotFound.because("There is no such key."))?;
         if key.root {
             return Err(Code::WrongState
                 .because("The root key cannot be deleted. Replace it with `belfry root-key replace`."));
         }
-        let mut transaction = self.begin_change().await?;
-        transaction.lock(&format!("owner {} {}", key.project, key.owner)).await?;
-        delete_key(&transaction.inner, &self.0.sealer, id).await?;
-        transaction.changed(Change::Key(id.into()));
-        transaction.revoke_access(&key).await?;
-        transaction.commit().await
+        let broker = self.clone();
+        let work = async move {
+            if live.is_some() {
+                let mut transaction = broker.begin_change().await?;
+                transaction.lock_owner(&key.project, &key.owner).await?;
+                delete_key(&transaction.inner, &broker.0.sealer, &key.id).await?;
+                transaction.changed(Change::Key(key.id.clone()));
+                transaction.begin_revocation(&key).await?;
+                transaction.commit().await?;
+            }
+            broker.finish_revocation(&key.id).await
+        };
+        self.detached(work).await
     }
 
     pub fn root_key(&self) -> Option<Arc<Key>> {

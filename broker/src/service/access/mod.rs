@@ -6,6 +6,7 @@ mod keys;
 mod project_deletion;
 mod projects;
 mod quotas;
+mod revocation;
 mod withheld;
 
 pub(crate) use authenticate::Need;

@@ -8,7 +8,7 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect};
 
 use super::projects::{check_project_name, project_not_found};
 use crate::catalog::Change;
-use crate::model::{Caller, Code, DEFAULT_PROJECT, Error, Result, SubscriptionId, Timestamp, TopicId};
+use crate::model::{Caller, Code, DEFAULT_PROJECT, Result, SubscriptionId, Timestamp, TopicId};
 use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
 use crate::store::{delete_record, read_record, read_records, write_record};
@@ -31,14 +31,12 @@ impl Broker {
             );
         }
         check_project_name(name).map_err(|_| project_not_found())?;
-        // A task of its own, so that the work continues if the caller disconnects.
         let (broker, name) = (self.clone(), name.to_owned());
-        let work = self.0.stop.clone().run_until_cancelled_owned(async move {
+        let work = async move {
             broker.begin_deletion(&name).await?;
             broker.finish_deletion(&name).await
-        });
-        let cut_short = |cause| Code::Internal.because("The deletion was cut short.").caused_by(cause);
-        self.0.tasks.spawn(work).await.map_err(cut_short)?.ok_or_else(Error::stopping)?
+        };
+        self.detached(work).await
     }
 
     /// Resumes the deletions that a fault or a restart has interrupted.

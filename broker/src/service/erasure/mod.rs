@@ -7,21 +7,20 @@
 mod history;
 mod messages;
 
-use belfry_entity::{subscription, topic};
-use sea_orm::sea_query::Query;
+use belfry_entity::subscription;
+use sea_orm::sea_query::Expr;
 use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter, QuerySelect};
 
-use super::Broker;
 use super::direct_sms::direct_type;
+use super::{BATCH, Broker};
 use crate::model::{
     Caller, Code, Content, DIRECT_TOPIC, EVENTS_TOPIC, Endpoint, EndpointKind, Redactor, Result, Role,
-    SubscriptionId, Transport, phone,
+    SubscriptionId, SubscriptionQuery, Transport, phone,
 };
-use crate::store::ROWS_PER_STATEMENT;
+use crate::store::{ListScope, ROWS_PER_STATEMENT, SubscriptionList, Subset, subscriptions_at};
 
 /// The type of the empty message that replaces an erased SMS.
 const ERASED_TYPE: &str = "belfry.erased";
-const SUBSCRIPTIONS_AT_ONCE: usize = 100;
 
 fn kind_of(address: &str) -> EndpointKind {
     match (address.contains("://"), address.contains('@')) {
@@ -75,29 +74,53 @@ impl Broker {
         endpoint: &Endpoint,
     ) -> Result<u64> {
         self.synchronize().await?;
+        let (db, mut unindexed, mut count) = (&self.0.store.read, Vec::new(), 0);
         // The index knows the case of ASCII letters only.
-        let mut unindexed = Vec::new();
         if !endpoint.spellings(transport).iter().all(|spelling| spelling.is_ascii()) {
-            let fingerprint = Some(endpoint.fingerprint(transport));
-            let all = self.0.catalog.subscriptions(project, None).into_iter();
-            unindexed.extend(all.filter(|it| it.fingerprint() == fingerprint).map(|it| it.id));
+            unindexed = search_non_ascii(db, project, transport, endpoint).await?;
         }
-        let mut count = 0;
         loop {
-            let mut transaction = self.begin_change().await?;
-            let ids = [transaction.ids_at(transport, endpoint, None).await?, unindexed.clone()].concat();
-            let mut ids = of_project(transaction.db(), &ids, project, true).await?;
-            ids.truncate(SUBSCRIPTIONS_AT_ONCE);
-            let found = ids.len() as u64;
-            if found == 0 {
+            let indexed =
+                subscriptions_at(db, transport, endpoint, None).await?.into_iter().map(|(id, _)| id);
+            let ids: Vec<_> = indexed.chain(unindexed.drain(..)).collect();
+            let ids = of_project(db, &ids, project, true).await?;
+            if ids.is_empty() {
                 return Ok(count);
             }
-            if transaction.delete_with_history(ids).await? {
-                count += found;
+            for batch in ids.chunks(BATCH) {
+                let mut is_gone = false;
+                while !is_gone {
+                    let mut transaction = self.begin_change().await?;
+                    is_gone = transaction.delete_with_history(batch.to_vec()).await?;
+                    transaction.commit().await?;
+                }
+                count += batch.len() as u64;
             }
-            transaction.commit().await?;
         }
     }
+}
+
+/// The subscriptions that have this endpoint in a spelling with characters outside ASCII.
+async fn search_non_ascii(
+    db: &impl ConnectionTrait,
+    project: &str,
+    transport: Transport,
+    endpoint: &Endpoint,
+) -> Result<Vec<SubscriptionId>> {
+    use subscription::Column;
+    let query = SubscriptionQuery { transport: Some(transport), ..Default::default() };
+    let list = SubscriptionList::new(ListScope::of_project(project), query);
+    let (mut list, mut found) = (list.only(Some(Subset::NonAsciiEndpoint)), Vec::new());
+    while let Some(ids) = list.next(db, ROWS_PER_STATEMENT).await? {
+        let rows = subscription::Entity::find().select_only().columns([Column::Id, Column::Endpoint]);
+        let rows = rows.filter(Column::Id.is_in(ids.iter().map(|id| id.hex())));
+        for (id, stored) in rows.into_tuple::<(String, String)>().all(db).await? {
+            if endpoint.is_same(transport, &Endpoint(stored)) {
+                found.push(SubscriptionId::from_stored(&id)?);
+            }
+        }
+    }
+    Ok(found)
 }
 
 /// Those of these subscriptions that exist, and are `within` the project or else outside it. In order.
@@ -107,20 +130,15 @@ async fn of_project(
     project: &str,
     within: bool,
 ) -> Result<Vec<SubscriptionId>> {
-    let its_topic = Query::select()
-        .column((topic::Entity, topic::Column::Project))
-        .from(topic::Entity)
-        .and_where(sea_orm::ExprTrait::equals(
-            topic::Column::Id.into_expr(),
-            (subscription::Entity, subscription::Column::TopicId),
-        ))
-        .to_owned();
+    // Release 0.1.0 leaves the column empty, and a deleted topic has no row.
+    const PROJECT: &str =
+        "coalesce((SELECT project FROM topics WHERE topics.id = topic_id), subscriptions.project)";
     let mut found = Vec::new();
     for ids in ids.chunks(ROWS_PER_STATEMENT) {
         let rows = subscription::Entity::find()
             .select_only()
             .column(subscription::Column::Id)
-            .expr(its_topic.clone())
+            .expr(Expr::cust(PROJECT))
             .filter(subscription::Column::Id.is_in(ids.iter().map(|id| id.hex())));
         for (id, own) in rows.into_tuple::<(String, Option<String>)>().all(db).await? {
             if own.is_some_and(|own| (own == project) == within) {

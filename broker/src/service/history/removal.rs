@@ -1,6 +1,6 @@
 //! Deleting subscriptions together with their history, which otherwise outlives them.
 
-use belfry_entity::{progress, subscription};
+use belfry_entity::subscription;
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
 use crate::model::{Result, SubscriptionId};
@@ -13,18 +13,15 @@ impl CatalogTransaction<'_> {
     pub(crate) async fn delete_with_history(&mut self, mut ids: Vec<SubscriptionId>) -> Result<bool> {
         ids.sort_unstable();
         // These locks keep new history out, and are taken in the order in which everyone else takes them.
-        let keys = || ids.iter().map(|id| id.hex());
-        let (own, of) = (subscription::Column::Id, progress::Column::SubscriptionId);
-        let rows = subscription::Entity::find().select_only().column(own).filter(own.is_in(keys()));
+        let own = subscription::Column::Id;
+        let these = own.is_in(ids.iter().map(|id| id.hex()));
+        let rows = subscription::Entity::find().select_only().column(own).filter(these);
         rows.order_by_asc(own).lock_exclusive().into_tuple::<String>().all(self.db()).await?;
-        let rows = progress::Entity::find().select_only().column(of).filter(of.is_in(keys()));
-        rows.order_by_asc(of).lock_exclusive().into_tuple::<String>().all(self.db()).await?;
+        self.lock_progress(&ids).await?;
         if !delete_some_history(&self.inner, &ids).await? {
             return Ok(false);
         }
-        for id in ids {
-            self.delete(id).await?;
-        }
+        self.delete_all(&ids).await?;
         Ok(true)
     }
 }

@@ -3,12 +3,16 @@
 //! Each batch is a transaction of its own, so that a large list holds up no other write. A request that
 //! is cut short keeps what it has done, and is safe to repeat.
 
-use crate::model::{
-    Caller, NoticeKind, Result, Role, State, Subscription, SubscriptionId, Timestamp, TopicName, Transport,
-};
-use crate::service::Broker;
+use std::collections::BTreeSet;
 
-const BATCH: usize = 100;
+use tokio::task::coop::consume_budget;
+
+use crate::model::{
+    Caller, ListOrder, NoticeKind, Result, Role, State, Subscription, SubscriptionId, SubscriptionQuery,
+    Timestamp, TopicName, Transport,
+};
+use crate::service::{BATCH, Broker};
+use crate::store::{ListScope, SubscriptionList, Subset};
 
 impl Broker {
     /// Lifts each suspension that failed sends have caused, and returns how many. It lifts no opt-out,
@@ -19,27 +23,27 @@ impl Broker {
         topic: &TopicName,
         transport: Option<Transport>,
     ) -> Result<u64> {
-        let (key, now) = (caller.require(Role::Subscribe)?, Timestamp::now());
-        let ids = self.select(caller, topic, transport, |one| one.lifecycle.is_suspended_for_failure(now));
-        let mut count = 0;
-        for batch in ids.await?.chunks(BATCH) {
+        let key = caller.require(Role::Subscribe)?;
+        let (topic, state, mut count) = (Some(topic), Some(State::Suspended), 0);
+        let mut query = SubscriptionQuery { topic, transport, state, ..Default::default() };
+        loop {
+            let has_failed = |one: &Subscription| one.lifecycle.is_suspended_for_failure(Timestamp::now());
+            let page = self.subscription_page(caller, query, BATCH, has_failed).await?;
+            let Some(last) = page.last() else { return Ok(count) };
+            query.order = ListOrder::OldestFirst(Some((last.created_at, last.id)));
+            let ids: Vec<_> = page.iter().map(|one| one.id).collect();
             let mut transaction = self.begin_change().await?;
             transaction.hold_key(key).await?;
-            for &id in batch {
-                let Some(mut subscription) = transaction.find_readable(id).await? else { continue };
-                if !subscription.lifecycle.forgive_failure(Timestamp::now()) {
-                    continue;
-                }
-                // No confirmation request goes out during a suspension.
-                if subscription.state() == State::Pending {
-                    transaction.queue_notice(id, NoticeKind::Confirm).await?;
-                }
-                transaction.save(&mut subscription).await?;
-                count += 1;
-            }
+            let mut resumed = transaction.find_all(&ids).await?;
+            resumed.retain_mut(|one| one.lifecycle.forgive_failure(Timestamp::now()));
+            // No confirmation request goes out during a suspension.
+            let pending: Vec<_> =
+                resumed.iter().filter(|one| one.state() == State::Pending).map(|one| one.id).collect();
+            transaction.queue_notices(&pending, NoticeKind::Confirm).await?;
+            transaction.save_all(&mut resumed).await?;
             transaction.commit().await?;
+            count += resumed.len() as u64;
         }
-        Ok(count)
     }
 
     /// Does [`Self::retry`] for each active subscription that has something waiting, and returns how many.
@@ -49,57 +53,75 @@ impl Broker {
         topic: &TopicName,
         transport: Option<Transport>,
     ) -> Result<u64> {
-        let active = self.select(caller, topic, transport, |one| one.state() == State::Active).await?;
-        let mut count = 0;
-        for batch in active.chunks(BATCH) {
-            let (saved, mut pushed) = (self.saved_progress(batch).await?, Vec::new());
-            for (id, cursor) in batch.iter().filter_map(|&id| Some((id, self.0.catalog.cursor(id)?))) {
-                match cursor.has_waits(saved.get(&id)) {
-                    Ok(true) if cursor.is_pushed() => pushed.push(id),
-                    Ok(true) => {
-                        cursor.end_waits().await?;
-                        count += 1;
-                    }
-                    Ok(false) => {}
-                    Err(error) => {
-                        tracing::warn!(%error, subscription = id.abridged(), "skipping progress that cannot be read");
-                    }
-                }
+        let topic = self.subscribable_topic(caller, topic).await?;
+        // The database does not know yet of the failures of the last moment. Their cursors are loaded.
+        let mut unsaved = BTreeSet::new();
+        for cursor in self.0.catalog.cursors_of(topic.id) {
+            if cursor.has_waits(None)? {
+                unsaved.insert(cursor.subscription().id);
             }
-            count += self.request_retries(&pushed).await?;
-            tokio::task::yield_now().await;
+            consume_budget().await;
+        }
+        let owner = caller.key().filter(|_| !caller.is_admin()).map(|key| key.owner.as_str());
+        let owner_is_narrower = owner.is_some_and(|owner| {
+            self.0.catalog.count_owned_by(&topic.project, owner) < self.subscription_count(&topic)
+        });
+        let scope = ListScope { owner, owner_is_narrower, ..ListScope::of_topic(&topic.project, topic.id) };
+        let query = SubscriptionQuery { transport, state: Some(State::Active), ..Default::default() };
+        let (mut list, mut count) = (SubscriptionList::new(scope, query).only(Some(Subset::MayWait)), 0);
+        while let Some(ids) = list.next(&self.0.store.read, BATCH).await? {
+            ids.iter().for_each(|id| _ = unsaved.remove(id));
+            count += self.retry_batch(caller, transport, &ids).await?;
+        }
+        for ids in Vec::from_iter(unsaved).chunks(BATCH) {
+            count += self.retry_batch(caller, transport, ids).await?;
         }
         Ok(count)
     }
 
-    /// The ids are in lock order.
-    async fn select(
+    async fn retry_batch(
         &self,
         caller: &Caller,
-        topic: &TopicName,
         transport: Option<Transport>,
-        wanted: impl Fn(&Subscription) -> bool,
-    ) -> Result<Vec<SubscriptionId>> {
-        let mut all = self.subscriptions(caller, Some(topic)).await?;
-        all.retain(|one| transport.is_none_or(|transport| transport == one.transport) && wanted(one));
-        let mut ids: Vec<_> = all.iter().map(|one| one.id).collect();
-        ids.sort_unstable();
-        Ok(ids)
+        ids: &[SubscriptionId],
+    ) -> Result<u64> {
+        if ids.is_empty() {
+            return Ok(0);
+        }
+        let (saved, mut pushed, mut count) = (self.saved_progress(ids).await?, Vec::new(), 0);
+        for &id in ids {
+            consume_budget().await;
+            let Some(cursor) = self.0.catalog.cursor(id) else { continue };
+            let one = cursor.subscription();
+            let is_wanted = one.state() == State::Active && transport.is_none_or(|it| it == one.transport);
+            if !(is_wanted && caller.sees(&one) && self.may_share(caller, &one)) {
+                continue;
+            }
+            match cursor.has_waits(saved.get(&id)) {
+                Ok(true) if cursor.is_pushed() => pushed.push(id),
+                Ok(true) => {
+                    cursor.end_waits().await?;
+                    count += 1;
+                }
+                Ok(false) => {}
+                Err(error) => {
+                    tracing::warn!(%error, subscription = id.abridged(), "skipping progress that cannot be read");
+                }
+            }
+        }
+        Ok(count + self.request_retries(&pushed).await?)
     }
 
     async fn request_retries(&self, ids: &[SubscriptionId]) -> Result<u64> {
         if ids.is_empty() {
             return Ok(0);
         }
-        let (mut transaction, mut count) = (self.begin_change().await?, 0);
-        for &id in ids {
-            let found = transaction.find_readable(id).await?;
-            let Some(mut subscription) = found.filter(|one| one.state() == State::Active) else { continue };
-            subscription.lifecycle.retry_requested_at = Some(Timestamp::now());
-            transaction.save(&mut subscription).await?;
-            count += 1;
-        }
+        let mut transaction = self.begin_change().await?;
+        let mut active = transaction.find_all(ids).await?;
+        active.retain(|one| one.state() == State::Active);
+        active.iter_mut().for_each(|one| one.lifecycle.retry_requested_at = Some(Timestamp::now()));
+        transaction.save_all(&mut active).await?;
         transaction.commit().await?;
-        Ok(count)
+        Ok(active.len() as u64)
     }
 }

@@ -2,11 +2,13 @@
 
 mod bulk;
 mod consent;
+mod count;
 mod create;
 mod list;
 mod manage;
 mod opt_outs;
 mod reading;
+mod removal;
 mod retry;
 mod rows;
 mod sms_senders;
@@ -17,3 +19,4 @@ mod unsubscribe_links;
 mod update;
 
 pub use consent::Confirmed;
+pub(crate) use rows::BATCH;

@@ -3,39 +3,63 @@
 //! An opt-out is recorded for the address, and cancels every subscription that has it. So deleting and
 //! re-creating a subscription puts nobody back on a list. Only the endpoint's own confirmation does.
 //!
-//! Locks are taken in one order: subscriptions by id, and then the address.
+//! The first transaction stores the opt-out, which every send to a person checks. The subscriptions are
+//! cancelled in batches. Locks are taken in one order: subscriptions by id, and then the address.
 
 use std::collections::BTreeSet;
 
 use belfry_entity::opt_out::{Column, Entity, Model};
-use belfry_entity::subscription;
-use sea_orm::sea_query::{Expr, ExprTrait, Func, OnConflict};
-use sea_orm::{
-    ColumnTrait, Condition, ConnectionTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect,
-};
+use sea_orm::sea_query::OnConflict;
+use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, IntoActiveModel, QueryFilter};
 
 use crate::model::{
     Code, EVERYWHERE, Endpoint, Lifecycle, NoticeKind, OptOut, Recipient, Result, State, Subscription,
     SubscriptionId, Timestamp, TopicId, Transport,
 };
-use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
+use crate::service::{BATCH, Broker};
+use crate::store::subscriptions_at;
 
-/// Exactly the expression of the index `subscriptions_by_endpoint`, and the length of its prefix.
-pub(super) const INDEXED_ENDPOINT: &str = "lower(substr(endpoint, 1, 255))";
-const INDEXED_LENGTH: i32 = 255;
+/// An address's opt-out from one topic, or from all.
+struct Withdrawal {
+    transport: Transport,
+    endpoint: Endpoint,
+    topic: Option<TopicId>,
+    /// The subscription whose endpoint is notified if this cancels it.
+    farewell: Option<SubscriptionId>,
+}
+
+impl Withdrawal {
+    fn block(transport: Transport, endpoint: &Endpoint) -> Self {
+        Self { transport, endpoint: endpoint.clone(), topic: None, farewell: None }
+    }
+}
 
 impl Broker {
     /// STOP: cancels the endpoint's subscriptions in every project, and lets nothing reach it, not
     /// even a confirmation request, until [`Self::unblock`].
     pub async fn block(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
-        self.withdraw(transport, endpoint, None, None).await
+        self.detached(self.clone().withdraw(Withdrawal::block(transport, endpoint), EVERYWHERE.into())).await
     }
 
     /// START: the endpoint may be asked again. Its cancelled subscriptions stay cancelled.
     pub async fn unblock(&self, transport: Transport, endpoint: &Endpoint) -> Result<()> {
+        let (db, fingerprints) = (&self.0.store.read, endpoint.fingerprints(transport));
+        let block = Entity::find().filter(Column::Endpoint.is_in(&fingerprints));
+        if block.filter(Column::Scope.eq(EVERYWHERE)).one(db).await?.is_some() {
+            // A STOP that was cut short has left rows which only the block holds back.
+            let now = Timestamp::now();
+            let is_live = |life: Lifecycle| !matches!(life.state(now), State::Cancelled | State::Expired);
+            let mut rows = subscriptions_at(db, transport, endpoint, None).await?;
+            rows.retain(|(_, life)| serde_json::from_str(life).is_ok_and(is_live));
+            let (ids, block) =
+                (Vec::from_iter(rows.into_iter().map(|(id, _)| id)), Withdrawal::block(transport, endpoint));
+            for batch in ids.chunks(BATCH) {
+                self.withdraw_batch(&block, batch, None).await?;
+            }
+        }
         let transaction = self.begin_change().await?;
-        transaction.delete_opt_out(endpoint.fingerprints(transport), EVERYWHERE).await?;
+        transaction.delete_opt_out(fingerprints, EVERYWHERE).await?;
         transaction.commit().await
     }
 
@@ -46,56 +70,54 @@ impl Broker {
         recipient: &Recipient,
         farewell: Option<SubscriptionId>,
     ) -> Result<()> {
-        self.withdraw(recipient.transport, &recipient.endpoint(), Some(recipient), farewell).await
+        let topic = self.look_up(|catalog| catalog.topic(&recipient.project, &recipient.topic)).await?;
+        // No topic has the id 0.
+        let topic = Some(topic.map_or(TopicId(0), |topic| topic.id));
+        let (transport, endpoint) = (recipient.transport, recipient.endpoint());
+        let withdrawal = Withdrawal { transport, endpoint, topic, farewell };
+        self.detached(self.clone().withdraw(withdrawal, recipient.scope())).await
     }
 
-    /// Opts the endpoint out of the topic of `only`, or else out of all topics.
-    async fn withdraw(
-        &self,
-        transport: Transport,
-        endpoint: &Endpoint,
-        only: Option<&Recipient>,
-        farewell: Option<SubscriptionId>,
-    ) -> Result<()> {
-        let fingerprint = endpoint.fingerprint(transport);
-        let (why, scope, topic) = match only {
-            None => (OptOut::Everywhere, EVERYWHERE.to_owned(), None),
-            Some(only) => {
-                let topic = self.look_up(|catalog| catalog.topic(&only.project, &only.topic)).await?;
-                // No topic has the id 0.
-                (OptOut::Topic, only.scope(), Some(topic.map_or(TopicId(0), |topic| topic.id)))
-            }
-        };
-        // A subscription that is created meanwhile may commit before the address is locked, and needs a
-        // second round. One that is created later sees the opt-out.
+    async fn withdraw(self, withdrawal: Withdrawal, scope: String) -> Result<()> {
+        let Withdrawal { transport, ref endpoint, topic, .. } = withdrawal;
+        let (mut seen, mut scope) = (BTreeSet::new(), Some(scope));
+        // A subscription that is created meanwhile may commit before the opt-out, and needs a second round.
+        // One that is created later sees the opt-out.
         for _ in 0..2 {
-            let mut transaction = self.begin_change().await?;
-            let ids = transaction.ids_at(transport, endpoint, topic).await?;
-            let mut scopes = vec![scope.clone()];
-            for &id in &ids {
-                let found = transaction.find_readable(id).await?;
-                let Some(mut subscription) =
-                    found.filter(|it| it.fingerprint().as_ref() == Some(&fingerprint))
-                else {
-                    continue;
-                };
-                scopes.push(subscription.scope());
-                if transaction.cancel(&mut subscription, why).await? && farewell == Some(id) {
-                    transaction.queue_notice(id, NoticeKind::Farewell).await?;
-                }
+            let rows = subscriptions_at(&self.0.store.read, transport, endpoint, topic).await?;
+            let mut ids: Vec<_> = rows.into_iter().map(|(id, _)| id).filter(|id| seen.insert(*id)).collect();
+            // The first transaction must have it, or the opt-out would cancel it without the farewell.
+            ids.sort_by_key(|id| Some(*id) != withdrawal.farewell);
+            for batch in ids.chunks(BATCH) {
+                self.withdraw_batch(&withdrawal, batch, scope.take()).await?;
             }
-            transaction.lock(&fingerprint).await?;
-            scopes.dedup();
-            for scope in scopes {
-                transaction.record_opt_out(endpoint.fingerprints(transport), &scope).await?;
-            }
-            let complete = transaction.ids_at(transport, endpoint, topic).await? == ids;
-            transaction.commit().await?;
-            if complete {
-                break;
+            if scope.is_some() {
+                self.withdraw_batch(&withdrawal, &[], scope.take()).await?;
             }
         }
         Ok(())
+    }
+
+    /// Cancels these subscriptions, and opts the address out of their topics and out of `scope`.
+    async fn withdraw_batch(
+        &self,
+        withdrawal: &Withdrawal,
+        ids: &[SubscriptionId],
+        scope: Option<String>,
+    ) -> Result<()> {
+        let Withdrawal { transport, ref endpoint, topic, farewell } = *withdrawal;
+        let why = if topic.is_some() { OptOut::Topic } else { OptOut::Everywhere };
+        let mut transaction = self.begin_change().await?;
+        let mut all = transaction.find_all(ids).await?;
+        all.retain(|it| it.endpoint.as_ref().is_some_and(|own| own.is_same(transport, endpoint)));
+        let scopes = all.iter().map(Subscription::scope).chain(scope).collect();
+        let cancelled = transaction.cancel_all(all, why).await?;
+        if let Some(id) = farewell.filter(|id| cancelled.iter().any(|it| it.id == *id)) {
+            transaction.queue_notice(id, NoticeKind::Farewell).await?;
+        }
+        transaction.lock(&endpoint.fingerprint(transport)).await?;
+        transaction.record_opt_outs(&endpoint.fingerprints(transport), &scopes).await?;
+        transaction.commit().await
     }
 }
 
@@ -122,43 +144,6 @@ async fn read_opt_outs(db: &impl ConnectionTrait, recipients: &[Recipient]) -> R
 }
 
 impl CatalogTransaction<'_> {
-    /// The subscriptions that have this endpoint, in one topic or in all, in the order in which to lock them.
-    pub(crate) async fn ids_at(
-        &self,
-        transport: Transport,
-        endpoint: &Endpoint,
-        topic: Option<TopicId>,
-    ) -> Result<Vec<SubscriptionId>> {
-        Ok(self.rows_at(transport, endpoint, topic).await?.into_iter().map(|(id, _)| id).collect())
-    }
-
-    /// As [`Self::ids_at`], each with its stored lifecycle.
-    async fn rows_at(
-        &self,
-        transport: Transport,
-        endpoint: &Endpoint,
-        topic: Option<TopicId>,
-    ) -> Result<Vec<(SubscriptionId, String)>> {
-        use subscription::Column;
-        let indexed = |text: String| Func::lower(Func::cust("substr").arg(text).arg(1).arg(INDEXED_LENGTH));
-        let condition = Condition::all()
-            .add(Expr::cust(INDEXED_ENDPOINT).is_in(endpoint.spellings(transport).into_iter().map(indexed)))
-            .add(Column::Transport.eq(transport.as_str()))
-            .add_option(topic.map(|topic| Column::TopicId.eq(topic.0)));
-        let query =
-            subscription::Entity::find().select_only().columns([Column::Id, Column::Endpoint, Column::Life]);
-        let (fingerprint, mut rows) = (endpoint.fingerprint(transport), Vec::new());
-        for (id, stored, life) in
-            query.filter(condition).into_tuple::<(String, String, String)>().all(self.db()).await?
-        {
-            if Endpoint(stored).fingerprint(transport) == fingerprint {
-                rows.push((SubscriptionId::from_stored(&id)?, life));
-            }
-        }
-        rows.sort();
-        Ok(rows)
-    }
-
     /// Locks the addresses, so the answers hold until the transaction ends.
     pub(super) async fn opt_outs_of(&self, recipients: &[Recipient]) -> Result<Vec<Option<OptOut>>> {
         let addresses: Vec<_> = recipients.iter().map(Recipient::fingerprint).collect();
@@ -189,41 +174,47 @@ impl CatalogTransaction<'_> {
         if subscription.state() == State::Cancelled {
             return Ok(false);
         }
-        let news = self.cancel(subscription, OptOut::Topic).await?;
+        let cancelled = self.cancel_all(vec![subscription.clone()], OptOut::Topic).await?.pop();
+        let news = cancelled.map(|cancelled| *subscription = cancelled).is_some();
         if let Some(recipient) = subscription.recipient() {
             self.lock(&recipient.fingerprint()).await?;
-            let rows =
-                self.rows_at(recipient.transport, &recipient.endpoint(), Some(subscription.topic_id)).await?;
+            let topic = Some(subscription.topic_id);
+            let rows = subscriptions_at(self.db(), recipient.transport, &recipient.endpoint(), topic).await?;
             let unconfirmed =
                 |life: &str| serde_json::from_str::<Lifecycle>(life).is_ok_and(|it| !it.is_confirmed());
             if rows.iter().all(|(_, life)| unconfirmed(life)) {
-                self.record_opt_out(recipient.fingerprints(), &recipient.scope()).await?;
+                self.record_opt_outs(&recipient.fingerprints(), &[recipient.scope()].into()).await?;
             }
         }
         Ok(news)
     }
 
-    /// Returns whether anything changed.
-    async fn cancel(&mut self, subscription: &mut Subscription, why: OptOut) -> Result<bool> {
-        let news = subscription.lifecycle.cancel(why.reason(), Timestamp::now());
-        // A subscription that was already cancelled may have a confirmation request or an unsubscribe notice
-        // queued. Only a block drops those.
-        if news || why == OptOut::Everywhere {
-            self.drop_notices(subscription.id).await?;
-        }
-        if news {
-            self.save(subscription).await?;
-        }
-        Ok(news)
+    /// Saves and returns those that were not cancelled already.
+    async fn cancel_all(&mut self, mut all: Vec<Subscription>, why: OptOut) -> Result<Vec<Subscription>> {
+        let mut silenced = Vec::new();
+        all.retain_mut(|subscription| {
+            let news = subscription.lifecycle.cancel(why.reason(), Timestamp::now());
+            // A subscription that was already cancelled may have a confirmation request or an unsubscribe
+            // notice queued. Only a block drops those.
+            silenced.extend((news || why == OptOut::Everywhere).then_some(subscription.id));
+            news
+        });
+        self.drop_notices_of(&silenced).await?;
+        self.save_all(&mut all).await?;
+        Ok(all)
     }
 
-    /// Stores it under each fingerprint, since a node of release 0.1.0 looks for only one.
-    async fn record_opt_out(&self, fingerprints: Vec<String>, scope: &str) -> Result<()> {
-        let created_at = Timestamp::now().micros();
-        let row = |endpoint| Model { endpoint, scope: scope.into(), created_at }.into_active_model();
-        let keep = OnConflict::columns([Column::Endpoint, Column::Scope]).do_nothing().to_owned();
-        let rows = Entity::insert_many(fingerprints.into_iter().map(row));
-        rows.on_conflict(keep).exec_without_returning(self.db()).await?;
+    /// Stores them under each fingerprint, since a node of release 0.1.0 looks for only one.
+    async fn record_opt_outs(&self, fingerprints: &[String], scopes: &BTreeSet<String>) -> Result<()> {
+        let (created_at, mut rows) = (Timestamp::now().micros(), Vec::new());
+        for scope in scopes {
+            let row = |endpoint| Model { endpoint, scope: scope.clone(), created_at }.into_active_model();
+            rows.extend(fingerprints.iter().cloned().map(row));
+        }
+        if !rows.is_empty() {
+            let keep = OnConflict::columns([Column::Endpoint, Column::Scope]).do_nothing().to_owned();
+            Entity::insert_many(rows).on_conflict(keep).exec_without_returning(self.db()).await?;
+        }
         Ok(())
     }
 

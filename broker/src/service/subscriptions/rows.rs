@@ -1,66 +1,116 @@
 //! Locking, reading and writing subscriptions in a transaction.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use belfry_entity::subscription::{Column, Entity, Model};
-use belfry_entity::{notice, progress};
-use sea_orm::sea_query::OnConflict;
-use sea_orm::{ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect};
+use belfry_entity::{progress, topic};
+use sea_orm::sea_query::{Expr, OnConflict};
+use sea_orm::{
+    ColumnTrait, ConnectionTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect, Select,
+};
 
+use super::unsubscribe_links::is_sent_unsubscribe_links;
 use crate::catalog::{Change, Topic};
 use crate::cursor::Progress;
-use crate::model::{Code, Result, State, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::model::{Error, Result, State, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::service::Broker;
 use crate::service::transaction::CatalogTransaction;
-use crate::store::{insert_subscriptions, read_rows, replace_subscriptions};
+use crate::store::{insert_subscriptions, read_ids, read_rows, replace_subscriptions};
+
+/// How many subscriptions one transaction changes or deletes. On SQLite every publish waits for it.
+pub(crate) const BATCH: usize = 100;
+
+pub(super) fn with_ids(ids: &[SubscriptionId]) -> Select<Entity> {
+    Entity::find().filter(Column::Id.is_in(ids.iter().map(|id| id.hex()))).order_by_asc(Column::Id)
+}
+
+pub(super) fn warn_unreadable(id: Option<&str>, error: &Error) {
+    let subscription = id.and_then(SubscriptionId::from_hex).map(SubscriptionId::abridged);
+    tracing::warn!(%error, subscription, "skipping a subscription that cannot be read");
+}
+
+impl Broker {
+    /// Reads a batch of subscriptions as they are stored, without locks and without loading them.
+    pub(crate) async fn read_subscriptions(&self, ids: &[SubscriptionId]) -> Result<Vec<Subscription>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.read_selected(&self.0.store.read, with_ids(ids)).await
+    }
+
+    /// Skips those that cannot be read, so that they do not hold up work on many.
+    async fn read_selected(
+        &self,
+        db: &impl ConnectionTrait,
+        select: Select<Entity>,
+    ) -> Result<Vec<Subscription>> {
+        let rows = read_rows::<_, String>(db, select, Column::Id).await?;
+        let lacks_topic = |row: &Model| self.0.catalog.topic_by_id(TopicId(row.topic_id)).is_none();
+        if rows.iter().any(|(_, row)| row.as_ref().is_ok_and(lacks_topic)) {
+            self.synchronize().await?;
+        }
+        let mut found = Vec::with_capacity(rows.len());
+        for (id, row) in rows {
+            match row.and_then(|row| self.decode(row)) {
+                Ok(subscription) => found.extend(subscription),
+                Err(error) => warn_unreadable(id.as_deref(), &error),
+            }
+        }
+        Ok(found)
+    }
+
+    /// None if its topic has been deleted. The catalog must have caught up since the row was read.
+    fn decode(&self, row: Model) -> Result<Option<Subscription>> {
+        let topic = self.0.catalog.topic_unless_deleted(TopicId(row.topic_id))?;
+        topic.map(|topic| Subscription::from_row(row, &topic, &self.0.sealer)).transpose()
+    }
+}
 
 impl CatalogTransaction<'_> {
     /// Reads a subscription, and locks it until the transaction ends.
     pub async fn find(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
-        self.find_where(Column::Id.eq(id.hex())).await
-    }
-
-    /// As [`Self::find`], but skips a subscription that cannot be read, so that it does not hold up work on
-    /// many.
-    pub async fn find_readable(&self, id: SubscriptionId) -> Result<Option<Subscription>> {
-        match self.find(id).await {
-            Err(error) if matches!(error.code, Code::Internal | Code::TopicNotFound) => {
-                tracing::warn!(%error, subscription = id.abridged(), "skipping a subscription that cannot be read");
-                Ok(None)
-            }
-            found => found,
+        match Entity::find_by_id(id.hex()).lock_exclusive().one(self.db()).await? {
+            Some(row) => self.decode(row).await,
+            None => Ok(None),
         }
     }
 
-    /// The matching ids in lock order. They come from the database, since memory may be behind.
-    pub async fn ids_where(&self, condition: sea_orm::sea_query::Expr) -> Result<Vec<SubscriptionId>> {
-        let ids = Entity::find().select_only().column(Column::Id).filter(condition).order_by_asc(Column::Id);
-        ids.into_tuple::<String>()
-            .all(self.db())
-            .await?
-            .iter()
-            .map(|id| SubscriptionId::from_stored(id))
-            .collect()
+    /// As [`Self::find`] for a batch, in one statement. It skips those that cannot be read.
+    pub async fn find_all(&self, ids: &[SubscriptionId]) -> Result<Vec<Subscription>> {
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.broker.read_selected(self.db(), with_ids(ids).lock_exclusive()).await
     }
 
     pub async fn get(&self, id: SubscriptionId) -> Result<Subscription> {
         self.find(id).await?.ok_or_else(Subscription::not_found)
     }
 
-    /// Reads and locks the live subscriptions that have these identities, which must be locked. An expired
-    /// one releases its identity.
+    /// Reads and locks the live subscriptions that have these identities, which must be locked. One that has
+    /// expired, or whose topic has been deleted, releases its identity.
     pub(super) async fn holders_of(
         &mut self,
         identities: &[String],
     ) -> Result<HashMap<String, Result<Subscription>>> {
-        let (mut holders, mut expired) = (HashMap::new(), Vec::new());
+        let (mut holders, mut expired, mut deleted) = (HashMap::new(), Vec::new(), Vec::new());
         if identities.is_empty() {
             return Ok(holders);
         }
         let select = Entity::find().filter(Column::Identity.is_in(identities.to_vec()));
         let select = select.order_by_asc(Column::Id).lock_exclusive();
-        for (identity, row) in read_rows::<_, String>(self.db(), select, Column::Identity).await? {
+        let rows = read_rows::<_, String>(self.db(), select, Column::Identity).await?;
+        // Only a name can outlast its topic. The catalog may not know of the deletion yet.
+        let named = rows.iter().filter_map(|(_, row)| row.as_ref().ok()).filter(|row| row.name.is_some());
+        let topics = named.map(|row| row.topic_id).collect();
+        let gone = self.deleted_among(topics).await?;
+        for (identity, row) in rows {
             let holder = match row {
-                Ok(row) => self.decode(row).await,
+                Ok(row) if gone.contains(&row.topic_id) => {
+                    deleted.push(row.id);
+                    continue;
+                }
+                Ok(row) => self.decode(row).await.and_then(|holder| holder.ok_or_else(Topic::not_found)),
                 Err(error) => Err(error),
             };
             match holder {
@@ -72,23 +122,28 @@ impl CatalogTransaction<'_> {
                 holder => holders.extend(identity.map(|identity| (identity, holder))),
             }
         }
-        let by_topic: Vec<_> = expired.chunk_by_mut(|a, b| a.topic_id == b.topic_id).collect();
-        for of_topic in by_topic {
-            self.save_all(of_topic).await?;
+        if !deleted.is_empty() {
+            let release = Entity::update_many().col_expr(Column::Identity, Expr::value(None::<String>));
+            release.filter(Column::Id.is_in(deleted)).exec(self.db()).await?;
         }
+        self.save_all(&mut expired).await?;
         Ok(holders)
     }
 
-    async fn find_where(&self, condition: sea_orm::sea_query::Expr) -> Result<Option<Subscription>> {
-        let Some(row) = Entity::find().filter(condition).lock_exclusive().one(self.db()).await? else {
-            return Ok(None);
-        };
-        self.decode(row).await.map(Some)
+    async fn deleted_among(&self, mut topics: BTreeSet<i64>) -> Result<BTreeSet<i64>> {
+        if !topics.is_empty() {
+            let select = topic::Entity::find().filter(topic::Column::Id.is_in(topics.clone()));
+            for id in read_ids::<_, i64>(self.db(), select, topic::Column::Id).await? {
+                topics.remove(&id);
+            }
+        }
+        Ok(topics)
     }
 
-    async fn decode(&self, row: Model) -> Result<Subscription> {
-        let topic = self.topic(TopicId(row.topic_id)).await?;
-        Subscription::from_row(row, &topic, &self.broker.0.sealer)
+    async fn decode(&self, row: Model) -> Result<Option<Subscription>> {
+        let topic = TopicId(row.topic_id);
+        self.broker.look_up(|catalog| catalog.topic_by_id(topic)).await?;
+        self.broker.decode(row)
     }
 
     pub(super) async fn topic(&self, id: TopicId) -> Result<std::sync::Arc<Topic>> {
@@ -121,13 +176,18 @@ impl CatalogTransaction<'_> {
         self.save_all(std::slice::from_mut(subscription)).await
     }
 
-    /// As [`Self::save`], for a few hundred subscriptions of one topic.
-    pub(super) async fn save_all(&mut self, all: &mut [Subscription]) -> Result<()> {
-        let Some(first) = all.first() else { return Ok(()) };
-        let (topic, sealer) = (self.topic(first.topic_id).await?, &self.broker.0.sealer);
-        let positions = self.take_start_positions(&topic.feed, all).await?;
-        let starting =
-            all.iter().zip(positions).filter_map(|(it, position)| Some((it.id, position?))).collect();
+    /// As [`Self::save`], for a few hundred subscriptions. The number of statements does not grow with them.
+    pub(crate) async fn save_all(&mut self, all: &mut [Subscription]) -> Result<()> {
+        let Some(project) = all.first().map(|first| first.project.clone()) else { return Ok(()) };
+        let (sealer, mut starting) = (&self.broker.0.sealer, Vec::new());
+        let by_topic: Vec<_> = all.chunk_by_mut(|a, b| a.topic_id == b.topic_id).collect();
+        for of_topic in by_topic {
+            if of_topic.iter().any(|it| it.lifecycle.is_confirmed() && !it.has_position()) {
+                let topic = self.topic(of_topic[0].topic_id).await?;
+                let positions = self.take_start_positions(&topic.feed, of_topic).await?;
+                starting.extend(of_topic.iter().zip(positions).filter_map(|(it, at)| Some((it.id, at?))));
+            }
+        }
         self.seek_all(starting).await?;
 
         let ids: Vec<_> = all.iter().map(|it| it.id.hex()).collect();
@@ -138,17 +198,17 @@ impl CatalogTransaction<'_> {
             subscription.updated_at = Timestamp::now();
             let stored = stored.remove(&subscription.id.hex()).ok_or_else(Subscription::not_found)?;
             rows.push(subscription.to_row(sealer, Some(&stored))?);
-            if subscription.is_sent_unsubscribe_links() {
-                let before = Subscription::from_row(stored, &topic, sealer)?;
+            if is_sent_unsubscribe_links(subscription.transport) {
+                let Subscription { project, topic, sensitive, .. } = &*subscription;
+                let before = Subscription::from_row_in(stored, project, topic, *sensitive, sealer)?;
                 if before.lifecycle.unsubscribe_epoch() != subscription.lifecycle.unsubscribe_epoch() {
                     left_behind.push(before);
                 }
             }
             self.changed(Change::Subscription(subscription.id));
         }
-        let left_behind: Vec<_> = left_behind.iter().collect();
         self.keep_unsubscribe_links(&left_behind).await?;
-        replace_subscriptions(&self.inner, &topic.project, rows).await?;
+        replace_subscriptions(&self.inner, &project, rows).await?;
         self.raise_state_events(all).await
     }
 
@@ -173,21 +233,6 @@ impl CatalogTransaction<'_> {
             .update_columns([Column::Version, Column::Cursor, Column::State])
             .to_owned();
         Entity::insert_many(rows).on_conflict(replace).exec_without_returning(self.db()).await?;
-        Ok(())
-    }
-
-    /// Its history is left to age out, since removing it could take long.
-    pub async fn delete(&mut self, id: SubscriptionId) -> Result<()> {
-        if let Some(subscription) = self.find_readable(id).await? {
-            self.keep_unsubscribe_links(&[&subscription]).await?;
-        }
-        Entity::delete_by_id(id.hex()).exec(self.db()).await?;
-        progress::Entity::delete_by_id(id.hex()).exec(self.db()).await?;
-        notice::Entity::delete_many()
-            .filter(notice::Column::SubscriptionId.eq(id.hex()))
-            .exec(self.db())
-            .await?;
-        self.changed(Change::Subscription(id));
         Ok(())
     }
 }

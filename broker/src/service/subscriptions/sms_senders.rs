@@ -1,13 +1,12 @@
 //! Finding out whose number an incoming SMS came from.
 
 use belfry_entity::{attempt, opt_out, subscription};
-use sea_orm::sea_query::{Expr, ExprTrait};
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
+use sea_orm::sea_query::{Expr, Func};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect};
 
-use super::opt_outs::INDEXED_ENDPOINT;
 use crate::model::{Endpoint, Result, Transport, phone};
 use crate::service::Broker;
-use crate::store::ROWS_PER_STATEMENT;
+use crate::store::{HAS_TOPIC, ROWS_PER_STATEMENT, at_endpoints};
 
 /// Fewer digits without a `+` are more likely a national number than an international one.
 const SURELY_INTERNATIONAL: usize = 11;
@@ -55,12 +54,10 @@ impl Broker {
 
     /// The number that has a subscription. Of several, the one that was sent to last.
     async fn subscriber_among(&self, numbers: &[Endpoint]) -> Result<Option<Endpoint>> {
-        let spellings = numbers.iter().flat_map(|number| number.spellings(Transport::Sms));
-        let found: Vec<(String, String)> = subscription::Entity::find()
+        let found: Vec<(String, String)> = at_endpoints(Transport::Sms, numbers, None)
             .select_only()
             .columns([subscription::Column::Id, subscription::Column::Endpoint])
-            .filter(Expr::cust(INDEXED_ENDPOINT).is_in(spellings))
-            .filter(subscription::Column::Transport.eq(Transport::Sms.as_str()))
+            .filter(Expr::cust(HAS_TOPIC))
             .limit(ROWS_PER_STATEMENT as u64)
             .into_tuple()
             .all(&self.0.store.read)
@@ -73,14 +70,17 @@ impl Broker {
         if subscribed.next().is_none() {
             return Ok(first);
         }
-        let last_sent_to: Option<String> = attempt::Entity::find()
+        // Asked for the newest row of all, the database may walk every subscription's attempts backwards.
+        let newest: Vec<(i64, String)> = attempt::Entity::find()
             .select_only()
+            .expr(Func::max(Expr::col(attempt::Column::Id)))
             .column(attempt::Column::SubscriptionId)
             .filter(attempt::Column::SubscriptionId.is_in(found.iter().map(|(id, _)| id)))
-            .order_by_desc(attempt::Column::Id)
+            .group_by(attempt::Column::SubscriptionId)
             .into_tuple()
-            .one(&self.0.store.read)
+            .all(&self.0.store.read)
             .await?;
+        let last_sent_to = newest.into_iter().max().map(|(_, subscription)| subscription);
         let last = found.iter().find(|(id, _)| Some(id) == last_sent_to.as_ref());
         Ok(last.map(|(_, number)| Endpoint(number.clone())).or(first))
     }

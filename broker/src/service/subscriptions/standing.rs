@@ -16,17 +16,18 @@ impl Broker {
 
     pub(crate) async fn record_lapses(&self, ids: &[SubscriptionId]) -> Result<()> {
         let mut transaction = self.begin_change().await?;
-        for &id in ids {
-            // Reload it in any case, since the reason that stopped it in memory may no longer apply.
-            transaction.changed(Change::Subscription(id));
-            let Some(mut subscription) = transaction.find_readable(id).await? else { continue };
+        // Reload them in any case, since the reason that stopped one in memory may no longer apply.
+        ids.iter().for_each(|&id| transaction.changed(Change::Subscription(id)));
+        let mut stopped = Vec::new();
+        for mut subscription in transaction.find_all(ids).await? {
             if Standing::of(transaction.db(), &subscription).await?.enforce(&mut subscription) {
-                if subscription.state() == State::Cancelled {
-                    transaction.drop_notices(id).await?;
-                }
-                transaction.save(&mut subscription).await?;
+                stopped.push(subscription);
             }
         }
+        let cancelled: Vec<_> =
+            stopped.iter().filter(|it| it.state() == State::Cancelled).map(|it| it.id).collect();
+        transaction.drop_notices_of(&cancelled).await?;
+        transaction.save_all(&mut stopped).await?;
         transaction.commit().await
     }
 }

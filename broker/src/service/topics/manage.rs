@@ -1,12 +1,9 @@
-//! Creating, changing, finding and deleting topics.
+//! Creating, changing and finding topics.
 
 use std::sync::Arc;
 
-use belfry_entity::{log_head, notice, progress, subscription, topic};
-use sea_orm::sea_query::{Expr, Query};
-use sea_orm::{
-    ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QueryOrder, QuerySelect,
-};
+use belfry_entity::{log_head, topic};
+use sea_orm::{ActiveModelTrait, ColumnTrait, EntityTrait, IntoActiveModel, QueryFilter, QuerySelect};
 
 use crate::catalog::{Change, Topic};
 use crate::model::{
@@ -15,7 +12,6 @@ use crate::model::{
 };
 use crate::service::Broker;
 use crate::service::access::hold_project;
-use crate::service::transaction::CatalogTransaction;
 
 impl Broker {
     /// Creates the topic or changes it, and returns whether it is new. `change` is given the settings, and
@@ -192,62 +188,5 @@ impl Broker {
             Ok(())
         });
         Ok(Box::pin(create).await?.0)
-    }
-
-    /// Deletes the topic and its subscriptions. Its messages are removed in the background.
-    pub async fn delete_topic(&self, caller: &Caller, name: &TopicName) -> Result<Arc<Topic>> {
-        let topic = self.topic(caller, name).await?;
-        let mut transaction = self.begin_change().await?;
-        transaction.keep_unsubscribe_links_of(&topic).await?;
-        transaction.delete_topic(topic.id).await?;
-        transaction.commit().await?;
-        self.0.topic_deleted.notify_one();
-        Ok(topic)
-    }
-}
-
-impl CatalogTransaction<'_> {
-    /// Deletes a topic and its subscriptions, and marks its log for the purge.
-    pub(crate) async fn delete_topic(&mut self, id: TopicId) -> Result<()> {
-        let of_topic = subscription::Column::TopicId.eq(id.0);
-        let members = Query::select()
-            .column(subscription::Column::Id)
-            .from(subscription::Entity)
-            .and_where(of_topic.clone())
-            .to_owned();
-        if let Some(topic) = self.broker.0.catalog.topic_by_id(id) {
-            super::index::delete_checkpoint(&self.inner, &topic).await?;
-        }
-        let db = self.db();
-        topic::Entity::delete_by_id(id.0).exec(db).await?;
-        let progress = progress::Column::SubscriptionId.in_subquery(members.clone());
-        // Locked in the order in which everyone else locks them.
-        let ids = subscription::Entity::find()
-            .select_only()
-            .column(subscription::Column::Id)
-            .filter(of_topic.clone());
-        ids.order_by_asc(subscription::Column::Id).lock_exclusive().into_tuple::<String>().all(db).await?;
-        let ids = progress::Entity::find()
-            .select_only()
-            .column(progress::Column::SubscriptionId)
-            .filter(progress.clone());
-        ids.order_by_asc(progress::Column::SubscriptionId)
-            .lock_exclusive()
-            .into_tuple::<String>()
-            .all(db)
-            .await?;
-        progress::Entity::delete_many().filter(progress).exec(db).await?;
-        notice::Entity::delete_many()
-            .filter(notice::Column::SubscriptionId.in_subquery(members))
-            .exec(db)
-            .await?;
-        subscription::Entity::delete_many().filter(of_topic).exec(db).await?;
-        log_head::Entity::update_many()
-            .col_expr(log_head::Column::Abandoned, Expr::value(true))
-            .filter(log_head::Column::TopicId.eq(id.0))
-            .exec(db)
-            .await?;
-        self.changed(Change::Topic(id));
-        Ok(())
     }
 }

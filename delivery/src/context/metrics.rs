@@ -1,5 +1,6 @@
 //! The pool's metrics.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use belfry_broker::{AttemptOutcome, Transport};
@@ -21,6 +22,8 @@ pub struct Metrics {
     pub latency_micros: Counter,
     pub(crate) in_flight: Gauge,
     attempts: Family<Labels<2>, Counter>,
+    /// The successes among `attempts`, by transport, so that counting one takes no lookup.
+    successes: Arc<[OnceLock<Counter>; Transport::ALL.len()]>,
     dead_letters: Family<Labels<1>, Counter>,
     operator_faults: Family<Labels<1>, Counter>,
     latency: Histogram,
@@ -34,6 +37,7 @@ impl Metrics {
             latency_micros: Counter::default(),
             in_flight: Gauge::default(),
             attempts: Family::default(),
+            successes: Arc::default(),
             dead_letters: Family::default(),
             operator_faults: Family::default(),
             latency: Histogram::new(exponential_buckets(0.001, 4.0, 11)),
@@ -52,10 +56,13 @@ impl Metrics {
     }
 
     pub(crate) fn attempted(&self, transport: Transport, outcome: AttemptOutcome) {
-        self.attempts
-            .get_or_create(&[("transport", transport.as_str()), ("outcome", outcome.as_str())])
-            .inc();
-        if outcome != AttemptOutcome::Delivered {
+        let labels = || [("transport", transport.as_str()), ("outcome", outcome.as_str())];
+        if outcome == AttemptOutcome::Delivered {
+            self.successes[transport as usize]
+                .get_or_init(|| self.attempts.get_or_create_owned(&labels()))
+                .inc();
+        } else {
+            self.attempts.get_or_create(&labels()).inc();
             self.failed.inc();
         }
     }

@@ -3,8 +3,9 @@
 use std::{fmt, sync::LazyLock};
 
 use aes_gcm::{
-    Aes256Gcm,
-    aead::{Aead, KeyInit, Payload},
+    AesGcm,
+    aead::{Aead, AeadInOut, KeyInit, Payload, consts::U12},
+    aes::Aes256Enc,
 };
 use aws_lc_rs::digest;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL};
@@ -17,6 +18,10 @@ static FAST_BASE64URL: LazyLock<base64::engine::GeneralPurpose> = LazyLock::new(
 
 const IV_LENGTH: usize = 12;
 const TAG_LENGTH: usize = 16;
+const KID_LENGTH: usize = 16;
+/// The header, with room for the key's id before its last two bytes.
+const HEADER: [u8; 54] = *br#"{"alg":"dir","enc":"A256GCM","kid":"0000000000000000"}"#;
+const KID_START: usize = HEADER.len() - 2 - KID_LENGTH;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum JweError {
@@ -29,43 +34,48 @@ pub enum JweError {
 /// An encryption key, with its key schedule and header prepared once.
 #[derive(Clone)]
 pub struct JweKey {
-    cipher: Aes256Gcm,
-    kid: String,
-    header: String,
+    /// GCM runs AES only forwards, so half of the key schedule is enough.
+    cipher: AesGcm<Aes256Enc, U12>,
+    kid: [u8; KID_LENGTH],
+    header: [u8; HEADER.len() / 3 * 4],
 }
 
 impl JweKey {
     pub fn new(key: &[u8; 32]) -> Self {
-        let kid = hex::encode(&digest::digest(&digest::SHA256, key).as_ref()[..8]);
-        let header = BASE64URL.encode(format!(r#"{{"alg":"dir","enc":"A256GCM","kid":"{kid}"}}"#));
-        Self { cipher: Aes256Gcm::new(key.into()), kid, header }
+        let (mut kid, mut json, mut header) = ([0; KID_LENGTH], HEADER, [0; HEADER.len() / 3 * 4]);
+        let hash = digest::digest(&digest::SHA256, key);
+        hex::encode_to_slice(&hash.as_ref()[..KID_LENGTH / 2], &mut kid).expect("the lengths match");
+        json[KID_START..][..KID_LENGTH].copy_from_slice(&kid);
+        BASE64URL.encode_slice(json, &mut header).expect("the lengths match");
+        Self { cipher: AesGcm::new(key.into()), kid, header }
     }
 
     /// The first 8 bytes of the key's SHA-256, in hex.
     pub fn kid(&self) -> &str {
-        &self.kid
+        str::from_utf8(&self.kid).expect("hex is ASCII")
     }
 
     pub fn seal(&self, plaintext: &[u8]) -> String {
-        let mut jwe = String::with_capacity(self.sealed_length(plaintext));
+        let mut jwe = Vec::with_capacity(self.sealed_length(plaintext));
         self.seal_onto(plaintext, &mut jwe);
-        jwe
+        String::from_utf8(jwe).expect("base64 is ASCII")
     }
 
     pub(crate) fn sealed_length(&self, plaintext: &[u8]) -> usize {
         self.header.len() + 42 + (4 * plaintext.len()).div_ceil(3)
     }
 
-    pub(crate) fn seal_onto(&self, plaintext: &[u8], jwe: &mut String) {
+    pub(crate) fn seal_onto(&self, plaintext: &[u8], jwe: &mut Vec<u8>) {
         let iv: [u8; IV_LENGTH] = rand::random();
-        let payload = Payload { msg: plaintext, aad: self.header.as_bytes() };
-        let sealed = self.cipher.encrypt(&iv.into(), payload).expect("GCM refuses only inputs over 64 GiB");
-        let (ciphertext, tag) = sealed.split_at(plaintext.len());
-        jwe.push_str(&self.header);
-        jwe.push('.');
-        for part in [&iv[..], ciphertext, tag] {
-            jwe.push('.');
-            FAST_BASE64URL.encode_string(part, jwe);
+        let mut ciphertext = plaintext.to_vec();
+        let tag =
+            (self.cipher.encrypt_inout_detached(&iv.into(), &self.header, ciphertext.as_mut_slice().into()))
+                .expect("GCM refuses only inputs over 64 GiB");
+        jwe.extend_from_slice(&self.header);
+        jwe.push(b'.');
+        for part in [&iv[..], &ciphertext, &tag] {
+            jwe.push(b'.');
+            append_base64(part, jwe);
         }
     }
 
@@ -88,9 +98,15 @@ impl JweKey {
     }
 }
 
+fn append_base64(bytes: &[u8], text: &mut Vec<u8>) {
+    let start = text.len();
+    text.resize(start + (4 * bytes.len()).div_ceil(3), 0);
+    FAST_BASE64URL.encode_slice(bytes, &mut text[start..]).expect("there is room for it");
+}
+
 impl fmt::Debug for JweKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "JweKey({})", self.kid)
+        write!(f, "JweKey({})", self.kid())
     }
 }
 
@@ -110,12 +126,21 @@ mod tests {
         let key = JweKey::new(&[0; 32]);
         assert_eq!(key.kid(), "66687aadf862bd77");
         let jwe = key.seal(b"ring");
+        let header = BASE64URL.decode(jwe.split('.').next().unwrap()).unwrap();
+        assert_eq!(header, br#"{"alg":"dir","enc":"A256GCM","kid":"66687aadf862bd77"}"#);
+        for length in 0..200 {
+            let plaintext = vec![b'x'; length];
+            let jwe = key.seal(&plaintext);
+            assert_eq!(jwe.len(), key.sealed_length(&plaintext));
+            assert_eq!(key.open(&jwe).unwrap(), plaintext);
+        }
         assert_ne!(jwe, key.seal(b"ring"));
         assert_eq!(key.open(&jwe).unwrap(), b"ring");
 
         let other = JweKey::new(&[1; 32]);
         assert_eq!(other.open(&jwe), Err(JweError::Unauthentic));
-        let other_header = jwe.replace(&key.header, &other.header);
+        let other_header =
+            jwe.replace(str::from_utf8(&key.header).unwrap(), str::from_utf8(&other.header).unwrap());
         assert_eq!(key.open(&other_header), Err(JweError::Unauthentic));
         for broken in ["", "....", &jwe[..jwe.len() - 2], &format!("{jwe}.")] {
             assert_eq!(key.open(broken), Err(JweError::Malformed));

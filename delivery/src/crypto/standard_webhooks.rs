@@ -2,8 +2,11 @@
 //!
 //! A key is the decoded bytes of a `whsec_` secret, and a time is Unix seconds.
 
+use std::fmt::{Display, Write};
+
 use aws_lc_rs::{constant_time::verify_slices_are_equal, hmac};
 use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
 
 const TOLERANCE_SECONDS: u64 = 5 * 60;
 const VERSION: &str = "v1,";
@@ -18,20 +21,43 @@ pub enum VerifyError {
 
 /// The value of `webhook-signature`: a signature for each key.
 pub fn sign(keys: &[&[u8]], id: &str, timestamp: i64, body: &[u8]) -> String {
-    let stamp = format!(".{timestamp}.");
-    let mut header = String::with_capacity(48 * keys.len());
-    for key in keys {
-        let mut mac = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, key));
-        mac.update(id.as_bytes());
-        mac.update(stamp.as_bytes());
-        mac.update(body);
-        if !header.is_empty() {
-            header.push(' ');
+    let mut signed = Signed::new(keys, id, timestamp, body);
+    signed.text.split_off(signed.signatures_start)
+}
+
+/// The values of `webhook-id`, `webhook-timestamp` and `webhook-signature`, which share one buffer.
+pub(crate) fn headers(keys: &[&[u8]], id: impl Display, timestamp: i64, body: &[u8]) -> [Bytes; 3] {
+    let Signed { text, id_end, signatures_start } = Signed::new(keys, id, timestamp, body);
+    let text = Bytes::from(text);
+    [text.slice(..id_end), text.slice(id_end + 1..signatures_start - 1), text.slice(signatures_start..)]
+}
+
+struct Signed {
+    /// `{id}.{timestamp}.`, which is signed together with the body, and then the signatures.
+    text: String,
+    id_end: usize,
+    signatures_start: usize,
+}
+
+impl Signed {
+    fn new(keys: &[&[u8]], id: impl Display, timestamp: i64, body: &[u8]) -> Self {
+        let mut text = String::with_capacity(64 + 48 * keys.len());
+        write!(text, "{id}").expect("a string takes every write");
+        let id_end = text.len();
+        write!(text, ".{timestamp}.").expect("a string takes every write");
+        let signatures_start = text.len();
+        for key in keys {
+            let mut mac = hmac::Context::with_key(&hmac::Key::new(hmac::HMAC_SHA256, key));
+            mac.update(&text.as_bytes()[..signatures_start]);
+            mac.update(body);
+            if text.len() > signatures_start {
+                text.push(' ');
+            }
+            text.push_str(VERSION);
+            STANDARD.encode_string(mac.sign(), &mut text);
         }
-        header.push_str(VERSION);
-        STANDARD.encode_string(mac.sign(), &mut header);
+        Self { text, id_end, signatures_start }
     }
-    header
 }
 
 /// Checks a received `webhook-signature` at the time `now`. One match under any key suffices.
@@ -91,6 +117,7 @@ mod tests {
     #[test]
     fn either_key_of_a_rotation_verifies_for_five_minutes() {
         let header = sign(&[b"old", b"new"], ID, TIME, BODY);
+        assert_eq!(headers(&[b"old", b"new"], ID, TIME, BODY), [ID, "1614265330", &header]);
         let check = |key: &[u8], body: &[u8], now| verify(&[key], ID, TIME, body, &header, now);
         assert_eq!(check(b"old", BODY, TIME + 300), Ok(()));
         assert_eq!(check(b"new", BODY, TIME - 300), Ok(()));

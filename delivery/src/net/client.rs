@@ -1,51 +1,36 @@
 //! HTTP requests to addresses that users supply.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use belfry_config::Settings;
-use http::StatusCode;
+use http::{Response, StatusCode};
+use hyper::body::{Body, Incoming};
+use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use super::dial::{Dialler, with_dial_permits};
+use super::connection::{Connection, NoReply};
+use super::connector::Connector;
 use super::guard::{Forbidden, Guard};
-use super::keep_alive::KeepAliveHosts;
-use super::pool::HttpClient;
+use super::pool::{Origin, Pool};
 use super::reply::{BodyWait, Reply};
 use super::tls::TlsRoots;
-use crate::request::{HttpOutcome, HttpRequest, Report, SetupError};
+use crate::request::{HttpOutcome, HttpRequest, PreparedRequest, Report, Target, root_cause};
 
 /// How long a new subscription waits for its host name to resolve.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// It goes only where it is told: it follows no redirect, and takes no proxy from the environment.
 #[derive(Clone)]
 pub struct HttpSender {
-    client: HttpClient,
-    /// Closes each connection after its request.
-    one_off_client: HttpClient,
-    keep_alive: Arc<KeepAliveHosts>,
+    pool: Arc<Pool>,
     guard: Guard,
 }
 
 impl HttpSender {
-    pub(crate) fn new(settings: &Settings, roots: &TlsRoots) -> Result<Self, SetupError> {
+    pub(crate) fn new(settings: &Settings, roots: &TlsRoots) -> Self {
         let guard = Guard::new(settings);
-        let keeping = |idle| {
-            let guard = guard.clone();
-            roots.http_client(move |client| {
-                let client = client.dns_resolver(guard.clone()).pool_max_idle_per_host(idle);
-                client.connector_layer(tower::layer::layer_fn(Dialler))
-            })
-        };
-        Ok(Self {
-            client: keeping(settings.max_in_flight_per_host)?,
-            one_off_client: keeping(0)?,
-            keep_alive: Arc::new(KeepAliveHosts::new(
-                settings.max_in_flight / 4,
-                settings.max_in_flight_per_host / 2,
-            )),
-            guard,
-        })
+        Self { pool: Pool::new(Connector::new(guard.clone(), roots), settings), guard }
     }
 
     /// Whether a subscription may name this URL. A name that does not resolve now is allowed,
@@ -63,33 +48,67 @@ impl HttpSender {
 
     /// Any 2xx is delivered, 410 is gone, and all else is to be retried.
     pub async fn send(&self, request: HttpRequest) -> HttpOutcome {
-        let timeout = request.timeout;
-        let permits = self.keep_alive.admit(request.url.authority(), Instant::now());
-        let fetch = |client, request| Reply::fetch(client, request, timeout, BodyWait::Brief);
-        let reply = match (self.prepare(request), permits) {
-            (Ok(request), Some(permits)) => with_dial_permits(permits, fetch(&self.client, request)).await,
-            (Ok(request), None) => fetch(&self.one_off_client, request).await,
-            (Err(error), _) => Err(Report::retry(error).unsent().into()),
+        let HttpRequest { method, url, headers, body, timeout } = request;
+        let Some(target) = Target::of(&url) else {
+            let error = self.guard.check_literal(&url).err().unwrap_or_else(|| "the URL is too long".into());
+            return Report::retry(error).unsent().into();
         };
-        match reply {
-            Ok(reply) => HttpOutcome { report: classify(&reply), headers: reply.headers },
-            Err(report) => (*report).into(),
-        }
+        self.send_prepared(&mut PreparedRequest { method, target, headers, body, timeout }).await
     }
 
-    fn prepare(&self, request: HttpRequest) -> Result<reqwest::Request, String> {
-        let HttpRequest { method, url, headers, body, .. } = request;
-        self.guard.check_literal(&url)?;
-        if !url.username().is_empty() || url.password().is_some() {
-            // Only the builder moves a login into a header, at the price of copying the others.
-            let builder = self.client.current().request(method, url).headers(headers).body(body);
-            return builder.build().map_err(|error| error.without_url().to_string());
+    pub(crate) async fn send_prepared(&self, request: &mut PreparedRequest) -> HttpOutcome {
+        let (origin, now) = (self.pool.origin(&request.target), Instant::now());
+        let deadline = super::deadline(now, request.timeout);
+        let (mut connection, response) =
+            match timeout_at(deadline, self.ask(origin.as_ref(), request, now)).await {
+                Ok(Ok(answered)) => answered,
+                Ok(Err(report)) => return (*report).into(),
+                Err(_) => return Report::timed_out(request.timeout).into(),
+            };
+        let (head, body) = response.into_parts();
+        let mut reply = Reply { status: head.status, headers: head.headers, body: Vec::new() };
+        if !body.is_end_stream() || !connection.is_ready() {
+            Box::pin(finish(&mut connection, &mut reply, body, deadline)).await;
         }
-        let mut prepared = reqwest::Request::new(method, url);
-        *prepared.headers_mut() = headers;
-        *prepared.body_mut() = Some(body.into());
-        Ok(prepared)
+        if let Some(origin) = origin {
+            origin.keep(connection, Instant::now());
+        }
+        HttpOutcome { report: classify(&reply), headers: reply.headers }
     }
+
+    /// Sends the request, and returns at the head of the reply.
+    async fn ask(
+        &self,
+        origin: Option<&Arc<Origin>>,
+        request: &mut PreparedRequest,
+        mut now: Instant,
+    ) -> Result<(Box<Connection>, Response<Incoming>), Box<Report>> {
+        loop {
+            let connection = self.pool.connection(origin, &request.target, now).await;
+            let mut connection = connection.map_err(|error| Report::retry(error).unsent())?;
+            match connection.send(request).await {
+                Ok(response) => return Ok((connection, response)),
+                Err(NoReply { is_unsent: true, .. }) if connection.kept_at.is_some() => now = Instant::now(),
+                Err(NoReply { error, .. }) => {
+                    return Err(Report::retry(format!("no reply: {}", root_cause(&error))).into());
+                }
+            }
+        }
+    }
+}
+
+/// Reads the start of the reply's body, and ends the exchange. The status stands whatever happens here.
+async fn finish(connection: &mut Connection, reply: &mut Reply, mut body: Incoming, deadline: Instant) {
+    let body_deadline = BodyWait::Brief.deadline(reply.status, deadline);
+    while reply.has_room()
+        && let Ok(Some(chunk)) = timeout_at(body_deadline, connection.chunk(&mut body)).await
+    {
+        reply.append(&chunk);
+    }
+    drop(body);
+    // A peer may accept a request before it has read all of it, and must then still get the rest.
+    let deadline = if reply.status.is_success() { deadline } else { body_deadline };
+    timeout_at(deadline, connection.finish()).await.ok();
 }
 
 fn classify(reply: &Reply) -> Report {

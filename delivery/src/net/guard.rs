@@ -1,17 +1,19 @@
 //! Keeps requests to addresses that users supply away from the operator's own network.
 //!
-//! A literal is checked before the request. A name is checked by the resolver that the client
+//! A literal is checked before each dial. A name is checked by the resolver that the client
 //! connects through, so there is no second lookup that could answer differently.
 
 use std::{
-    error::Error,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
+    task::{Context, Poll},
 };
 
 use belfry_config::Settings;
+use futures_util::future::BoxFuture;
+use hyper_util::client::legacy::connect::dns::Name;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use tower::{BoxError, Service};
 use url::{Host, Url};
 
 use super::resolver::Resolver;
@@ -97,11 +99,15 @@ impl Guard {
             ("http" | "https", Some(Host::Ipv6(ip))) => ip.into(),
             _ => return Err("the URL must start with https:// or http://".into()),
         };
+        self.check_address(address)
+    }
+
+    pub fn check_address(&self, address: IpAddr) -> Result<(), String> {
         if self.permits(address) { Ok(()) } else { Err(Forbidden(address.to_string()).to_string()) }
     }
 
     /// The permitted addresses of a name. Fails with [`Forbidden`] if it has only others.
-    pub async fn lookup(&self, name: &str) -> Result<Vec<SocketAddr>, Box<dyn Error + Send + Sync>> {
+    pub async fn lookup(&self, name: &str) -> Result<Vec<SocketAddr>, BoxError> {
         let found = self.resolver.resolve(name).await?.into_iter();
         let permitted: Vec<_> = found.filter(|address| self.permits(address.ip())).collect();
         if permitted.is_empty() {
@@ -111,10 +117,19 @@ impl Guard {
     }
 }
 
-impl Resolve for Guard {
-    fn resolve(&self, name: Name) -> Resolving {
+/// The resolver that connections are made through.
+impl Service<Name> for Guard {
+    type Response = std::vec::IntoIter<SocketAddr>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: Name) -> Self::Future {
         let guard = self.clone();
-        Box::pin(async move { Ok(Box::new(guard.lookup(name.as_str()).await?.into_iter()) as Addrs) })
+        Box::pin(async move { Ok(guard.lookup(name.as_str()).await?.into_iter()) })
     }
 }
 

@@ -1,10 +1,11 @@
-//! Outgoing connections: the HTTP client, the address guard, name lookups and TLS roots.
+//! Outgoing connections: the HTTP clients, the address guard, name lookups and TLS roots.
 
 mod client;
-mod dial;
+mod connection;
+mod connector;
 mod guard;
-mod keep_alive;
 mod pool;
+mod provider_client;
 mod reply;
 mod resolver;
 #[cfg(test)]
@@ -13,14 +14,31 @@ pub(crate) mod testing;
 mod tests;
 mod tls;
 
+use std::time::Duration;
+
 use percent_encoding::percent_decode_str;
+use tokio::time::Instant;
 use url::Url;
 
 pub use self::client::HttpSender;
-pub(crate) use self::pool::{HttpClient, MAX_HEADERS};
+pub(crate) use self::provider_client::HttpClient;
 pub(crate) use self::reply::{BodyWait, Reply};
 pub(crate) use self::tls::TlsRoots;
 pub use self::tls::tls_client_config;
+
+/// How long an HTTP connection is kept for another request.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// No request starts on a connection that is older than this, so a busy one follows a change in DNS too.
+const MAX_AGE: Duration = Duration::from_secs(60);
+/// Also bounds a dial whose request has got another connection first, and no longer watches it.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The most headers in a reply. hyper's own limit is 100.
+pub(crate) const MAX_HEADERS: usize = 1000;
+
+/// A timeout that the clock cannot hold counts as a year.
+fn deadline(start: Instant, timeout: Duration) -> Instant {
+    start + timeout.min(Duration::from_hours(365 * 24))
+}
 
 /// The decoded user name and password of a provider's URL.
 pub(crate) fn login_of(url: &Url) -> Option<(String, String)> {

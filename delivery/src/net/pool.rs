@@ -1,145 +1,216 @@
-//! The connection pool behind every outgoing HTTP request.
+//! The connections that are kept open between requests to addresses that users supply.
 //!
-//! reqwest limits only how long a connection may be idle, so a busy one would stay with the old server
-//! after a change in DNS. Here the whole pool is replaced at intervals. A request that is under way
-//! finishes on its connection, which is then closed.
+//! Idle connections are limited per origin, and so is the number of origins. Otherwise a fan-out to very
+//! many hosts would keep a file descriptor for each.
 
-use std::error::Error;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
-use reqwest::{Client, ClientBuilder, Request, RequestBuilder, Response};
+use belfry_config::Settings;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, oneshot};
+use tokio::task::{JoinSet, coop::consume_budget};
 use tokio::time::Instant;
-use url::Url;
 
-/// No request starts on a connection that is older than this.
-const MAX_AGE: Duration = Duration::from_secs(60);
-/// Room for more than hyper's 100 headers costs two allocations per reply.
-pub(crate) const MAX_HEADERS: usize = 1000;
+use super::connection::Connection;
+use super::connector::Connector;
+use crate::request::Target;
 
-#[derive(Clone)]
-pub(crate) struct HttpClient(Arc<Shared>);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 
-struct Shared {
-    pool: ArcSwap<Pool>,
-    builder: Box<dyn Fn() -> ClientBuilder + Send + Sync>,
-    /// Set once a reply could not be parsed, which may be for its number of headers.
-    many_headers: AtomicBool,
+pub(super) struct Pool {
+    connector: Arc<Connector>,
+    most_origins: usize,
+    most_idle_per_origin: usize,
+    state: Mutex<State>,
 }
 
-struct Pool {
-    client: Client,
-    expires: Instant,
+#[derive(Default)]
+struct State {
+    /// A sweeper runs while there are any.
+    origins: HashMap<Box<[u8]>, Arc<Origin>>,
+    /// The sweeper, and the dials that have outlived their requests. They end with the pool.
+    tasks: JoinSet<()>,
 }
 
-impl HttpClient {
-    pub(super) fn new(builder: impl Fn() -> ClientBuilder + Send + Sync + 'static) -> reqwest::Result<Self> {
-        let pool = Pool { client: lenient(builder()).build()?, expires: Instant::now() + MAX_AGE };
-        let (pool, builder) = (ArcSwap::from_pointee(pool), Box::new(builder));
-        Ok(Self(Arc::new(Shared { pool, builder, many_headers: AtomicBool::new(false) })))
+impl State {
+    fn spawn(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        while self.tasks.try_join_next().is_some() {}
+        self.tasks.spawn(task);
+    }
+}
+
+impl Pool {
+    pub fn new(connector: Connector, settings: &Settings) -> Arc<Self> {
+        Arc::new(Self {
+            connector: Arc::new(connector),
+            most_origins: (settings.max_in_flight / 4).max(1),
+            most_idle_per_origin: settings.max_in_flight_per_host,
+            state: Mutex::default(),
+        })
     }
 
-    /// The client to send one request with. It must not be kept.
-    pub fn current(&self) -> Client {
-        self.pool(Instant::now()).client.clone()
+    /// `None` if no connection to the target may be kept.
+    pub fn origin(self: &Arc<Self>, target: &Target) -> Option<Arc<Origin>> {
+        let mut state = self.state.lock();
+        if let Some(origin) = state.origins.get(&target.origin[..]) {
+            return Some(origin.clone());
+        }
+        if state.origins.len() >= self.most_origins {
+            return None;
+        }
+        if state.origins.is_empty() {
+            state.spawn(Self::sweep_until_empty(Arc::downgrade(self)));
+        }
+        let origin = Arc::new(Origin::new(self.most_idle_per_origin));
+        state.origins.insert(target.origin[..].into(), origin.clone());
+        Some(origin)
     }
 
-    pub fn post(&self, url: Url) -> RequestBuilder {
-        self.current().post(url)
-    }
-
-    /// The caller has read the clock already, so this takes no lock, allocation or system call.
-    pub(super) fn execute(
+    /// A connection for one request: an idle one, or else whichever is free or open first.
+    pub async fn connection(
         &self,
-        request: Request,
+        origin: Option<&Arc<Origin>>,
+        target: &Arc<Target>,
         now: Instant,
-    ) -> impl Future<Output = reqwest::Result<Response>> + use<> {
-        self.pool(now).client.execute(request)
-    }
-
-    /// Makes room for more headers, if a lack of it can explain this error.
-    pub(super) fn learn_from(&self, error: &reqwest::Error) {
-        let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
-        if causes.any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_parse))
-            && !self.0.many_headers.swap(true, Relaxed)
-        {
-            self.0.pool.store(self.successor(&self.0.pool.load(), Instant::now()));
+    ) -> Result<Box<Connection>, String> {
+        let Some(origin) = origin else { return Box::pin(self.connector.connect(target)).await };
+        match origin.take(now) {
+            Ok(idle) => Ok(idle),
+            Err(freed) => Box::pin(self.wait_or_dial(origin, target, freed)).await,
         }
     }
 
-    fn pool(&self, now: Instant) -> Guard<Arc<Pool>> {
-        let pool = self.0.pool.load();
-        if now < pool.expires {
-            return pool;
-        }
-        self.0.pool.compare_and_swap(&*pool, self.successor(&pool, now));
-        self.0.pool.load()
-    }
-
-    fn successor(&self, old: &Pool, now: Instant) -> Arc<Pool> {
-        let mut builder = lenient((self.0.builder)());
-        if self.0.many_headers.load(Relaxed) {
-            builder = builder.http1_max_headers(MAX_HEADERS);
-        }
-        let client = builder.build().unwrap_or_else(|error| {
-            tracing::warn!(%error, "the old HTTP connections are kept, as no new client can be made");
-            old.client.clone()
+    /// Dials wait for a permit, or a burst of requests would open one connection each while handshakes are
+    /// slow. A dial that has begun is finished, or the pool would never grow while replies are faster.
+    async fn wait_or_dial(
+        &self,
+        origin: &Arc<Origin>,
+        target: &Arc<Target>,
+        freed: Freed,
+    ) -> Result<Box<Connection>, String> {
+        let mut freed = freed.fuse();
+        let permit = tokio::select! {
+            biased;
+            Ok(connection) = &mut freed => return Ok(connection),
+            permit = origin.dials.clone().acquire_owned() => permit,
+        };
+        let (connector, target) = (self.connector.clone(), target.clone());
+        let mut dial = Box::pin(async move {
+            let _permit = permit;
+            connector.connect(&target).await
         });
-        Arc::new(Pool { client, expires: now + MAX_AGE })
+        let connection = tokio::select! {
+            biased;
+            Ok(connection) = &mut freed => connection,
+            dialled = &mut dial => return dialled,
+        };
+        let origin = origin.clone();
+        self.state.lock().spawn(async move {
+            match dial.await {
+                Ok(spare) => origin.keep(spare, Instant::now()),
+                Err(error) => tracing::debug!(error, "a spare connection could not be opened"),
+            }
+        });
+        Ok(connection)
+    }
+
+    async fn sweep_until_empty(pool: Weak<Self>) {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            let Some(pool) = pool.upgrade() else { return };
+            if !pool.sweep(Instant::now()).await {
+                return;
+            }
+        }
+    }
+
+    /// Closes what has ended or expired, and forgets unused origins. Returns whether any are left.
+    async fn sweep(&self, now: Instant) -> bool {
+        let origins: Vec<_> = self.state.lock().origins.values().cloned().collect();
+        for origin in origins {
+            for useless in origin.take_useless(now) {
+                drop(useless);
+                consume_budget().await;
+            }
+            consume_budget().await;
+        }
+        let origins = &mut self.state.lock().origins;
+        origins.retain(|_, origin| Arc::strong_count(origin) > 1 || !origin.queues.lock().idle.is_empty());
+        !origins.is_empty()
     }
 }
 
-/// The status of a reply counts, however untidy its headers are (RFC 9112, 5.1 and 5.2).
-fn lenient(builder: ClientBuilder) -> ClientBuilder {
-    builder
-        .http1_allow_obsolete_multiline_headers_in_responses(true)
-        .http1_allow_spaces_after_header_name_in_responses(true)
-        .http1_ignore_invalid_headers_in_responses(true)
+type Freed = oneshot::Receiver<Box<Connection>>;
+
+/// The connections to one scheme, host and port.
+pub(super) struct Origin {
+    most_idle: usize,
+    dials: Arc<Semaphore>,
+    queues: Mutex<Queues>,
+}
+
+/// Requests wait only while no connection is idle.
+#[derive(Default)]
+struct Queues {
+    /// The newest is used first, so that those which are not needed expire.
+    idle: VecDeque<Box<Connection>>,
+    waiting: VecDeque<oneshot::Sender<Box<Connection>>>,
+}
+
+impl Origin {
+    fn new(most_idle: usize) -> Self {
+        let dials = Arc::new(Semaphore::new((most_idle / 2).clamp(1, Semaphore::MAX_PERMITS)));
+        Self { most_idle, dials, queues: Mutex::default() }
+    }
+
+    /// An idle connection, or else a place in the queue for the next one.
+    fn take(&self, now: Instant) -> Result<Box<Connection>, Freed> {
+        loop {
+            let mut queues = self.queues.lock();
+            let Some(connection) = queues.idle.pop_back() else {
+                let (sender, freed) = oneshot::channel();
+                queues.waiting.push_back(sender);
+                return Err(freed);
+            };
+            drop(queues);
+            if !connection.has_expired(now) {
+                return Ok(connection);
+            }
+        }
+    }
+
+    /// Takes a connection back, or closes it if it is of no more use.
+    pub fn keep(&self, mut connection: Box<Connection>, now: Instant) {
+        connection.kept_at = Some(now);
+        if !connection.is_ready() || connection.has_expired(now) {
+            return;
+        }
+        let mut queues = self.queues.lock();
+        while let Some(request) = queues.waiting.pop_front() {
+            match request.send(connection) {
+                Ok(()) => return,
+                Err(unwanted) => connection = unwanted,
+            }
+        }
+        if queues.idle.len() < self.most_idle {
+            queues.idle.push_back(connection);
+        }
+    }
+
+    fn take_useless(&self, now: Instant) -> VecDeque<Box<Connection>> {
+        let Queues { idle, waiting } = &mut *self.queues.lock();
+        waiting.retain(|request| !request.is_closed());
+        let mut useless = VecDeque::new();
+        for mut connection in std::mem::take(idle) {
+            let is_useless = connection.has_expired(now) || connection.has_ended();
+            if is_useless { &mut useless } else { &mut *idle }.push_back(connection);
+        }
+        useless
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::net::SocketAddr;
-
-    use parking_lot::Mutex;
-    use reqwest::dns::{Addrs, Name, Resolve, Resolving};
-
-    use super::*;
-    use crate::net::TlsRoots;
-    use crate::net::testing::Peer;
-
-    #[derive(Clone)]
-    struct Dns(Arc<Mutex<SocketAddr>>);
-
-    impl Resolve for Dns {
-        fn resolve(&self, _: Name) -> Resolving {
-            let addresses: Addrs = Box::new([*self.0.lock()].into_iter());
-            Box::pin(async { Ok(addresses) })
-        }
-    }
-
-    #[tokio::test]
-    async fn a_busy_client_follows_a_change_in_dns_and_finishes_what_it_has_begun() {
-        let (old, new) = (Peer::http("200 OK", "old").await, Peer::http("200 OK", "new").await);
-        let record = Arc::new(Mutex::new(old.address));
-        let dns = Dns(record.clone());
-        let roots = TlsRoots::load(None).unwrap();
-        let client = roots.http_client(move |client| client.dns_resolver(dns.clone())).unwrap();
-        let start = Instant::now();
-        let get = |after| {
-            let request = Request::new(http::Method::GET, "http://localhost/".parse().unwrap());
-            client.execute(request, start + after)
-        };
-        let begun = get(Duration::ZERO).await.unwrap();
-        assert_eq!(get(Duration::ZERO).await.unwrap().text().await.unwrap(), "old");
-
-        *record.lock() = new.address;
-        for _ in 0..10 {
-            assert_eq!(get(MAX_AGE).await.unwrap().text().await.unwrap(), "new");
-        }
-        assert!(new.seen.lock().connections <= 3, "the new connections are kept too");
-        assert_eq!(begun.text().await.unwrap(), "old");
-    }
-}
+mod tests;

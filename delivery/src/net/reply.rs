@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 use tokio::time::{Instant, timeout_at};
 
-use super::HttpClient;
+use super::{HttpClient, deadline};
 use crate::request::{Report, root_cause};
 
 /// A body up to this size is read to its end, which lets the connection be used again.
@@ -21,6 +21,17 @@ pub(crate) enum BodyWait {
     Full,
 }
 
+impl BodyWait {
+    /// For a reply whose head has just come, to a request that may last until `end`.
+    pub(super) fn deadline(self, status: StatusCode, end: Instant) -> Instant {
+        match self {
+            Self::Brief if status.is_success() => end.min(Instant::now() + Duration::from_millis(250)),
+            Self::Brief => end.min(Instant::now() + Duration::from_secs(1)),
+            Self::Full => end,
+        }
+    }
+}
+
 pub(crate) struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
@@ -29,7 +40,7 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
-    /// Sends the request. No reply is a report that asks for a retry.
+    /// Sends a request to a provider. No reply is a report that asks for a retry.
     pub async fn fetch(
         client: &HttpClient,
         request: reqwest::Request,
@@ -37,7 +48,8 @@ impl Reply {
         wait: BodyWait,
     ) -> Result<Self, Box<Report>> {
         let start = Instant::now();
-        let mut response = match tokio::time::timeout(timeout, client.execute(request, start)).await {
+        let deadline = deadline(start, timeout);
+        let mut response = match timeout_at(deadline, client.execute(request, start)).await {
             Ok(Ok(response)) => response,
             Ok(Err(error)) => {
                 client.learn_from(&error);
@@ -45,25 +57,27 @@ impl Reply {
             }
             Err(_) => return Err(Report::timed_out(timeout).into()),
         };
-        let status = response.status();
-        let mut body = Vec::new();
-        if response.content_length() != Some(0) {
-            let now = Instant::now();
-            let left = timeout.saturating_sub(now - start);
-            let body_wait = match wait {
-                BodyWait::Brief if status.is_success() => left.min(Duration::from_millis(250)),
-                BodyWait::Brief => left.min(Duration::from_secs(1)),
-                BodyWait::Full => left,
-            };
-            // The status stands whether the body ends, breaks off or stalls.
-            while body.len() < BODY_LIMIT
-                && let Ok(Ok(Some(chunk))) = timeout_at(now + body_wait, response.chunk()).await
-            {
-                body.extend_from_slice(&chunk[..chunk.len().min(BODY_LIMIT - body.len())]);
-            }
-        }
+        let has_body = response.content_length() != Some(0);
         let headers = std::mem::take(response.headers_mut());
-        Ok(Self { status, headers, body })
+        let mut reply = Self { status: response.status(), headers, body: Vec::new() };
+        let body_deadline = wait.deadline(reply.status, deadline);
+        // The status stands whether the body ends, breaks off or stalls.
+        while has_body
+            && reply.has_room()
+            && let Ok(Ok(Some(chunk))) = timeout_at(body_deadline, response.chunk()).await
+        {
+            reply.append(&chunk);
+        }
+        Ok(reply)
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.body.len() < BODY_LIMIT
+    }
+
+    /// Adds as much to the body as there is room for.
+    pub(super) fn append(&mut self, chunk: &[u8]) {
+        self.body.extend_from_slice(&chunk[..chunk.len().min(BODY_LIMIT - self.body.len())]);
     }
 
     /// A retry that honours `Retry-After`.

@@ -2,7 +2,7 @@
 
 mod verifier;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc};
 
 use rustls::{
     ClientConfig, RootCertStore,
@@ -10,11 +10,8 @@ use rustls::{
 };
 
 use self::verifier::Verifier;
-use super::HttpClient;
-use crate::request::SetupError;
-
-/// How long an HTTP connection is kept for another request.
-pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+use super::{CONNECT_TIMEOUT, HttpClient, IDLE_TIMEOUT};
+use crate::request::{AGENT, SetupError};
 
 pub(crate) struct TlsRoots {
     tls: ClientConfig,
@@ -52,7 +49,7 @@ impl TlsRoots {
         Arc::new(self.tls.clone()).into()
     }
 
-    /// An HTTP client that goes only where it is told: no redirect, no proxy from the environment.
+    /// A client for providers, which goes only where it is told: no redirect, no proxy from the environment.
     pub fn http_client(
         &self,
         adjust: impl Fn(reqwest::ClientBuilder) -> reqwest::ClientBuilder + Send + Sync + 'static,
@@ -63,10 +60,9 @@ impl TlsRoots {
                 .tls_backend_preconfigured(tls.clone())
                 .redirect(reqwest::redirect::Policy::none())
                 .no_proxy()
-                // A request that gets another connection first leaves its own to finish unwatched.
-                .connect_timeout(Duration::from_secs(30))
+                .connect_timeout(CONNECT_TIMEOUT)
                 .pool_idle_timeout(IDLE_TIMEOUT)
-                .user_agent(concat!("Belfry/", env!("CARGO_PKG_VERSION")))
+                .user_agent(AGENT)
         };
         HttpClient::new(move || adjust(builder())).map_err(no_tls_client)
     }

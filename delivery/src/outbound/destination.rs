@@ -33,8 +33,7 @@ pub(crate) struct Attempted {
 impl Attempted {
     /// For a send that went through no provider.
     pub fn direct(outcome: HttpOutcome) -> Self {
-        let blame = if outcome.report.operator_fault { Blame::Unknown } else { Blame::Recipient };
-        Self { outcome, blame, failover: None }
+        Self { blame: Blame::without_provider(&outcome.report), outcome, failover: None }
     }
 
     /// An attempt that one provider has used up is not given back because the next one is down.
@@ -102,9 +101,9 @@ impl Destination {
     async fn send(&self, request: Request, provider: usize) -> HttpOutcome {
         let Some(sender) = self.sender else { return wrong_request(&self.to).into() };
         match request {
-            // Only this path is not boxed, so a webhook costs no allocation and its future stays small.
-            Request::Http(request) => {
-                let mut outcome = self.clients.http.send(request).await;
+            // Only this path is not boxed, since it is the one that must be fast.
+            Request::Http(mut request) => {
+                let mut outcome = self.clients.http.send_prepared(&mut request).await;
                 sender.classify(&self.to, &mut outcome.report);
                 if let Some(formatter) = self.formatter {
                     formatter.classify(&mut outcome.report);

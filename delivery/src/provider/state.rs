@@ -40,6 +40,13 @@ pub(crate) enum Blame {
     Provider { refusals: u32 },
 }
 
+impl Blame {
+    /// For a send that no provider has answered for.
+    pub fn without_provider(report: &Report) -> Self {
+        if report.operator_fault { Self::Unknown } else { Self::Recipient }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Judgement {
     pub blame: Blame,
@@ -139,8 +146,7 @@ impl ProviderState {
         let is_ours = !report.is_delivered() && cause.is_none() && report.status.is_none();
         if report.provider.is_none() || is_ours {
             self.cancel(start, now);
-            let blame = if report.operator_fault { Blame::Unknown } else { Blame::Recipient };
-            return Judgement { blame, is_failing: false };
+            return Judgement { blame: Blame::without_provider(report), is_failing: false };
         }
         self.pace.end(start.number, now);
         let is_current = start.epoch == self.breaker.epoch();

@@ -1,6 +1,6 @@
 //! Belfry's own envelope: in the clear, as a JWE, and around Belfry's own messages.
 
-use std::fmt::Write;
+use std::io::Write;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -83,11 +83,11 @@ impl Envelopes {
     pub fn message(&self, message: &Message) -> Bytes {
         let envelope = plain(&self.topic, message);
         let Some((_, key)) = self.key.as_deref() else { return envelope };
-        let mut json = String::with_capacity(key.sealed_length(&envelope) + 96);
+        let mut json = Vec::with_capacity(key.sealed_length(&envelope) + 96);
         write!(json, r#"{{"id":"{}","position":{},"jwe":""#, message.id, message.position)
-            .expect("a string takes every write");
+            .expect("a vector takes every write");
         key.seal_onto(&envelope, &mut json);
-        json.push_str("\"}");
+        json.extend_from_slice(b"\"}");
         json.into()
     }
 }

@@ -43,5 +43,5 @@ pub(crate) fn of_batch(
 pub(crate) fn object(to: &Recipient, prefix: &str, time: Timestamp, name: &str, body: Bytes) -> Request {
     let (project, hour) = (&to.subscription.project, time.to_datetime().format("%Y/%m/%d/%H"));
     let path = format!("{project}/{}/{prefix}{hour}/{name}", to.endpoint());
-    Request::Object(Object { path, body, timeout: to.subscription.settings.timeout() })
+    Request::Object(Box::new(Object { path, body, timeout: to.subscription.settings.timeout() }))
 }

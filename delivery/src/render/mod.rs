@@ -8,13 +8,17 @@ use std::sync::Arc;
 
 use belfry_broker::{Message, Subscription};
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, USER_AGENT};
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use url::Url;
 
 use self::envelope::Envelopes;
 use crate::context::Context;
-use crate::request::{HttpRequest, RenderError};
+use crate::request::{PreparedRequest, RenderError, Target};
+
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
+/// Room for the headers that a format and the client add, so that the map need not grow.
+const USUAL_HEADERS: usize = 12;
 
 /// A subscription, with all that can be prepared once for every send to it.
 pub(crate) struct Recipient {
@@ -22,27 +26,22 @@ pub(crate) struct Recipient {
     pub subscription: Arc<Subscription>,
     pub envelopes: Envelopes,
     pub url: Option<Url>,
-    headers: HeaderMap,
+    target: Option<Arc<Target>>,
+    /// The subscription's own.
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Recipient {
     pub fn new(context: Arc<Context>, subscription: Arc<Subscription>) -> Self {
-        let mut headers = HeaderMap::new();
-        headers.insert(USER_AGENT, HeaderValue::from_static(concat!("Belfry/", env!("CARGO_PKG_VERSION"))));
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
         // The broker has checked these.
-        for (name, value) in &subscription.settings.headers {
-            if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value)) {
-                headers.insert(name, value);
-            }
-        }
-        Self {
-            envelopes: Envelopes::of(&subscription),
-            url: subscription.endpoint.as_ref().and_then(|endpoint| Url::parse(endpoint.as_str()).ok()),
-            context,
-            subscription,
-            headers,
-        }
+        let headers = (subscription.settings.headers.iter())
+            .filter_map(|(name, value)| {
+                HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok())
+            })
+            .collect();
+        let url = subscription.endpoint.as_ref().and_then(|endpoint| Url::parse(endpoint.as_str()).ok());
+        let (envelopes, target) = (Envelopes::of(&subscription), url.as_ref().and_then(Target::of));
+        Self { context, subscription, envelopes, url, target, headers }
     }
 
     pub fn endpoint(&self) -> &str {
@@ -50,10 +49,15 @@ impl Recipient {
     }
 
     /// A POST of JSON to the endpoint, with the subscription's own headers and time limit.
-    pub fn post(&self, body: Bytes) -> Result<HttpRequest, RenderError> {
-        let url = self.url.clone().ok_or_else(|| RenderError::because("The endpoint is not a URL."))?;
+    pub fn post(&self, body: Bytes) -> Result<Box<PreparedRequest>, RenderError> {
+        let target = self.target.clone().ok_or_else(|| RenderError::because("The endpoint is not a URL."))?;
+        let mut headers = HeaderMap::with_capacity(USUAL_HEADERS + self.headers.len());
+        headers.insert(CONTENT_TYPE, JSON);
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
+        }
         let timeout = self.subscription.settings.timeout();
-        Ok(HttpRequest { method: Method::POST, url, headers: self.headers.clone(), body, timeout })
+        Ok(Box::new(PreparedRequest { method: Method::POST, target, headers, body, timeout }))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Plain values that pass between formats, transports and the pool: what to send, and the result.
 
 mod payload;
+mod prepared;
 mod report;
 
 use std::fmt::Display;
@@ -9,16 +10,17 @@ use belfry_broker::Priority;
 
 pub(crate) use self::payload::SmsRequest;
 pub use self::payload::{Email, HttpRequest, Object, Push, Sms};
+pub(crate) use self::prepared::{AGENT, PreparedRequest, Target};
 pub use self::report::{HttpOutcome, Report, Verdict};
 pub(crate) use self::report::{RetryCause, root_cause};
 
-/// What a transport takes for one attempt.
+/// What a transport takes for one attempt. Each is boxed, since the future of a send holds several copies.
 pub(crate) enum Request {
-    Http(HttpRequest),
-    Email(Email, Priority),
-    Sms(SmsRequest),
+    Http(Box<PreparedRequest>),
+    Email(Box<Email>, Priority),
+    Sms(Box<SmsRequest>),
     Push(Box<Push>),
-    Object(Object),
+    Object(Box<Object>),
 }
 
 /// One of Belfry's own messages, ready to send.

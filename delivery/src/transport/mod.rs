@@ -58,7 +58,7 @@ impl Transports {
         let roots = TlsRoots::load(settings.ca_file.as_deref())?;
         let inbox = settings.dev.then(Arc::<Inbox>::default);
         Ok(Self {
-            http: HttpSender::new(settings, &roots)?,
+            http: HttpSender::new(settings, &roots),
             email: EmailSender::new(settings, &roots, inbox.clone())?,
             sms: SmsSender::new(settings, &roots, inbox.clone())?,
             storage: StorageSender::new(settings, &roots)?,

@@ -11,7 +11,7 @@ use crate::crypto::standard_webhooks;
 pub use crate::net::HttpSender;
 use crate::render::{Recipient, envelope, single};
 pub use crate::request::{HttpOutcome, HttpRequest};
-use crate::request::{NoticeRequest, RenderError, Report, Request, Verdict};
+use crate::request::{NoticeRequest, PreparedRequest, RenderError, Report, Request, Verdict};
 
 const ID: HeaderName = HeaderName::from_static("webhook-id");
 const TIMESTAMP: HeaderName = HeaderName::from_static("webhook-timestamp");
@@ -30,7 +30,7 @@ impl Sender for WebhookTransport {
         let mut request = signed(to, notice.id, envelope::notice(to, notice)?).ok()?;
         let challenge = (notice.kind == NoticeKind::Confirm).then(standard_webhooks::new_challenge);
         if let Some(challenge) = &challenge {
-            request.headers.insert(CHALLENGE, header(challenge.clone()).ok()?);
+            request.headers.insert(CHALLENGE, header(challenge.clone().into()).ok()?);
         }
         Some(NoticeRequest { request: Request::Http(request), challenge })
     }
@@ -50,17 +50,17 @@ impl Sender for WebhookTransport {
     }
 }
 
-fn signed(to: &Recipient, id: MessageId, body: Bytes) -> Result<HttpRequest, RenderError> {
-    let (id, now) = (id.to_string(), Timestamp::system());
+fn signed(to: &Recipient, id: MessageId, body: Bytes) -> Result<Box<PreparedRequest>, RenderError> {
     let keys = to.subscription.secrets.signing_keys(Timestamp::now());
-    let signature = standard_webhooks::sign(&keys, &id, now.unix_seconds(), &body);
+    let values = standard_webhooks::headers(&keys, id, Timestamp::system().unix_seconds(), &body);
     let mut request = to.post(body)?;
-    request.headers.insert(ID, header(id)?);
-    request.headers.insert(TIMESTAMP, now.unix_seconds().into());
-    request.headers.insert(SIGNATURE, header(signature)?);
+    for (name, value) in [ID, TIMESTAMP, SIGNATURE].into_iter().zip(values) {
+        request.headers.insert(name, header(value)?);
+    }
     Ok(request)
 }
 
-fn header(value: String) -> Result<HeaderValue, RenderError> {
-    value.try_into().map_err(|_| RenderError::because("A header of the signature is not valid."))
+fn header(value: Bytes) -> Result<HeaderValue, RenderError> {
+    HeaderValue::from_maybe_shared(value)
+        .map_err(|_| RenderError::because("A header of the signature is not valid."))
 }

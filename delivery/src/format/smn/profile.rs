@@ -6,7 +6,7 @@ use belfry_broker::{Result, TopicSettings};
 use serde::{Deserialize, Serialize};
 
 use crate::render::Recipient;
-use crate::request::{Request, SmsRequest};
+use crate::request::Request;
 
 const KEY: &str = "smn";
 
@@ -44,7 +44,9 @@ impl Profile {
         match request {
             _ if self.introduction.is_empty() => {}
             Request::Email(email, _) => email.text = format!("{}\n\n{}", self.introduction, email.text),
-            Request::Sms(SmsRequest { sms, .. }) => sms.text = format!("{}\n{}", self.introduction, sms.text),
+            Request::Sms(request) => {
+                request.sms.text = format!("{}\n{}", self.introduction, request.sms.text)
+            }
             _ => {}
         }
     }

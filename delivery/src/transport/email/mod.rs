@@ -37,11 +37,11 @@ impl Sender for EmailTransport {
 
     fn render(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
         let message = single(messages)?;
-        Ok(Request::Email(render::message(to, message)?, message.content.priority))
+        Ok(Request::Email(render::message(to, message)?.into(), message.content.priority))
     }
 
     fn render_notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
-        Some(Request::Email(render::notice(to, notice)?, Priority::Normal).into())
+        Some(Request::Email(render::notice(to, notice)?.into(), Priority::Normal).into())
     }
 
     fn providers(&self, _clients: &Transports, settings: &Settings, _url: Option<&Url>) -> Vec<ProviderSpec> {
@@ -60,7 +60,7 @@ impl Sender for EmailTransport {
         Box::pin(async move {
             let Request::Email(email, priority) = request else { return wrong_request(to) };
             let Some(client) = &clients.email else { return no_longer_set_up(to) };
-            client.attempt(email, priority).await
+            client.attempt(*email, priority).await
         })
     }
 

@@ -47,11 +47,11 @@ impl Sender for SmsTransport {
     }
 
     fn render(&self, to: &Recipient, messages: &[Arc<Message>]) -> Result<Request, RenderError> {
-        outgoing::render(to, single(messages)?).map(Request::Sms)
+        Ok(Request::Sms(outgoing::render(to, single(messages)?)?.into()))
     }
 
     fn render_notice(&self, to: &Recipient, notice: &Notice) -> Option<NoticeRequest> {
-        Some(Request::Sms(outgoing::render_notice(to, notice)?).into())
+        Some(Request::Sms(outgoing::render_notice(to, notice)?.into()).into())
     }
 
     fn providers(&self, clients: &Transports, _settings: &Settings, _url: Option<&Url>) -> Vec<ProviderSpec> {
@@ -75,7 +75,7 @@ impl Sender for SmsTransport {
         Box::pin(async move {
             let Request::Sms(sms) = request else { return wrong_request(to) };
             let Some(client) = &clients.sms else { return no_longer_set_up(to) };
-            outgoing::send(client, provider, to, sms).await
+            outgoing::send(client, provider, to, *sms).await
         })
     }
 

@@ -54,7 +54,7 @@ impl Sender for StorageTransport {
     ) -> BoxFuture<'a, Report> {
         Box::pin(async move {
             let Request::Object(object) = request else { return wrong_request(to) };
-            clients.storage.send(object).await
+            clients.storage.send(*object).await
         })
     }
 

@@ -21,13 +21,13 @@ async fn a_success_stands_whatever_its_headers_look_like() {
 }
 
 #[tokio::test]
-async fn very_many_headers_cost_one_repeat() {
+async fn very_many_headers_cost_no_repeat() {
     let many = (0..300).fold(Answer::ok(), |answer, n| answer.header("set-cookie", format!("c{n}=1")));
     let (server, hook) = (Server::start().await, Receiver::answering(move |_| many.clone()).await);
     let sub = server.webhook("orders", &hook, json!({"retry_delays": [0.01], "ordered": true})).await;
     server.publish_many("orders", 3).await;
     sub.drained().await;
-    assert_eq!(hook.positions(), [0, 0, 1, 2]);
+    assert_eq!(hook.positions(), [0, 1, 2]);
 }
 
 #[tokio::test]

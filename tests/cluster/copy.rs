@@ -29,8 +29,6 @@ async fn a_stopped_installation_moves_to_postgresql_whole() {
     let (copied, said) = copy(&old, &postgres).await;
     assert!(!copied && said.contains("another"), "a running server's folder is locked: {said}");
     old.stop().await;
-    // As a crash can leave them.
-    old.edit_database("UPDATE log_heads SET head = 100 WHERE head = 150").await;
     let (copied, said) = copy(&old, &postgres).await;
     assert!(copied, "{said}");
     assert_eq!(serde_json::from_str::<Value>(&said).unwrap()["rows"]["messages"], 150);

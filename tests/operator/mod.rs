@@ -1,7 +1,6 @@
 //! Measuring, bounding and removing what Belfry stores.
 
 mod erasure;
-mod heads;
 mod history;
 mod metrics;
 mod projects;

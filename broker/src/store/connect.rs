@@ -14,7 +14,6 @@ use sea_orm::sqlx::{self, ConnectOptions};
 use super::Timed;
 use super::migrate::migrate;
 use super::postgres::{self, Primary, Watcher};
-use super::sql_log::catch_up_heads;
 use crate::model::{Error, Result};
 
 /// How long a request waits for a connection before it is told to try again.
@@ -128,9 +127,6 @@ impl Connections {
             Database::Sqlite(path) => {
                 let writer = Target::sqlite(path);
                 migrate(&writer).await?;
-                let once = writer.pool(1);
-                catch_up_heads(&once).await?;
-                once.close().await?;
                 let read = Timed::pool(writer.pool(4), None);
                 return Ok(Self { read, direct: None, cluster: None, watcher: None, writer });
             }

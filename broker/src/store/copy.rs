@@ -13,7 +13,6 @@ use sea_orm::{
 use super::Database;
 use super::connect::Target;
 use super::migrate::migrate;
-use super::sql_log::catch_up_heads;
 use crate::model::{Code, Error, Result, random_token};
 
 /// Few, since a row may be a message of several MiB.
@@ -70,7 +69,6 @@ pub async fn copy_database(
             )));
         }
     }
-    catch_up_heads(&transaction).await?;
     transaction.commit().await?;
     source.close().await?;
     target.close().await?;

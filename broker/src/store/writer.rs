@@ -6,7 +6,7 @@ mod wal;
 
 use std::sync::Arc;
 
-use futures_util::{FutureExt, TryFutureExt};
+use futures_util::FutureExt;
 use sea_orm::{
     ConnectionTrait, DatabaseConnection, DatabaseTransaction, SqliteTransactionMode, TransactionOptions,
     TransactionTrait,
@@ -20,7 +20,7 @@ use wal::Wal;
 use super::DATABASE_TIMEOUT;
 use super::connect::Target;
 use super::postgres::Epoch;
-use super::sql_log::{LateHeads, commit_in_one_call, stage};
+use super::sql_log::{commit_in_one_call, stage};
 use super::timed::during;
 use super::transaction::Loan;
 use crate::log::{Append, Staged};
@@ -62,9 +62,6 @@ impl Group {
 
     /// Sending fails only if the caller is gone, so that error is ignored.
     fn fail(self, error: &Error) {
-        if self.appends.is_empty() && self.borrowers.is_empty() {
-            tracing::warn!(%error, "the database cannot be written");
-        }
         self.appends.into_iter().for_each(|append| append.fail(error.clone()));
         for borrower in self.borrowers {
             borrower.send(Err(error.clone())).ok();
@@ -78,13 +75,12 @@ pub(crate) struct Writer {
     epoch: Option<Arc<Epoch>>,
     connection: DatabaseConnection,
     jobs: mpsc::Receiver<Job>,
-    late: LateHeads,
 }
 
 impl Writer {
     pub(super) fn new(target: Target, jobs: mpsc::Receiver<Job>) -> Self {
         let epoch = target.primary().map(|primary| primary.epoch());
-        Self { epoch, connection: target.pool(1), target, jobs, late: LateHeads::default() }
+        Self { epoch, connection: target.pool(1), target, jobs }
     }
 
     /// Runs on a thread of its own until `stop`. Among the tasks that serve requests, each step of a
@@ -102,7 +98,13 @@ impl Writer {
             Target::Sqlite(options) => Some(Wal::of(options.get_filename())),
             Target::Postgres(_) => None,
         };
-        while let Some(Some(group)) = stop.run_until_cancelled(self.next_group()).await {
+        while let Some(Some(job)) = stop.run_until_cancelled(self.jobs.recv()).await {
+            let mut group = Group::default();
+            group.add(job);
+            while group.has_room() {
+                let Ok(job) = self.jobs.try_recv() else { break };
+                group.add(job);
+            }
             if let Some(wal) = &mut wal {
                 match self.try_shortcut(&group).await {
                     Some(staged) => staged.committed(group.appends),
@@ -113,29 +115,9 @@ impl Writer {
                 self.write_in_time(group).await;
             }
         }
-        if self.late.due().is_some() {
-            self.write(Group::default()).await;
-        }
         if tokio::time::timeout(DATABASE_TIMEOUT, self.reconnect()).await.is_err() {
             tracing::warn!("the writer's connection did not close in time");
         }
-    }
-
-    /// The group is empty if there are only late heads to save.
-    async fn next_group(&mut self) -> Option<Group> {
-        let mut group = Group::default();
-        match self.late.due() {
-            None => group.add(self.jobs.recv().await?),
-            Some(due) => match tokio::time::timeout_at(due, self.jobs.recv()).await {
-                Ok(job) => group.add(job?),
-                Err(_) => self.late.put_off(),
-            },
-        }
-        while group.has_room() {
-            let Ok(job) = self.jobs.try_recv() else { break };
-            group.add(job);
-        }
-        Some(group)
     }
 
     /// Writes to PostgreSQL, whose connection may be silent. Such a one is dropped, since closing it would hang.
@@ -156,10 +138,10 @@ impl Writer {
     /// If an error has another cause than a wrong assumption, the ordinary commit gets it too, and reports
     /// it.
     async fn try_shortcut(&mut self, group: &Group) -> Option<Staged> {
-        if !group.borrowers.is_empty() || self.late.must_be_saved() {
+        if !group.borrowers.is_empty() {
             return None;
         }
-        match commit_in_one_call(&self.connection, &group.appends, &mut self.late).await {
+        match commit_in_one_call(&self.connection, &group.appends).await {
             Ok(staged) => staged,
             Err(error) => {
                 tracing::debug!(%error, "a group of publishes needs a closer look");
@@ -195,8 +177,7 @@ impl Writer {
                 return None;
             }
         };
-        let staged = self.late.save(&transaction).and_then(|()| stage(&transaction, &group.appends));
-        let staged = match staged.await {
+        let staged = match stage(&transaction, &group.appends).await {
             Ok(staged) => staged,
             Err(error) => {
                 drop(transaction);
@@ -208,9 +189,8 @@ impl Writer {
                 return None;
             }
         };
-        match finish(transaction, group, staged).await {
-            Ok(()) => self.late.saved(),
-            Err(_) => self.reconnect().await,
+        if finish(transaction, group, staged).await.is_err() {
+            self.reconnect().await;
         }
         None
     }

@@ -1,7 +1,6 @@
 //! The log in the SQL database.
 
 mod append;
-mod late_heads;
 mod sqlite_shortcut;
 
 use std::sync::Arc;
@@ -13,7 +12,6 @@ use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect, Qu
 use tokio::sync::oneshot;
 
 pub(crate) use append::stage;
-pub(crate) use late_heads::{LateHeads, catch_up_heads};
 pub(crate) use sqlite_shortcut::commit_in_one_call;
 
 use super::writer::Job;

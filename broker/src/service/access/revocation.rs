@@ -22,6 +22,8 @@ struct Revocation {
     project: String,
     owner: String,
     rights: Rights,
+    /// Of the owner's other keys at that time. What happens to keys later does not change the outcome.
+    left: Vec<Rights>,
     deleted_at: Timestamp,
     /// The owner's subscriptions up to here have been dealt with.
     done: Option<Bookmark>,
@@ -30,8 +32,12 @@ struct Revocation {
 impl Revocation {
     /// The deleted key, without its secret.
     fn key(&self) -> Key {
+        self.key_with(&self.rights)
+    }
+
+    fn key_with(&self, rights: &Rights) -> Key {
         let (project, owner) = (self.project.clone(), self.owner.clone());
-        Key::new(self.key.clone(), String::new(), project, owner, self.rights.clone())
+        Key::new(self.key.clone(), String::new(), project, owner, rights.clone())
     }
 }
 
@@ -104,7 +110,9 @@ impl CatalogTransaction<'_> {
 
     /// For a key that this transaction has deleted. [`Broker::finish_revocation`] must follow the commit.
     pub(super) async fn begin_revocation(&self, deleted: &Key) -> Result<()> {
+        let left = self.keys_of(&deleted.project, &deleted.owner).await?;
         let revocation = Revocation {
+            left: left.into_iter().map(|key| key.rights).collect(),
             key: deleted.id.clone(),
             project: deleted.project.clone(),
             owner: deleted.owner.clone(),
@@ -123,7 +131,8 @@ impl CatalogTransaction<'_> {
     async fn revoke_access(&mut self, revocation: &Revocation, ids: &[SubscriptionId]) -> Result<()> {
         let (broker, deleted) = (self.broker, revocation.key());
         let mut all = self.find_all(ids).await?;
-        let left = self.keys_of(&deleted.project, &deleted.owner).await?;
+        let left: Vec<_> = revocation.left.iter().map(|rights| revocation.key_with(rights)).collect();
+        let present = self.keys_of(&deleted.project, &deleted.owner).await?;
         let reason = if left.is_empty() { LAST_KEY_DELETED } else { NO_KEY_FITS };
         all.retain_mut(|subscription| {
             // A subscription that needs no key may still have been made with this key, for example by a
@@ -132,9 +141,12 @@ impl CatalogTransaction<'_> {
                 || (deleted.rights.role != Role::Admin
                     && subscription.created_at <= revocation.deleted_at + MAX_CLOCK_SKEW
                     && (left.is_empty() || broker.entitles(&deleted, subscription)));
+            // One that was made or resumed since then may rest on a newer key.
+            let is_newer = subscription.updated_at > revocation.deleted_at;
+            let mut keys = left.iter().chain(present.iter().filter(|_| is_newer));
             concerned
                 && *subscription.project == *deleted.project
-                && !left.iter().any(|key| broker.entitles(key, subscription))
+                && !keys.any(|key| broker.entitles(key, subscription))
                 && subscription.lifecycle.revoke(reason, Timestamp::now())
         });
         self.save_all(&mut all).await

@@ -1,4 +1,4 @@
-//! Counting subscriptions without loading them.
+//! Counting subscriptions. For an admin without a filter, none has to be loaded.
 
 use std::collections::HashMap;
 

@@ -47,11 +47,8 @@ impl Broker {
         let (db, fingerprints) = (&self.0.store.read, endpoint.fingerprints(transport));
         let block = Entity::find().filter(Column::Endpoint.is_in(&fingerprints));
         if block.filter(Column::Scope.eq(EVERYWHERE)).one(db).await?.is_some() {
-            // A STOP that was cut short has left rows which only the block holds back.
-            let now = Timestamp::now();
-            let is_live = |life: Lifecycle| !matches!(life.state(now), State::Cancelled | State::Expired);
-            let mut rows = subscriptions_at(db, transport, endpoint, None).await?;
-            rows.retain(|(_, life)| serde_json::from_str(life).is_ok_and(is_live));
+            // A STOP that was cut short has left rows, and topics, which only the block holds back.
+            let rows = subscriptions_at(db, transport, endpoint, None).await?;
             let (ids, block) =
                 (Vec::from_iter(rows.into_iter().map(|(id, _)| id)), Withdrawal::block(transport, endpoint));
             for batch in ids.chunks(BATCH) {

@@ -20,6 +20,7 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
 
+use super::flush::WatchFlush;
 use super::{IDLE_TIMEOUT, MAX_AGE, MAX_HEADERS};
 use crate::request::PreparedRequest;
 
@@ -27,12 +28,13 @@ pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-type Socket = TokioIo<Box<dyn Stream>>;
+type Socket = TokioIo<WatchFlush<Box<dyn Stream>>>;
 
 pub(super) struct Connection {
     /// Dropped before the driver, which then closes the connection.
     requests: http1::SendRequest<Full<Bytes>>,
     driver: Driver,
+    is_unflushed: Arc<AtomicBool>,
     opened_at: Instant,
     /// When it was last given to the pool.
     pub kept_at: Option<Instant>,
@@ -46,6 +48,7 @@ pub(super) struct NoReply {
 
 impl Connection {
     pub async fn over(stream: Box<dyn Stream>) -> hyper::Result<Box<Self>> {
+        let (stream, is_unflushed) = WatchFlush::new(stream);
         let (requests, io) = http1::Builder::new()
             // The status of a reply counts, however untidy its headers are (RFC 9112, 5.1 and 5.2).
             .allow_obsolete_multiline_headers_in_responses(true)
@@ -58,7 +61,7 @@ impl Connection {
             .await?;
         let relay = Arc::<Relay>::default();
         let driver = Driver { io: Some(io), waker: relay.clone().into(), relay };
-        Ok(Box::new(Self { requests, driver, opened_at: Instant::now(), kept_at: None }))
+        Ok(Box::new(Self { requests, driver, is_unflushed, opened_at: Instant::now(), kept_at: None }))
     }
 
     /// Returns at the head of the reply. An unsent request is left as it was.
@@ -84,12 +87,16 @@ impl Connection {
 
     /// Whether it can take another request.
     pub fn is_ready(&self) -> bool {
-        self.requests.is_ready()
+        self.requests.is_ready() && !self.is_unflushed.load(SeqCst)
     }
 
     /// Writes what is left of the request, and returns when the connection is ready or closed.
     pub async fn finish(&mut self) {
-        poll_fn(|cx| self.driver.poll_until(cx, |cx| self.requests.poll_ready(cx).map(drop))).await;
+        let mut is_done = |cx: &mut Context<'_>| match self.requests.poll_ready(cx) {
+            Poll::Ready(_) if !self.is_unflushed.load(SeqCst) => Poll::Ready(()),
+            _ => Poll::Pending,
+        };
+        poll_fn(|cx| self.driver.poll_until(cx, &mut is_done)).await;
     }
 
     /// For an idle connection: whether the peer has closed it, or has sent something unasked.
@@ -166,5 +173,40 @@ impl Wake for Relay {
     fn wake_by_ref(self: &Arc<Self>) {
         self.is_woken.store(true, SeqCst);
         self.task.wake();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
+
+    use super::*;
+    use crate::request::Target;
+
+    /// The buffer stands for that of TLS.
+    #[tokio::test]
+    async fn a_request_that_is_answered_early_is_not_finished_while_the_stream_holds_some_of_it() {
+        const SIZE: usize = 10_000;
+        let (ours, mut theirs) = tokio::io::duplex(100);
+        let mut connection =
+            Connection::over(Box::new(BufWriter::with_capacity(2 * SIZE, ours))).await.unwrap();
+        let mut request = PreparedRequest {
+            method: http::Method::POST,
+            target: Target::of(&"http://localhost/".parse().unwrap()).unwrap(),
+            headers: http::HeaderMap::new(),
+            body: vec![0; SIZE].into(),
+            timeout: MAX_AGE,
+        };
+        let answer = async {
+            theirs.read_u8().await.unwrap();
+            theirs.write_all(b"HTTP/1.1 204 No Content\r\n\r\n").await.unwrap();
+        };
+        assert!(tokio::join!(connection.send(&mut request), answer).0.is_ok());
+        assert!(!connection.is_ready());
+
+        let mut rest = Vec::new();
+        let finish = async move { connection.finish().await };
+        tokio::join!(finish, theirs.read_to_end(&mut rest)).1.unwrap();
+        assert!(rest.ends_with(&[0; SIZE]));
     }
 }

@@ -3,6 +3,7 @@
 mod client;
 mod connection;
 mod connector;
+mod flush;
 mod guard;
 mod pool;
 mod provider_client;

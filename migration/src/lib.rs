@@ -6,6 +6,7 @@ mod m0001_core;
 mod m0002_templates;
 mod m0003_consent;
 mod m0004_lists;
+mod m0005_blocks;
 mod shorthand;
 
 pub use sea_orm_migration::MigratorTrait;
@@ -21,6 +22,7 @@ impl MigratorTrait for Migrator {
             Box::new(m0002_templates::Migration),
             Box::new(m0003_consent::Migration),
             Box::new(m0004_lists::Migration),
+            Box::new(m0005_blocks::Migration),
         ]
     }
 }

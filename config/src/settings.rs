@@ -105,6 +105,8 @@ settings! {
     nats_nkey_file: Option<PathBuf>, example "/etc/belfry/nats.nk";
     /// The memory, in bytes, for the cache of recent messages.
     tail_bytes: usize, default 67108864;
+    /// How many idle subscriptions stay in memory. The others are read from the database when they are needed.
+    cached_subscriptions: usize, default 50000;
 
     /// Encrypts secrets at rest: 32 bytes in base64. If unset, one is generated in the data folder.
     master_key: Option<Secret<[u8; 32]>>, example "<openssl rand -base64 32>";

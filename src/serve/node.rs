@@ -35,6 +35,7 @@ pub fn tuning(settings: &Settings) -> Tuning {
     tuning.nats_credentials_file.clone_from(&settings.nats_credentials_file);
     tuning.nats_nkey_file.clone_from(&settings.nats_nkey_file);
     tuning.history_retention = settings.history_retention;
+    tuning.cached_subscriptions = settings.cached_subscriptions;
     tuning
 }
 

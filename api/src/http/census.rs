@@ -16,6 +16,8 @@ pub(super) fn registry(census: &Census) -> Registry {
         subscriptions.get_or_create(&[("state", *state)]).set(gauge_value(*count));
     }
     registry.register("subscriptions", "Subscriptions, by state", subscriptions);
+    let loaded = ConstGauge::new(gauge_value(census.loaded_subscriptions));
+    registry.register("loaded_subscriptions", "Subscriptions that are in memory", loaded);
     let help = "The age of the oldest message that an active subscription waits for";
     let age = ConstGauge::new(census.backlog_age.as_secs_f64());
     registry.register_with_unit("backlog_age", help, Unit::Seconds, age);

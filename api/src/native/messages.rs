@@ -21,7 +21,7 @@ use super::extract::{Auth, Path, Query};
 use super::page::{List, Page, cursor_at, list_query};
 use super::problem::Result;
 use super::subscription::page_of_subscriptions;
-use super::value::{DeliveryStateWord, Time, TransportWord, UNKNOWN_STATE};
+use super::value::{DeliveryStateWord, Seconds, Time, TransportWord, UNKNOWN_STATE};
 use crate::http::App;
 
 pub(super) fn routes() -> Routes {
@@ -116,11 +116,17 @@ struct DeliveryView {
     state: &'static str,
     /// When it was finished (delivered or given up on), to within a minute.
     time: Option<Time>,
+    /// The peer's own code in the last attempt.
+    status: Option<i32>,
+    /// How long the last attempt took.
+    duration: Option<Seconds>,
     dead_letter: Option<DeadLetterView>,
 }
 
 impl From<DeliveryStatus> for DeliveryView {
-    fn from(DeliveryStatus { subscription, state, time, dead_letter, .. }: DeliveryStatus) -> Self {
+    fn from(
+        DeliveryStatus { subscription, state, time, dead_letter, status, duration, .. }: DeliveryStatus,
+    ) -> Self {
         Self {
             subscription: subscription.id.to_string(),
             name: subscription.name.clone(),
@@ -128,6 +134,8 @@ impl From<DeliveryStatus> for DeliveryView {
             endpoint: subscription.endpoint.as_ref().map(|endpoint| endpoint.as_str().into()),
             state: state.map_or(UNKNOWN_STATE, DeliveryState::as_str),
             time: time.map(Time),
+            status,
+            duration: duration.map(Seconds),
             dead_letter: dead_letter.map(Into::into),
         }
     }

@@ -69,7 +69,7 @@ impl Catalog {
     pub fn was_deleted(&self, feed: &Feed, cursor: Option<&Cursor>) -> bool {
         let maps = self.maps.read();
         let remains = match cursor.map(|cursor| cursor.subscription().id) {
-            Some(id) => maps.cursors.contains_key(&id) || maps.set_aside.has(&Row::Subscription(id)),
+            Some(id) => maps.subscriptions.contains(id) || maps.set_aside.has(&Row::Subscription(id)),
             None => maps.topics.contains_key(&feed.topic) || maps.set_aside.has(&Row::Topic(feed.topic)),
         };
         !remains && maps.forgotten == maps.reloaded

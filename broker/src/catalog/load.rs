@@ -5,14 +5,16 @@
 
 mod access;
 mod subscriptions;
+mod summaries;
 mod topics;
 
 use std::sync::Arc;
 
-use belfry_entity::{api_key, dead_letter, project, subscription, template, topic};
+use belfry_entity::{api_key, dead_letter, project, template, topic};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QuerySelect};
 use tokio::sync::Notify;
 
+use self::subscriptions::Reason;
 use super::{Catalog, Change, Row};
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Logs};
@@ -28,7 +30,7 @@ pub(crate) struct Loader {
     pub logs: Logs,
     pub feeds: Arc<FeedServices>,
     pub saver: Arc<Saver>,
-    pub ready: ReadyQueue,
+    pub ready: Arc<ReadyQueue>,
     pub followers: Arc<Followers>,
     pub notices: Arc<Notify>,
     pub events: Arc<Notify>,
@@ -41,28 +43,28 @@ impl Loader {
         self.load_keys(None).await?;
         self.load_topics(None).await?;
         self.load_all_subscriptions().await?;
-        self.replaying().await?.into_iter().for_each(|id| self.expect_replays(id));
+        for ids in self.replaying().await?.chunks(ROWS_PER_STATEMENT) {
+            self.load_subscriptions(ids, Reason::Start).await?;
+            ids.iter().for_each(|id| self.expect_replays(*id));
+        }
         Ok(())
     }
 
     /// Lists everything in the database or in memory as changed, for a node that may have missed changes.
     pub async fn everything(&self) -> Result<Vec<Change>> {
         let db = &self.store.read;
-        let mut all = vec![Change::Notices, Change::Events];
+        let mut all = vec![Change::Subscriptions, Change::Notices, Change::Events];
         let projects = read_ids(db, project::Entity::find(), project::Column::Name).await?;
         all.extend(projects.into_iter().map(Change::Project));
         let keys = read_ids(db, api_key::Entity::find(), api_key::Column::Id).await?;
         all.extend(keys.into_iter().map(Change::Key));
         let topics = read_ids(db, topic::Entity::find(), topic::Column::Id).await?;
         all.extend(topics.into_iter().map(TopicId).map(Change::Topic));
-        let subscriptions = read_ids(db, subscription::Entity::find(), subscription::Column::Id).await?;
-        all.extend(well_formed(subscriptions).map(Change::Subscription));
         all.extend(self.replaying().await?.into_iter().map(Change::Replay));
         let maps = self.catalog.maps.read();
         all.extend(maps.projects.keys().cloned().map(Change::Project));
         all.extend(maps.keys.by_id().keys().cloned().map(Change::Key));
         all.extend(maps.topics.keys().flat_map(|id| [Change::Topic(*id), Change::Messages(*id)]));
-        all.extend(maps.cursors.keys().copied().map(Change::Subscription));
         Ok(all)
     }
 
@@ -78,7 +80,7 @@ impl Loader {
         let _loading = self.catalog.loading.lock().await;
         let mut maps = self.catalog.maps.write();
         maps.forgotten += 1;
-        maps.cursors.values().for_each(|cursor| cursor.abandon());
+        maps.subscriptions.all_loaded().for_each(|cursor| cursor.abandon());
         for id in maps.topics.keys().copied().collect::<Vec<_>>() {
             maps.remove_topic(id);
         }
@@ -147,13 +149,13 @@ impl Loader {
                 Change::Project(name) => projects.push(name.clone()),
                 Change::Key(id) => keys.push(id.clone()),
                 Change::Topic(id) => topics.push(id.0),
-                Change::Subscription(id) => subscriptions.push(*id),
+                Change::Subscription(id) | Change::Replay(id) => subscriptions.push(*id),
                 Change::Messages(id) => {
                     if let Some(topic) = self.catalog.topic_by_id(*id) {
                         topic.feed.evict(0..u64::MAX);
                     }
                 }
-                Change::Replay(_) | Change::Notices | Change::Events => {}
+                Change::Subscriptions | Change::Notices | Change::Events => {}
             }
         }
         if !projects.is_empty() {
@@ -166,8 +168,11 @@ impl Loader {
             self.load_topics(Some(topics)).await?;
             subscriptions.extend(self.catalog.maps.read().set_aside.done_waiting());
         }
+        if page.contains(&Change::Subscriptions) {
+            Box::pin(self.load_all_subscriptions()).await?;
+        }
         for ids in subscriptions.chunks(ROWS_PER_STATEMENT) {
-            self.load_subscriptions(ids).await?;
+            self.load_subscriptions(ids, Reason::Change).await?;
         }
         // These act on subscriptions, which must be loaded first.
         for change in page {
@@ -182,7 +187,7 @@ impl Loader {
     }
 
     fn expect_replays(&self, id: SubscriptionId) {
-        if let Some(cursor) = self.catalog.cursor(id) {
+        if let Some(cursor) = self.catalog.loaded(id) {
             cursor.expect_replays();
         }
     }

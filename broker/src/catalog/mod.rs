@@ -1,5 +1,5 @@
-//! Every project, key, topic and subscription, in memory. Requests are served from this copy. It
-//! changes only when the [`Loader`] reads back rows that have been committed.
+//! Every project, key and topic, and the subscriptions that are in use, in memory. Requests are served from this
+//! copy. It changes only when the [`Loader`] reads back rows that have been committed.
 
 mod absence;
 mod keys;
@@ -7,6 +7,7 @@ mod load;
 mod set_aside;
 mod standing;
 mod subscription_row;
+mod subscriptions;
 mod topic;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -20,10 +21,12 @@ pub(crate) use load::Loader;
 pub(crate) use set_aside::Row;
 use set_aside::SetAside;
 pub(crate) use standing::Standing;
+pub(crate) use subscriptions::{Backlog, Presence};
+use subscriptions::{Signals, Subscriptions};
 pub use topic::Topic;
 
-use crate::cursor::Cursor;
-use crate::model::{Key, Project, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::model::{Key, Project, SubscriptionId, Timestamp, TopicId};
+use crate::sync::{Alarms, ShardLeases};
 
 /// Names rows that must be read again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,6 +34,8 @@ pub(crate) enum Change {
     Project(String),
     Key(String),
     Topic(TopicId),
+    /// All of them, for a node that may have missed changes. It is never stored.
+    Subscriptions,
     Subscription(SubscriptionId),
     /// Dead letters of this subscription wait to be replayed.
     Replay(SubscriptionId),
@@ -42,7 +47,6 @@ pub(crate) enum Change {
     Events,
 }
 
-#[derive(Default)]
 pub(crate) struct Catalog {
     maps: RwLock<Maps>,
     /// Held from reading a row until it is in the maps, so an older read cannot overwrite a newer one.
@@ -50,22 +54,17 @@ pub(crate) struct Catalog {
     /// Changes that could not be read back yet.
     deferred: Mutex<BTreeSet<Change>>,
     pub lapsed: standing::Lapsed,
+    pub alarms: Alarms,
+    pub signals: Arc<Signals>,
 }
 
-#[derive(Default)]
 struct Maps {
     projects: BTreeMap<String, Project>,
     keys: keys::Keys,
     topics: HashMap<TopicId, Arc<Topic>>,
     /// By project, then name.
     names: HashMap<Arc<str>, BTreeMap<Arc<str>, TopicId>>,
-    cursors: HashMap<SubscriptionId, Arc<Cursor>>,
-    members: HashMap<TopicId, BTreeSet<SubscriptionId>>,
-    identities: HashMap<Arc<str>, SubscriptionId>,
-    /// How many subscriptions there are, by project and owner.
-    owned: HashMap<(Arc<str>, String), usize>,
-    /// When each subscription is next due a reminder, expiry or removal.
-    milestones: BTreeSet<(Timestamp, SubscriptionId)>,
+    subscriptions: Subscriptions,
     set_aside: SetAside,
     /// How many times all topics have been dropped from memory, and that count at the last reload.
     forgotten: u64,
@@ -73,38 +72,6 @@ struct Maps {
 }
 
 impl Maps {
-    fn index(&mut self, subscription: &Subscription) {
-        self.members.entry(subscription.topic_id).or_default().insert(subscription.id);
-        *self.owned.entry((subscription.project.clone(), subscription.owner.clone())).or_default() += 1;
-        self.identities.extend(subscription.identity.clone().map(|key| (key, subscription.id)));
-        self.milestones.extend(subscription.next_milestone().map(|at| (at, subscription.id)));
-    }
-
-    fn unindex(&mut self, subscription: &Subscription) {
-        if let Some(members) = self.members.get_mut(&subscription.topic_id) {
-            members.remove(&subscription.id);
-        }
-        let owner = (subscription.project.clone(), subscription.owner.clone());
-        if let Some(count @ 2..) = self.owned.remove(&owner) {
-            self.owned.insert(owner, count - 1);
-        }
-        if let Some(identity) = &subscription.identity
-            && self.identities.get(identity) == Some(&subscription.id)
-        {
-            self.identities.remove(identity);
-        }
-        if let Some(at) = subscription.next_milestone() {
-            self.milestones.remove(&(at, subscription.id));
-        }
-    }
-
-    fn remove_subscription(&mut self, id: SubscriptionId) {
-        if let Some(cursor) = self.cursors.remove(&id) {
-            self.unindex(&cursor.subscription());
-            cursor.remove();
-        }
-    }
-
     fn remove_topic(&mut self, id: TopicId) {
         let Some(topic) = self.topics.remove(&id) else { return };
         if let Some(names) = self.names.get_mut(&topic.project)
@@ -112,17 +79,26 @@ impl Maps {
         {
             names.remove(&topic.name);
         }
-        for member in self.members.remove(&id).unwrap_or_default() {
-            self.remove_subscription(member);
-        }
-    }
-
-    fn cursors_of(&self, topic: TopicId) -> impl Iterator<Item = &Arc<Cursor>> {
-        self.members.get(&topic).into_iter().flatten().filter_map(|id| self.cursors.get(id))
+        self.subscriptions.remove_topic(id);
     }
 }
 
 impl Catalog {
+    /// `capacity` is how many idle subscriptions stay in memory.
+    pub fn new(capacity: usize, leases: Arc<ShardLeases>) -> Self {
+        let (subscriptions, signals) = Subscriptions::new(capacity, leases);
+        let (projects, keys, topics, names, set_aside) = Default::default();
+        let maps =
+            Maps { projects, keys, topics, names, subscriptions, set_aside, forgotten: 0, reloaded: 0 };
+        let (loading, deferred, lapsed, alarms) = Default::default();
+        Self { maps: maps.into(), loading, deferred, lapsed, alarms, signals }
+    }
+
+    /// Returns once no load that began before this call is under way.
+    pub async fn finish_loads(&self) {
+        drop(self.loading.lock().await);
+    }
+
     pub fn project(&self, name: &str) -> Option<Project> {
         self.maps.read().projects.get(name).cloned()
     }
@@ -188,48 +164,6 @@ impl Catalog {
 
     pub fn all_topics(&self) -> Vec<Arc<Topic>> {
         self.maps.read().topics.values().cloned().collect()
-    }
-
-    pub fn cursor(&self, id: SubscriptionId) -> Option<Arc<Cursor>> {
-        self.maps.read().cursors.get(&id).cloned()
-    }
-
-    pub fn cursor_by_identity(&self, identity: &str) -> Option<Arc<Cursor>> {
-        let maps = self.maps.read();
-        maps.cursors.get(maps.identities.get(identity)?).cloned()
-    }
-
-    pub fn cursors(&self) -> Vec<Arc<Cursor>> {
-        self.maps.read().cursors.values().cloned().collect()
-    }
-
-    pub fn cursor_count(&self) -> usize {
-        self.maps.read().cursors.len()
-    }
-
-    pub fn cursors_of(&self, topic: TopicId) -> Vec<Arc<Cursor>> {
-        self.maps.read().cursors_of(topic).cloned().collect()
-    }
-
-    pub fn count_of(&self, topic: TopicId) -> usize {
-        self.maps.read().members.get(&topic).map_or(0, BTreeSet::len)
-    }
-
-    pub fn count_owned_by(&self, project: &str, owner: &str) -> usize {
-        self.maps.read().owned.get(&(Arc::from(project), owner.to_owned())).copied().unwrap_or(0)
-    }
-
-    /// The subscriptions of one topic, or of all in the project, in no order.
-    pub fn subscriptions(&self, project: &str, topic: Option<TopicId>) -> Vec<Arc<Subscription>> {
-        let maps = self.maps.read();
-        let all = maps.names.get(project).filter(|_| topic.is_none());
-        let topics = all.into_iter().flat_map(BTreeMap::values).copied().chain(topic);
-        topics.flat_map(|topic| maps.cursors_of(topic)).map(|cursor| cursor.subscription()).collect()
-    }
-
-    pub fn milestones_due(&self, now: Timestamp, most: usize) -> Vec<SubscriptionId> {
-        let maps = self.maps.read();
-        maps.milestones.iter().take_while(|(at, _)| *at <= now).take(most).map(|(_, id)| *id).collect()
     }
 
     pub fn defer(&self, changes: Vec<Change>) {

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Topic;
 use crate::model::{
-    Endpoint, Error, Filter, Metadata, PushKeys, Result, Sealer, Secrets, Settings, Subscription,
-    SubscriptionId, Timestamp, TopicId, rewrite_json,
+    Endpoint, Error, Filter, Lifecycle, Metadata, PushKeys, Result, Sealer, Secrets, Selector, Settings,
+    Subscription, SubscriptionId, Timestamp, TopicId, rewrite_json,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -28,24 +28,64 @@ struct StoredSecrets {
     push_keys: Option<Box<PushKeys>>,
 }
 
-impl Subscription {
-    pub(crate) fn from_row(row: Model, topic: &Topic, sealer: &Sealer) -> Result<Self> {
-        Self::from_row_in(row, &topic.project, &topic.name, topic.settings.sensitive, sealer)
+/// A row's settings, and what is made from them.
+pub(super) struct ParsedSettings {
+    pub own: Settings,
+    pub selector: Arc<Selector>,
+    key_filter: Arc<Filter>,
+    carries_jwe: bool,
+}
+
+/// The last text that was parsed, and its value.
+struct Latest<T>(Option<(String, T)>);
+
+impl<T> Latest<T> {
+    fn parse(&mut self, text: &str, parse: impl FnOnce(&str) -> serde_json::Result<T>) -> Result<&T> {
+        let latest = match self.0.take().filter(|(known, _)| known == text) {
+            Some(same) => same,
+            None => (text.to_owned(), parse(text)?),
+        };
+        Ok(&self.0.insert(latest).1)
+    }
+}
+
+/// Parses many rows. In a large list most have the same lifecycle and settings as the one before.
+pub(super) struct RowParser {
+    life: Latest<Lifecycle>,
+    settings: Latest<ParsedSettings>,
+}
+
+impl RowParser {
+    pub fn new() -> Self {
+        Self { life: Latest(None), settings: Latest(None) }
     }
 
-    /// For a row whose topic need not be loaded.
-    pub(crate) fn from_row_in(
+    pub fn columns(&mut self, life: &str, settings: &str) -> Result<(&Lifecycle, &ParsedSettings)> {
+        let settings = self.settings.parse(settings, |text| {
+            let StoredSettings { own, key_filter, carries_jwe } = serde_json::from_str(text)?;
+            let selector = Selector::of(&[&own.filter, &key_filter]).shared();
+            Ok(ParsedSettings { own, selector, key_filter: key_filter.shared(), carries_jwe })
+        })?;
+        Ok((self.life.parse(life, |text| serde_json::from_str(text))?, settings))
+    }
+
+    pub fn subscription(&mut self, row: Model, topic: &Topic, sealer: &Sealer) -> Result<Subscription> {
+        self.subscription_in(row, &topic.project, &topic.name, topic.settings.sensitive, sealer)
+    }
+
+    fn subscription_in(
+        &mut self,
         row: Model,
         project: &Arc<str>,
         topic: &Arc<str>,
         sensitive: bool,
         sealer: &Sealer,
-    ) -> Result<Self> {
-        let stored: StoredSettings = serde_json::from_str(&row.settings)?;
+    ) -> Result<Subscription> {
+        let (lifecycle, stored) = self.columns(&row.life, &row.settings)?;
         // The parser's own error may quote a value, and would be logged.
         let secrets: StoredSecrets = serde_json::from_slice(&sealer.open(row.id.as_bytes(), &row.secrets)?)
             .map_err(|_| Error::damaged("secret"))?;
-        Ok(Self {
+        Ok(Subscription {
             id: SubscriptionId::from_stored(&row.id)?,
             topic_id: TopicId(row.topic_id),
             project: project.clone(),
@@ -59,19 +99,34 @@ impl Subscription {
                 headers: secrets.headers,
                 secret_metadata: secrets.metadata,
                 push_keys: secrets.push_keys,
-                // A clone has none of the spare capacity that parsing leaves in lists.
-                filter: stored.own.filter.clone(),
-                ..stored.own
+                ..stored.own.clone()
             },
-            key_filter: stored.key_filter.shared(),
+            key_filter: stored.key_filter.clone(),
             secrets: secrets.keys,
             sensitive,
             created_at: Timestamp::from_micros(row.created_at),
             updated_at: Timestamp::from_micros(row.updated_at),
             identity: row.identity.map(Into::into),
             carries_jwe: stored.carries_jwe,
-            lifecycle: serde_json::from_str(&row.life)?,
+            lifecycle: lifecycle.clone(),
         })
+    }
+}
+
+impl Subscription {
+    pub(crate) fn from_row(row: Model, topic: &Topic, sealer: &Sealer) -> Result<Self> {
+        RowParser::new().subscription(row, topic, sealer)
+    }
+
+    /// For a row whose topic need not be loaded.
+    pub(crate) fn from_row_in(
+        row: Model,
+        project: &Arc<str>,
+        topic: &Arc<str>,
+        sensitive: bool,
+        sealer: &Sealer,
+    ) -> Result<Self> {
+        RowParser::new().subscription_in(row, project, topic, sensitive, sealer)
     }
 
     /// Brings the lifecycle and the times up to date in a row that has not been stored yet.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use belfry_entity::progress;
-
 use super::progress::Hold;
 use super::{Cursor, Progress};
 use crate::model::{EndpointRecord, Health, Result, Subscription, Timestamp};
+use crate::store::SavedProgress;
 
 impl Cursor {
     pub fn health(&self) -> Health {
@@ -69,9 +68,9 @@ impl Cursor {
     }
 
     /// Whether a request to retry would end a wait. `saved` is the progress that any node saved last.
-    pub(crate) fn has_waits(self: &Arc<Self>, saved: Option<&progress::Model>) -> Result<bool> {
-        if let Some(row) = saved {
-            self.adopt(&mut self.state.lock(), row)?;
+    pub(crate) fn has_waits(self: &Arc<Self>, saved: Option<&SavedProgress>) -> Result<bool> {
+        if let Some(saved) = saved {
+            self.adopt(&mut self.state.lock(), saved)?;
         }
         let (pushed, backlog, now) = (self.is_pushed(), self.known_backlog(), Timestamp::now());
         let progress = &self.state.lock().progress;

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use belfry_entity::progress;
-
 use super::Cursor;
 use super::progress::Hold;
 use crate::model::Result;
+use crate::store::SavedProgress;
 
 impl Cursor {
     pub(crate) fn is_pushed(&self) -> bool {
@@ -20,11 +19,11 @@ impl Cursor {
     }
 
     /// Starts from what the shard's previous holder saved, whatever this node has in memory.
-    pub(crate) fn inherit(&self, row: &progress::Model) -> Result<()> {
+    pub(crate) fn inherit(&self, saved: &SavedProgress) -> Result<()> {
         let mut state = self.state.lock();
-        if state.version <= row.version {
+        if state.version <= saved.row.version {
             state.invalidate();
-            state.adopt(row)?;
+            state.adopt(saved)?;
         }
         Ok(())
     }
@@ -58,6 +57,7 @@ impl Cursor {
         let mut state = self.state.lock();
         state.invalidate();
         state.watch = None;
+        *self.worker_memory.lock() = None;
     }
 
     pub(crate) fn wake_consumers(&self) {

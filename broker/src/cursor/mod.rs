@@ -8,6 +8,7 @@ mod backlog;
 mod endpoint;
 mod follow;
 mod handover;
+mod idle;
 mod priority;
 mod progress;
 mod pull;
@@ -18,7 +19,6 @@ mod state;
 mod status;
 mod take;
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -29,6 +29,8 @@ use sea_orm::EntityTrait;
 use tokio::sync::oneshot;
 
 pub(crate) use follow::{FollowStart, Missed};
+use idle::WorkerMemory;
+pub(crate) use idle::{Evicted, IdleState, KeptMemory, Resume};
 pub use priority::PriorityWatch;
 pub(crate) use progress::Progress;
 pub use pull::{Action, Leased};
@@ -39,8 +41,9 @@ pub(crate) use status::PositionState;
 pub use status::Status;
 pub use take::{Source, Taken};
 
-use crate::log::{Bounds, Feed};
-use crate::model::{Error, Outcome, Result, State, Subscription, Timestamp};
+use crate::log::Feed;
+use crate::model::{Error, Outcome, Result, State, Subscription, SubscriptionId, Timestamp, TopicId};
+use crate::store::{SavedProgress, read_progress};
 use crate::sync::{ReadyQueue, Shard, Wakeup};
 
 /// How many times a change is retried when other nodes keep saving first.
@@ -51,46 +54,57 @@ pub struct Cursor {
     pub(crate) shard: Shard,
     subscription: ArcSwap<Subscription>,
     removed: AtomicBool,
+    /// It has been looked up since the cache last asked.
+    used: AtomicBool,
+    /// It leaves memory as soon as it is idle.
+    transient: AtomicBool,
     wakeup: Arc<Wakeup>,
     state: Mutex<CursorState>,
     /// Held while messages are read to be handed out, so two readers never plan the same ones.
     reading: tokio::sync::Mutex<()>,
     saver: Arc<Saver>,
     /// What the pool has learnt about the endpoint, kept while the subscription has no worker.
-    worker_memory: Mutex<Option<Box<dyn Any + Send>>>,
+    worker_memory: Mutex<Option<WorkerMemory>>,
 }
 
 impl Cursor {
+    /// It does nothing until it is [started](Self::start).
     pub(crate) fn new(
-        ready: &ReadyQueue,
+        ready: &Arc<ReadyQueue>,
         saver: &Arc<Saver>,
         feed: Arc<Feed>,
         subscription: Arc<Subscription>,
-        row: &belfry_entity::progress::Model,
-        among_many: bool,
+        saved: &SavedProgress,
     ) -> Result<Arc<Self>> {
         let wakeup = if subscription.transport.is_push() {
             Wakeup::with_ready_queue(subscription.id, ready.clone())
         } else {
             Wakeup::default()
         };
-        // A cursor that has moved shows how far the log once reached, even if no high-water mark does.
-        if feed.is_remote() && subscription.start_position().is_some_and(|start| row.cursor > start as i64) {
-            feed.observe(Bounds { first: 0, head: row.cursor as u64 });
-        }
-        let cursor = Arc::new(Self {
+        feed.observe_cursor(subscription.start_position(), saved.cursor());
+        Ok(Arc::new(Self {
             feed,
             shard: Shard::of(subscription.id),
-            state: Mutex::new(CursorState::new(row, subscription.selector())?),
+            state: Mutex::new(CursorState::new(saved, subscription.selector())?),
             subscription: ArcSwap::new(subscription),
             removed: AtomicBool::new(false),
+            used: AtomicBool::new(false),
+            transient: AtomicBool::new(false),
             wakeup: Arc::new(wakeup),
             reading: tokio::sync::Mutex::default(),
             saver: saver.clone(),
             worker_memory: Mutex::default(),
-        });
-        cursor.rewatch(&mut cursor.state.lock(), among_many);
-        Ok(cursor)
+        }))
+    }
+
+    /// Begins to watch the feed. See [`Self::rewatch`] for `among_many`.
+    pub(crate) fn start(self: &Arc<Self>, among_many: bool) {
+        self.rewatch(&mut self.state.lock(), among_many);
+    }
+
+    /// Its topic and its id, which name its saved progress.
+    pub(crate) fn key(&self) -> (TopicId, SubscriptionId) {
+        (self.feed.topic, self.subscription.load().id)
     }
 
     /// The subscription as it is now.
@@ -117,10 +131,10 @@ impl Cursor {
     pub(crate) fn update(
         self: &Arc<Self>,
         subscription: Arc<Subscription>,
-        row: &belfry_entity::progress::Model,
+        saved: &SavedProgress,
     ) -> Result<()> {
         let mut state = self.state.lock();
-        self.adopt(&mut state, row)?;
+        self.adopt(&mut state, saved)?;
         let selector = subscription.selector();
         if selector != *state.selector {
             // Messages that the old filter skipped stay skipped.
@@ -128,9 +142,11 @@ impl Cursor {
             if state.progress.cursor() != state.saved_cursor {
                 self.save_soon(&mut state);
             }
-            (state.selector, state.watch) = (Arc::new(selector), None);
+            (state.selector, state.watch) = (selector.shared(), None);
         }
-        self.subscription.store(subscription);
+        let replaced = Arc::downgrade(&self.subscription.swap(subscription));
+        state.replaced.push(replaced);
+        state.replaced.retain(|earlier| earlier.strong_count() > 0);
         self.rewatch(&mut state, false);
         self.wakeup.wake();
         Ok(())
@@ -142,10 +158,13 @@ impl Cursor {
         self.wakeup.wake();
     }
 
-    pub(crate) fn rewind(&self, step: std::time::Duration) {
-        let progress = &mut self.state.lock().progress;
-        progress.rewind(step);
-        if progress.open().len() > 0 {
+    pub(crate) fn rewind(self: &Arc<Self>, step: std::time::Duration) {
+        let mut state = self.state.lock();
+        state.progress.rewind(step);
+        if state.progress.open().len() > 0 {
+            if self.is_pushed() && self.is_ours() {
+                self.save_soon(&mut state);
+            }
             self.wakeup.wake();
         }
     }
@@ -223,16 +242,22 @@ impl Cursor {
     pub(crate) async fn see_saved(self: &Arc<Self>) -> Result<()> {
         let store = &self.saver.store;
         if store.is_shared() {
-            let id = self.subscription.load().id.hex();
-            let row = belfry_entity::progress::Entity::find_by_id(id).one(&store.read).await?;
-            self.adopt(&mut self.state.lock(), &row.ok_or_else(Subscription::not_found)?)?;
+            let (key @ (_, id), db) = (self.key(), &store.read);
+            let saved = if self.is_pushed() {
+                Box::pin(read_progress(db, &[key])).await?.remove(&id).transpose()?
+            } else {
+                // Only the pool saves positions in blocks.
+                let row = belfry_entity::progress::Entity::find_by_id(id.hex()).one(db).await?;
+                row.map(|row| SavedProgress { row, shared: None })
+            };
+            self.adopt(&mut self.state.lock(), &saved.ok_or_else(Subscription::not_found)?)?;
         }
         Ok(())
     }
 
-    fn adopt(self: &Arc<Self>, state: &mut CursorState, row: &belfry_entity::progress::Model) -> Result<()> {
+    fn adopt(self: &Arc<Self>, state: &mut CursorState, saved: &SavedProgress) -> Result<()> {
         let seeks = state.progress.seeks;
-        if state.adopt(row)? {
+        if state.adopt(saved)? {
             // Nothing waits for a socket's ack to be saved, so it is applied again here.
             if let Some(position) = state.unsaved_ack.take().filter(|_| state.progress.seeks == seeks) {
                 self.ack_soon(state, position);

@@ -82,3 +82,15 @@ impl PriorityWatch {
         Ok(highest)
     }
 }
+
+impl Cursor {
+    /// The priority of the next message in the log, as far as it is known without I/O.
+    pub fn next_priority(&self) -> Priority {
+        let next = self.state.lock().progress.cursor();
+        self.feed
+            .cached(next..next + 1, 1)
+            .first()
+            .map(|message| message.content.priority)
+            .unwrap_or_default()
+    }
+}

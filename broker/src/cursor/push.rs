@@ -1,12 +1,12 @@
 //! What the worker pool does with a cursor: take messages, and report what became of each.
 
-use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::progress::Hold;
 use super::take::TakeBuffer;
 use super::{Cursor, Source, Taken};
-use crate::model::{Attempt, Outcome, Result, Timestamp, storable};
+use crate::model::{Attempt, LoggedDelivery, Outcome, Result, Tag, Timestamp, storable};
 
 /// What became of a message that the pool took.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,6 +73,24 @@ impl Cursor {
         self.save_soon(&mut state);
     }
 
+    /// As [`Disposition::Delivered`], for a send that has just ended. Its time, the peer's status and its duration
+    /// are kept in the delivery log.
+    pub fn report_delivered(self: &Arc<Self>, taken: Taken, status: Option<i32>, duration: Duration) {
+        let (member, position) = (Tag::of(self.subscription.load().id), taken.message.position);
+        let mut state = self.state.lock();
+        if state.progress.held(taken.receipt, Timestamp::EPOCH).is_some() {
+            state.progress.remove(position);
+            state.journal.delivered(LoggedDelivery {
+                member,
+                position,
+                time: Timestamp::now(),
+                status,
+                duration,
+            });
+            self.save_soon(&mut state);
+        }
+    }
+
     /// As [`Disposition::Untried`], but the message is not due again before `until`.
     pub fn postpone(self: &Arc<Self>, taken: Taken, until: Timestamp) {
         let mut state = self.state.lock();
@@ -103,17 +121,5 @@ impl Cursor {
 
     pub async fn woken_since(&self, seen: u64) {
         self.wakeup.woken_since(seen).await;
-    }
-
-    /// Detaches the worker, and keeps `memory` for the next one. If the cursor was woken since `seen`, the
-    /// worker must stay, and gets its memory back.
-    pub fn leave<T: Any + Send>(&self, seen: u64, memory: T) -> Result<(), Option<T>> {
-        *self.worker_memory.lock() = Some(Box::new(memory));
-        if self.wakeup.leave(seen) { Ok(()) } else { Err(self.recall()) }
-    }
-
-    /// Takes the memory that the last worker left.
-    pub fn recall<T: Any>(&self) -> Option<T> {
-        self.worker_memory.lock().take()?.downcast().ok().map(|memory| *memory)
     }
 }

@@ -1,16 +1,18 @@
 //! Progress in memory, together with what has happened since it was last saved.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use belfry_entity::progress;
 use tokio::sync::oneshot;
 
 use super::Progress;
+use super::progress::PlainRow;
 use crate::log::Watch;
 use crate::model::{
-    Attempt, Loss, LossCause, Message, NewDeadLetter, Outcome, Result, Selector, Span, Timestamp,
+    Attempt, LoggedDelivery, Loss, LossCause, Message, NewDeadLetter, Outcome, Result, Selector, Span,
+    Subscription, Timestamp,
 };
+use crate::store::SavedProgress;
 
 /// While saves fail, no more is handed out once this much is unsaved. It bounds the memory that
 /// the journal takes, and what a crash repeats.
@@ -33,6 +35,7 @@ pub(super) type Waiter = oneshot::Sender<Result<Saved>>;
 #[derive(Default)]
 pub(super) struct Journal {
     pub attempts: Vec<Attempt>,
+    pub deliveries: Vec<LoggedDelivery>,
     pub settled: Vec<(Outcome, Range<u64>)>,
     pub dead_letters: Vec<NewDeadLetter>,
     /// The numbers of dead letters that are open again.
@@ -49,6 +52,11 @@ impl Journal {
         self.weight == 0 && self.reopened.is_empty() && self.reports.is_empty()
     }
 
+    /// Whether all that it holds goes into the block's row.
+    pub fn has_only_deliveries(&self) -> bool {
+        self.weight == self.deliveries.len() && self.reopened.is_empty() && self.reports.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.weight >= MAX_UNSAVED
     }
@@ -56,6 +64,11 @@ impl Journal {
     pub fn attempt(&mut self, attempt: Attempt) {
         self.weight += 10;
         self.attempts.push(attempt);
+    }
+
+    pub fn delivered(&mut self, delivery: LoggedDelivery) {
+        self.weight += 1;
+        self.deliveries.push(delivery);
     }
 
     pub fn settle(&mut self, outcome: Outcome, positions: Range<u64>) {
@@ -84,6 +97,7 @@ impl Journal {
     pub fn restore(&mut self, earlier: Self) {
         let later = std::mem::replace(self, earlier);
         self.attempts.extend(later.attempts);
+        self.deliveries.extend(later.deliveries);
         self.settled.extend(later.settled);
         self.dead_letters.extend(later.dead_letters);
         self.reopened.extend(later.reopened);
@@ -100,6 +114,8 @@ pub(super) struct CursorState {
     pub watch: Option<Watch>,
     /// The version of the row that `progress` is based on.
     pub version: i64,
+    /// What that row holds, if it has no exceptions.
+    pub plain_row: Option<PlainRow>,
     pub saved_cursor: u64,
     /// Rises when `progress` is replaced or a seek moves it, which invalidates whatever was planned from it.
     pub generation: u64,
@@ -118,21 +134,26 @@ pub(super) struct CursorState {
     pub sought: bool,
     /// A save is scheduled for the losses that may not be reported yet.
     pub report_queued: bool,
+    /// The last worker has left work behind, and will have the cursor woken for it.
+    pub is_parked: bool,
+    /// Earlier versions of the subscription. Whoever holds one may ask for the present one without I/O.
+    pub replaced: Vec<Weak<Subscription>>,
 }
 
 impl CursorState {
-    pub fn new(row: &progress::Model, selector: Selector) -> Result<Self> {
-        let mut progress = Progress::from_row(row)?;
+    pub fn new(saved: &SavedProgress, selector: Selector) -> Result<Self> {
+        let mut progress = Progress::from_saved(saved)?;
         // The row may come from a backup. Starting serials from the clock avoids those that were issued after
         // the backup, so a receipt from that time settles nothing.
         progress.raise_serial(Timestamp::now().micros().max(0) as u64);
         Ok(Self {
+            plain_row: progress.plain_row(),
             progress,
             journal: Journal::default(),
-            selector: Arc::new(selector),
+            selector: selector.shared(),
             watch: None,
-            version: row.version,
-            saved_cursor: row.cursor as u64,
+            version: saved.row.version,
+            saved_cursor: saved.cursor(),
             generation: 0,
             queued: false,
             saving: false,
@@ -144,6 +165,8 @@ impl CursorState {
             saved_misses: 0,
             sought: false,
             report_queued: false,
+            is_parked: false,
+            replaced: Vec::new(),
         })
     }
 
@@ -204,22 +227,27 @@ impl CursorState {
 
     /// Discards the progress in memory: it can no longer be saved, and any row replaces it.
     pub fn invalidate(&mut self) {
-        self.version = INVALID_VERSION;
+        (self.version, self.plain_row, self.is_parked) = (INVALID_VERSION, None, false);
         self.generation += 1;
     }
 
-    /// Switches to a row that someone else has saved, and returns whether it did.
-    pub fn adopt(&mut self, row: &progress::Model) -> Result<bool> {
-        if row.version <= self.version {
+    pub fn is_invalid(&self) -> bool {
+        self.version == INVALID_VERSION
+    }
+
+    /// Switches to what someone else has saved, and returns whether it did.
+    pub fn adopt(&mut self, saved: &SavedProgress) -> Result<bool> {
+        let (version, cursor) = (saved.row.version, saved.cursor());
+        if (version, cursor) <= (self.version, self.saved_cursor) {
             return Ok(false);
         }
-        let saved = Progress::from_row(row)?;
+        let progress = Progress::from_saved(saved)?;
         // This may be our own save, seen before it has returned. If not, that save will end in a conflict.
-        if self.saving && row.version == self.version + 1 && saved.seeks == self.progress.seeks {
+        if self.saving && version <= self.version + 1 && progress.seeks == self.progress.seeks {
             return Ok(false);
         }
-        self.progress.replace(saved);
-        (self.version, self.saved_cursor) = (row.version, row.cursor as u64);
+        (self.version, self.saved_cursor, self.plain_row) = (version, cursor, progress.plain_row());
+        self.progress.replace(progress);
         (self.generation, self.sought) = (self.generation + 1, false);
         self.replays += u64::from(self.journal.forget_moves());
         for waiter in self.waiters.drain(..) {

@@ -6,6 +6,7 @@ use super::Cursor;
 use super::progress::{Hold, MAX_OPEN};
 use crate::log::PAGE_MESSAGES;
 use crate::model::{Result, State, Timestamp};
+use crate::store::SavedProgress;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
@@ -36,28 +37,16 @@ pub(crate) enum PositionState {
 }
 
 impl Cursor {
-    /// The backlog, as far as it is known without reading the log.
-    pub(crate) fn known_backlog(&self) -> u64 {
-        let mut state = self.state.lock();
-        state.skip_unwanted();
-        let bounds = self.feed.bounds();
-        state.progress.open().len() as u64
-            + bounds.head.saturating_sub(state.progress.cursor().max(bounds.first))
-    }
-
     pub(crate) async fn status(self: &Arc<Self>) -> Result<Status> {
         self.see_saved().await?;
         self.status_given(None).await
     }
 
     /// As [`Self::status`], for a caller who has read what any node saved last.
-    pub(crate) async fn status_given(
-        self: &Arc<Self>,
-        saved: Option<&belfry_entity::progress::Model>,
-    ) -> Result<Status> {
+    pub(crate) async fn status_given(self: &Arc<Self>, saved: Option<&SavedProgress>) -> Result<Status> {
         let (subscription, now) = (self.subscription(), Timestamp::now());
-        if let Some(row) = saved {
-            self.adopt(&mut self.state.lock(), row)?;
+        if let Some(saved) = saved {
+            self.adopt(&mut self.state.lock(), saved)?;
         }
         if subscription.settings.max_attempts.is_some() {
             self.flush().await?;

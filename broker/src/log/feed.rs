@@ -152,6 +152,14 @@ impl Feed {
         self.ask_to_catch_up();
     }
 
+    /// A cursor that has moved from its `start` shows how far a remote log once reached, even if no high-water
+    /// mark does.
+    pub fn observe_cursor(self: &Arc<Self>, start: Option<u64>, cursor: u64) {
+        if self.is_remote() && start.is_some_and(|start| cursor > start) {
+            self.observe(Bounds { first: 0, head: cursor });
+        }
+    }
+
     /// Asks the storage where the log ends now.
     pub async fn refresh(self: &Arc<Self>) -> Result<()> {
         self.observe(self.log.bounds(self.topic).await?);
@@ -207,7 +215,7 @@ impl Feed {
         let _evicted: Vec<_> = self.tail.write().extract_if(positions, |_, _| true).collect();
     }
 
-    pub(super) fn cached(&self, positions: Range<u64>, most: usize) -> Vec<Arc<Message>> {
+    pub fn cached(&self, positions: Range<u64>, most: usize) -> Vec<Arc<Message>> {
         let mut bytes = 0;
         let tail = self.tail.read();
         let consecutive = tail.range(positions.clone()).zip(positions).take(most);

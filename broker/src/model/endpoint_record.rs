@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::model::Timestamp;
 
 /// Decides which part of the pool's capacity a subscription's sends use.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Health {
     /// It accepts messages promptly.

@@ -26,7 +26,7 @@ struct Size {
 }
 
 /// Text in which `*` stands for any run of characters. Matching takes linear time.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Pattern(pub String);
 
@@ -61,7 +61,7 @@ impl Pattern {
 }
 
 /// The values that an attribute may have.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Rule {
     pub values: Vec<String>,
@@ -71,7 +71,7 @@ pub struct Rule {
 }
 
 /// All parts must hold; within a list, any value may. The default matches everything.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 // An unknown part would be a condition that is not applied.
 #[serde(default, deny_unknown_fields)]
 pub struct Filter {
@@ -194,12 +194,18 @@ impl Filter {
 }
 
 /// A subscription's own filter together with that of the key that made it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Selector(Box<[Filter]>);
 
 impl Selector {
     pub fn of(filters: &[&Filter]) -> Self {
         Self(filters.iter().filter(|f| !f.is_empty()).map(|&f| f.clone()).collect())
+    }
+
+    /// Most subscriptions have no filter, and share one empty selector.
+    pub fn shared(self) -> Arc<Self> {
+        static EMPTY: LazyLock<Arc<Selector>> = LazyLock::new(Arc::default);
+        if self.matches_everything() { EMPTY.clone() } else { Arc::new(self) }
     }
 
     pub fn matches_everything(&self) -> bool {

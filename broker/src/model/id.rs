@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::model::{Code, Error, Result, Timestamp};
+use crate::model::{Code, Error, Result, SHARD_BITS, Timestamp};
 
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident, $prefix:literal, $missing:expr) => {
@@ -83,11 +83,16 @@ id!(
 );
 
 impl SubscriptionId {
-    /// Shares only the first 16 bits, which logs show anyway. Rows that are written together then lie together
-    /// in each index by id, and a batch dirties a few pages instead of one for each row.
-    pub(crate) fn random_near(self) -> Self {
-        const RANDOM: u128 = u128::MAX >> 16;
-        Self(self.0 & !RANDOM | Self::random().0 & RANDOM)
+    /// Ids for rows that are written together. They share their first 16 bits, which logs show anyway, so they
+    /// lie together in each index by id. Each run of 32 shares a shard too, and so is one block's to read.
+    pub(crate) fn random_neighbours() -> impl Iterator<Item = Self> {
+        const SHARD: u128 = (1 << SHARD_BITS) - 1;
+        const PREFIX: u128 = !(u128::MAX >> 16);
+        let first = Self::random().0;
+        (0..).map(move |index: u128| {
+            let shard = first.wrapping_add(index / 32 * 9) & SHARD;
+            Self(first & PREFIX | Self::random().0 & !(PREFIX | SHARD) | shard)
+        })
     }
 
     /// Enough to tell subscriptions apart, for logs and headers: in the SMN API, the whole id is a

@@ -2,6 +2,7 @@
 //! table of transports. Every other layer builds on these, and they depend on no other layer.
 
 mod access;
+mod block;
 mod charset;
 mod clock;
 mod endpoint_record;
@@ -28,6 +29,10 @@ mod word;
 
 pub use access::{Caller, DEFAULT_PROJECT, Key, NewKey, Project, Quotas, Rights, Role, rate_quota};
 pub(crate) use access::{Credential, check_owner};
+pub(crate) use block::{
+    BlockId, BlockPositions, InBlockOrder, LoggedDelivery, SHARD_BITS, SharedPosition, Tag, anchor_of,
+    anchors_around,
+};
 pub use charset::decode_declared;
 pub(crate) use clock::{CLOCK_TOLERANCE, ClockReading, DatabaseClock, MAX_CLOCK_SKEW};
 pub(crate) use endpoint_record::EndpointRecord;

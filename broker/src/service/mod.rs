@@ -38,10 +38,12 @@ pub use topics::{Index, Publish};
 pub use usage::Census;
 pub(crate) use usage::{ByteQuotas, Meters};
 
-use crate::catalog::{Catalog, Loader};
+use crate::catalog::{Catalog, Loader, Presence};
 use crate::cursor::{Cursor, Saver};
 use crate::log::Logs;
-use crate::model::{Endpoint, Error, Filter, Key, Quotas, Result, Sealer, SubscriptionId, Transport};
+use crate::model::{
+    Endpoint, Error, Filter, Key, Quotas, Result, Sealer, SubscriptionId, Timestamp, Transport,
+};
 use crate::store::{DATA_KEY_ID, Store};
 use crate::sync::{Followers, PeerNotifier, ShardLeases};
 
@@ -132,9 +134,23 @@ impl Broker {
         let mut ready = self.0.ready_out.lock().await;
         loop {
             // The queue cannot close, since `self` holds a sender.
-            if let Some(cursor) = ready.recv().await.and_then(|id| self.0.catalog.cursor(id)) {
-                return cursor;
+            let Some(id) = ready.recv().await else { continue };
+            match self.0.catalog.find(id) {
+                Presence::Loaded(cursor) if cursor.has_worker() => return cursor,
+                // It was dropped from memory just as it was woken.
+                Presence::Loaded(_) | Presence::Idle => self.0.catalog.wake([id]),
+                Presence::Absent => {}
             }
         }
+    }
+
+    /// Has a subscription that was [parked](Cursor::park) given out again.
+    pub fn wake(&self, id: SubscriptionId) {
+        self.0.catalog.wake([id]);
+    }
+
+    /// Does [`Self::wake`] at this time, in place of any earlier request for that subscription.
+    pub fn wake_at(&self, id: SubscriptionId, time: Timestamp) {
+        self.0.catalog.alarms.set(id, time);
     }
 }

@@ -192,7 +192,7 @@ impl Broker {
                 reschedule(&transaction, this, Some((now + MINUTE, row.attempts as u32))).await?;
                 continue;
             };
-            let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
+            let subscription = self.find_subscription(id).await?;
             let Some(subscription) = subscription.filter(|subscription| kind.suits(subscription)) else {
                 reschedule(&transaction, this, None).await?;
                 continue;
@@ -233,7 +233,7 @@ impl Broker {
 
     /// Whether a claimed notice may still go to its endpoint at this moment.
     pub fn still_wants(&self, notice: &Notice) -> bool {
-        self.0.catalog.cursor(notice.subscription.id).map(|cursor| cursor.subscription()).is_some_and(|now| {
+        self.current_subscription(&notice.subscription).is_some_and(|now| {
             notice.kind.suits(&now) && now.lifecycle.link_epoch == notice.subscription.lifecycle.link_epoch
         })
     }

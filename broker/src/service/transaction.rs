@@ -4,8 +4,8 @@ use sea_orm::DatabaseTransaction;
 
 use super::{Broker, Cluster};
 use crate::catalog::Change;
-use crate::model::{Code, Result, Start};
-use crate::store::{Timed, Transaction};
+use crate::model::{Code, Result, Start, SubscriptionId, TopicId};
+use crate::store::{Timed, Transaction, forget_positions};
 
 /// The author of a change that a command made, rather than a node. No node has this id.
 const COMMAND: &str = "command";
@@ -16,6 +16,7 @@ pub(crate) struct CatalogTransaction<'a> {
     /// The starts that were looked up before the transaction began, and their positions.
     pub found_starts: Vec<(Start, u64)>,
     changes: Vec<Change>,
+    deleted: Vec<(TopicId, SubscriptionId)>,
 }
 
 impl Broker {
@@ -26,6 +27,7 @@ impl Broker {
             inner: self.0.store.begin().await?,
             found_starts: Vec::new(),
             changes: Vec::new(),
+            deleted: Vec::new(),
         })
     }
 }
@@ -47,8 +49,16 @@ impl CatalogTransaction<'_> {
         self.changes.push(change);
     }
 
+    /// Takes a deleted subscription out of its block. That is done at the commit, as blocks are locked last.
+    pub fn forget_position(&mut self, topic: TopicId, id: SubscriptionId) {
+        self.deleted.push((topic, id));
+    }
+
     /// Returns once the change is on disk and this node has applied it.
     pub async fn commit(self) -> Result<()> {
+        if !self.deleted.is_empty() {
+            Box::pin(forget_positions(&self.inner, &self.deleted)).await?;
+        }
         let (broker, transaction, changes) = (self.broker.clone(), self.inner, self.changes);
         // Also for a command that runs alongside the nodes. They read its changes at their next heartbeat.
         if broker.0.store.is_shared() && !changes.is_empty() {

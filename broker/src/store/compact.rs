@@ -6,16 +6,18 @@ use super::database_bytes;
 use crate::model::{Code, Error, Result};
 
 /// The tables that can grow large, or that hold addresses. The database may have other programs' too.
-const TABLES: [&str; 15] = [
+const TABLES: [&str; 17] = [
     "api_keys",
     "attempts",
     "changes",
     "dead_letters",
+    "deliveries",
     "events",
     "held_messages",
     "log_heads",
     "notices",
     "progress",
+    "progress_blocks",
     "records",
     "settlements",
     "subscriptions",

@@ -18,6 +18,9 @@ use crate::model::{Error, Result};
 
 /// How long a request waits for a connection before it is told to try again.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+/// 12 MB, as SQLite writes it. A batch of new subscriptions changes more pages than the usual 2 MB hold, and those
+/// that do not fit are written twice.
+const WRITER_CACHE: &str = "-12000";
 /// As many as PgBouncer's default pool holds.
 pub(crate) const DEFAULT_CONNECTIONS: u32 = 20;
 /// With this many, each pool has two connections.
@@ -78,7 +81,11 @@ impl Target {
     }
 
     fn sqlite(path: &Path) -> Self {
-        let options = SqliteConnectOptions::new()
+        Self::Sqlite(Self::sqlite_options(path))
+    }
+
+    fn sqlite_options(path: &Path) -> SqliteConnectOptions {
+        SqliteConnectOptions::new()
             .filename(path)
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
@@ -89,8 +96,7 @@ impl Target {
             // commit.
             .statement_cache_capacity(160)
             .pragma("journal_size_limit", (8 << 20).to_string())
-            .disable_statement_logging();
-        Self::Sqlite(options)
+            .disable_statement_logging()
     }
 
     pub fn primary(&self) -> Option<&Arc<Primary>> {
@@ -128,6 +134,7 @@ impl Connections {
                 let writer = Target::sqlite(path);
                 migrate(&writer).await?;
                 let read = Timed::pool(writer.pool(4), None);
+                let writer = Target::Sqlite(Target::sqlite_options(path).pragma("cache_size", WRITER_CACHE));
                 return Ok(Self { read, direct: None, cluster: None, watcher: None, writer });
             }
         };

@@ -2,6 +2,7 @@
 //! the data key, and the rows of history, events and records. Reads use a pool, and writes use
 //! transactions.
 
+mod blocks;
 mod compact;
 mod connect;
 mod copy;
@@ -22,6 +23,7 @@ mod rows;
 mod size;
 mod sql_log;
 mod subscription_list;
+mod subscription_text;
 mod subscriptions;
 mod timed;
 mod transaction;
@@ -33,6 +35,10 @@ use sea_orm::{ConnectionTrait, DatabaseConnection, DbBackend};
 use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TrySendError;
 
+pub(crate) use blocks::{
+    BlockUpdate, Positions, SavedProgress, forget_positions, purge_recent_deliveries, read_progress,
+    update_blocks,
+};
 pub(crate) use connect::{Connections, DEFAULT_CONNECTIONS};
 pub use connect::{Database, database_queries};
 pub use copy::{CopyProgress, copy_database};
@@ -41,8 +47,8 @@ pub(crate) use deleted_keys::delete_key;
 pub(crate) use endpoints::{at_endpoints, subscriptions_at};
 pub(crate) use events::{events_topic_for, insert_events, insert_events_into};
 pub(crate) use history::{
-    dead_letter_of, insert_attempts, insert_attempts_of, insert_dead_letters, put_spans, read_held_message,
-    remove_dead_letters, replay_queue, settlements_of,
+    dead_letter_of, delivered_settlements, deliveries_at, insert_attempts, insert_attempts_of,
+    insert_dead_letters, put_spans, read_held_message, remove_dead_letters, replay_queue, settlements_of,
 };
 pub use jetstream::JetStreamOptions;
 pub(crate) use jetstream::{JetStreamLog, LoginFiles};
@@ -56,6 +62,7 @@ pub(crate) use rows::{ReadRow, read_ids, read_rows};
 pub(crate) use size::{database_bytes, message_bytes};
 pub(crate) use sql_log::SqlLog;
 pub(crate) use subscription_list::{Bookmark, HAS_TOPIC, ListScope, SubscriptionList, Subset, UnchangedList};
+pub(crate) use subscription_text::{Slice, SummaryRow, read_joined, read_summaries, slices};
 pub(crate) use subscriptions::{insert_subscriptions, replace_subscriptions};
 pub(crate) use timed::{Timed, within};
 pub(crate) use transaction::Transaction;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{Duration, Instant};
 
-use crate::model::{Error, Result, SubscriptionId};
+use crate::model::{Error, Result, SHARD_BITS, SubscriptionId};
 
 /// A node stops sending and answering this long after it last renewed its node lease and read the changes.
 /// The others wait twice as long before they take over.
@@ -16,7 +16,7 @@ pub(crate) const STALE_AFTER: Duration = Duration::from_secs(5);
 pub(crate) struct Shard(pub u8);
 
 impl Shard {
-    pub const COUNT: u8 = 64;
+    pub const COUNT: u8 = 1 << SHARD_BITS;
 
     pub fn of(subscription: SubscriptionId) -> Self {
         Self((subscription.0 % u128::from(Self::COUNT)) as u8)

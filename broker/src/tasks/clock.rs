@@ -23,7 +23,8 @@ impl Broker {
 
     /// Keeps waits from growing by the step that the clock has gone back.
     async fn rewind(&self, step: Duration) {
-        self.0.catalog.cursors().iter().for_each(|cursor| cursor.rewind(step));
+        self.0.catalog.alarms.rewind(step);
+        self.0.catalog.all_loaded().iter().for_each(|cursor| cursor.rewind(step));
         log_and_pause("bringing notices forward", self.rewind_notices(step).await).await;
     }
 }

@@ -2,6 +2,7 @@
 //! system events, the clock and cluster membership. On one node, an idle broker makes no query except
 //! for a purge of old history every few minutes.
 
+mod cache;
 mod clock;
 mod cluster;
 mod database;
@@ -34,6 +35,7 @@ const FEEDS_AT_ONCE: usize = 8;
 fn start_tasks(broker: &Broker, lagging: mpsc::UnboundedReceiver<Arc<Feed>>) {
     let (saver, stop) = (broker.0.saver.clone(), broker.0.stop.clone());
     broker.0.tasks.spawn(async move { saver.run(&stop).await });
+    cache::start(broker);
     spawn(broker, catch_up(lagging));
     spawn(broker, retry_set_aside(broker.clone()));
     spawn(broker, expiry::run(broker.clone()));

@@ -53,13 +53,6 @@ pub(super) async fn run(broker: Broker) {
     }
 }
 
-/// Saves the topic's idle cursors whose stored position is before `before`.
-fn checkpoint(broker: &Broker, topic: TopicId, before: u64) {
-    if before > 0 {
-        broker.0.catalog.cursors_of(topic).iter().for_each(|cursor| cursor.checkpoint(before));
-    }
-}
-
 /// Once per minute while the log grows. Returns when the next is due.
 fn checkpoint_if_due(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Option<Timestamp> {
     let (head, now, (saved_head, saved_at)) = (topic.feed.head(), Timestamp::now(), marks.checkpoint);
@@ -69,8 +62,7 @@ fn checkpoint_if_due(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> 
     if now.since(saved_at) < MINUTE {
         return Some(saved_at + MINUTE);
     }
-    // Only those far enough behind to make a restart slow.
-    checkpoint(broker, topic.id, head.saturating_sub(TRIM_BATCH));
+    broker.0.catalog.checkpoint_far_behind(topic.id, head);
     marks.checkpoint = (head, now);
     None
 }
@@ -87,7 +79,7 @@ async fn trim(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<
     }
     if marks.oldest.is_none_or(|(position, _)| position != bounds.first) {
         // Another node may have done the trimming.
-        checkpoint(broker, topic.id, bounds.first);
+        broker.0.catalog.checkpoint(topic.id, bounds.first);
         marks.oldest = feed.get(bounds.first).await?.map(|oldest| (oldest.position, oldest.published_at));
     }
     let cutoff = feed.cutoff(now);
@@ -96,7 +88,9 @@ async fn trim(broker: &Broker, topic: &Topic, marks: &mut Watermarks) -> Result<
     }
     let mut first = feed.bounds().first;
     let end = feed.position_at(cutoff).await?.min(first + TRIM_TURN);
-    checkpoint(broker, topic.id, end);
+    if !broker.0.catalog.checkpoint(topic.id, end) {
+        return Ok(SOON);
+    }
     while first < end {
         first = end.min(first + TRIM_BATCH);
         feed.trim(first).await?;

@@ -10,7 +10,7 @@ use tokio_util::task::TaskTracker;
 
 use super::database::follow_primary;
 use super::{remote_logs, spawn, start_tasks};
-use crate::catalog::Loader;
+use crate::catalog::{Catalog, Loader};
 use crate::cursor::Saver;
 use crate::log::{FeedServices, Log, Logs, TailBudget};
 use crate::model::{DEFAULT_HISTORY_RETENTION, Quotas, Result, random_token};
@@ -19,10 +19,11 @@ use crate::store::{
     Connections, DEFAULT_CONNECTIONS, Database, JetStreamLog, JetStreamOptions, LoginFiles, SqlLog, Store,
     Watcher, open_data_key,
 };
-use crate::sync::{PeerNotifier, ShardLeases};
+use crate::sync::{PeerNotifier, ReadyQueue, ShardLeases};
 
 /// One batch can write while another is prepared or read back.
 const BATCH_TURNS: usize = 2;
+const DEFAULT_CACHED_SUBSCRIPTIONS: usize = 50_000;
 
 pub struct Options {
     pub database: Database,
@@ -48,6 +49,8 @@ pub struct Tuning {
     pub nats_nkey_file: Option<PathBuf>,
     /// How long attempts, settlements and dead letters are kept.
     pub history_retention: Duration,
+    /// How many idle subscriptions stay in memory. The others are read when they are needed.
+    pub cached_subscriptions: usize,
 }
 
 impl Default for Tuning {
@@ -57,6 +60,7 @@ impl Default for Tuning {
             nats_credentials_file: None,
             nats_nkey_file: None,
             history_retention: DEFAULT_HISTORY_RETENTION,
+            cached_subscriptions: DEFAULT_CACHED_SUBSCRIPTIONS,
         }
     }
 }
@@ -96,7 +100,7 @@ impl Broker {
         let budget = TailBudget::new(options.tail_bytes);
         let saver = Saver::new(store.clone(), shard_leases.clone(), peers.clone(), events.clone());
         let loader = Loader {
-            catalog: Arc::default(),
+            catalog: Arc::new(Catalog::new(tuning.cached_subscriptions, shard_leases.clone())),
             store: store.clone(),
             sealer: sealer.clone(),
             logs: Logs { sql: Arc::new(SqlLog(store.clone())), jetstream },
@@ -107,7 +111,7 @@ impl Broker {
                 changed: Default::default(),
             }),
             saver: Arc::new(saver),
-            ready,
+            ready: Arc::new(ReadyQueue { sender: ready, shard_leases: shard_leases.clone() }),
             followers: Arc::default(),
             notices: Arc::default(),
             events: events.clone(),
@@ -152,7 +156,7 @@ impl Broker {
     /// Saves all progress and closes the database.
     pub async fn close(&self) -> Result<()> {
         self.drain();
-        self.0.catalog.cursors().iter().for_each(|cursor| cursor.checkpoint(u64::MAX));
+        self.0.catalog.all_loaded().iter().for_each(|cursor| cursor.checkpoint(u64::MAX));
         self.0.stop.cancel();
         self.0.tasks.close();
         self.0.tasks.wait().await;

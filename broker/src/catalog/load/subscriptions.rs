@@ -1,157 +1,171 @@
-//! Loading subscriptions, each with its progress.
+//! Loading subscriptions by id, each with its progress.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use belfry_entity::{progress, subscription};
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
-use tokio::task::JoinSet;
+use belfry_entity::{log_head, progress, subscription};
+use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 
 use super::Loader;
-use crate::catalog::{Row, Standing, Topic};
+use crate::catalog::subscription_row::RowParser;
+use crate::catalog::{Presence, Row, Standing, Topic};
 use crate::cursor::Cursor;
-use crate::model::{Code, Error, Result, Subscription, SubscriptionId, TopicId};
-use crate::store::{ROWS_PER_STATEMENT, ReadRow, Store, read_ids, read_rows};
+use crate::model::{BlockId, Code, Error, Result, Subscription, SubscriptionId, TopicId};
+use crate::store::{Positions, ROWS_PER_STATEMENT, SavedProgress, read_ids, read_joined, read_rows};
 
-const ROWS_PER_PAGE: u64 = 2000;
-
-struct Page {
-    rows: Vec<ReadRow<String, subscription::Model>>,
-    /// Read second, so that progress is never older than the state that goes with it.
-    progress: Vec<ReadRow<String, progress::Model>>,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reason {
+    /// Many are loaded together, and can share one scan of the log.
+    Start,
+    Change,
+    /// It is idle, and needed now.
+    Need,
 }
 
-impl Page {
-    async fn of(store: &Store, ids: &[SubscriptionId]) -> Result<Self> {
-        let (id, owner) = (subscription::Column::Id, progress::Column::SubscriptionId);
-        let ids = || ids.iter().map(|id| id.hex());
-        let rows = read_rows(&store.read, subscription::Entity::find().filter(id.is_in(ids())), id).await?;
-        let progress =
-            read_rows(&store.read, progress::Entity::find().filter(owner.is_in(ids())), owner).await?;
-        Ok(Self { rows, progress })
-    }
-
-    async fn after(store: Store, after: String) -> Result<Self> {
-        let (id, owner) = (subscription::Column::Id, progress::Column::SubscriptionId);
-        let select = subscription::Entity::find().filter(id.gt(&after)).order_by_asc(id).limit(ROWS_PER_PAGE);
-        let mut page = Self { rows: read_rows(&store.read, select, id).await?, progress: Vec::new() };
-        if let Some(last) = page.last_id() {
-            let select = progress::Entity::find().filter(owner.between(&after, last));
-            page.progress = read_rows(&store.read, select, owner).await?;
-        }
-        Ok(page)
-    }
-
-    fn last_id(&self) -> Option<&String> {
-        self.rows.iter().rev().find_map(|(id, _)| id.as_ref())
-    }
+/// Subscriptions' rows, with the id and the progress of each in the same order.
+#[derive(Default)]
+struct Page {
+    ids: Vec<SubscriptionId>,
+    rows: Vec<subscription::Model>,
+    progress: Vec<Option<Result<progress::Model>>>,
+    /// Those whose own row cannot be decoded.
+    damaged: Vec<(SubscriptionId, Error)>,
 }
 
 impl Loader {
-    pub(super) async fn load_all_subscriptions(&self) -> Result<()> {
-        // The next page is read while this one is decrypted and indexed.
-        let mut reading = JoinSet::new();
-        reading.spawn(Page::after(self.store.clone(), String::new()));
-        while let Some(page) = reading.join_next().await {
-            let page =
-                page.map_err(|cause| Code::Internal.because("A read was cut short.").caused_by(cause))??;
-            if let Some(last) = page.last_id() {
-                reading.spawn(Page::after(self.store.clone(), last.clone()));
+    /// The cursor of each subscription that exists, in the same order. Idle ones are loaded.
+    pub async fn cursors(&self, ids: &[SubscriptionId]) -> Result<Vec<Option<Arc<Cursor>>>> {
+        let mut cursors = Vec::with_capacity(ids.len());
+        for some in ids.chunks(ROWS_PER_STATEMENT) {
+            let mut found = self.catalog.find_all(some);
+            let idle = some.iter().zip(&found).filter(|(_, presence)| matches!(presence, Presence::Idle));
+            let idle: Vec<_> = idle.map(|(id, _)| *id).collect();
+            if !idle.is_empty() {
+                let _loading = self.catalog.loading.lock().await;
+                self.load_subscriptions(&self.catalog.not_loaded(idle), Reason::Need).await?;
+                found = self.catalog.find_all(some);
             }
-            self.put_page(page, true).await?;
+            cursors.extend(found.into_iter().map(|presence| match presence {
+                Presence::Loaded(cursor) => Some(cursor),
+                Presence::Idle | Presence::Absent => None,
+            }));
         }
-        Ok(())
+        Ok(cursors)
     }
 
-    pub(super) async fn load_subscriptions(&self, ids: &[SubscriptionId]) -> Result<()> {
-        let page = Page::of(&self.store, ids).await?;
-        let found: HashSet<&str> = page.rows.iter().filter_map(|(id, _)| id.as_deref()).collect();
-        for id in ids.iter().filter(|id| !found.contains(&*id.hex())) {
-            let mut maps = self.catalog.maps.write();
-            maps.remove_subscription(*id);
-            maps.set_aside.remove(&Row::Subscription(*id));
-            drop(maps);
-            self.followers.wake(*id);
+    pub(super) async fn load_subscriptions(&self, ids: &[SubscriptionId], reason: Reason) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
         }
-        self.put_page(page, false).await
-    }
-
-    async fn put_page(&self, page: Page, starting: bool) -> Result<()> {
-        let mut progress: HashMap<_, _> =
-            page.progress.into_iter().filter_map(|(id, row)| Some((id?, row))).collect();
-        let (ids, rows) = self.decoded(page.rows);
-        self.load_missing_topics(&rows).await?;
-        let standing = Standing::of_rows(&self.store.read, &rows).await?;
-        let mut incomplete = Vec::new();
-        for (id, row) in ids.into_iter().zip(rows) {
+        let Page { ids: found, rows, progress, damaged } = self.read_page(ids).await?;
+        if found.len() < ids.len() {
+            let stored: HashSet<_> = found.iter().chain(damaged.iter().map(|(id, _)| id)).collect();
+            ids.iter().filter(|id| !stored.contains(id)).for_each(|id| self.remove_subscription(*id));
+        }
+        damaged.iter().for_each(|(id, error)| self.set_subscription_aside(*id, error));
+        let deleted_topics = self.load_missing_topics(&rows).await?;
+        let db = &self.store.read;
+        let blocks =
+            found.iter().zip(&rows).map(|(id, row)| BlockId::of(TopicId(row.topic_id), *id)).collect();
+        let (standing, positions) =
+            tokio::try_join!(Standing::of_rows(db, &rows), Positions::of(db, blocks))?;
+        let (mut parser, mut incomplete) = (RowParser::new(), Vec::new());
+        for ((id, row), progress) in found.into_iter().zip(rows).zip(progress) {
             let topic_id = TopicId(row.topic_id);
-            match (self.catalog.topic_by_id(topic_id), progress.remove(&row.id)) {
+            match (self.catalog.topic_by_id(topic_id), progress) {
                 (Some(topic), Some(progress)) => {
                     let put = progress.and_then(|progress| {
-                        let subscription = Subscription::from_row(row, &topic, &self.sealer)?;
-                        self.put_subscription(
-                            self.checked(&standing, subscription),
-                            &topic,
-                            &progress,
-                            starting,
-                        )
+                        let subscription = parser.subscription(row, &topic, &self.sealer)?;
+                        let saved = positions.apply(topic_id, id, progress)?;
+                        self.put_subscription(self.checked(&standing, subscription), &topic, &saved, reason)
                     });
                     put.unwrap_or_else(|error| self.set_subscription_aside(id, &error));
                 }
                 (None, _) if self.catalog.is_set_aside(&Row::Topic(topic_id)) => {
-                    let set_aside = &mut self.catalog.maps.write().set_aside;
-                    set_aside.remove(&Row::Subscription(id));
-                    set_aside.wait_for(topic_id, id);
+                    let mut maps = self.catalog.maps.write();
+                    maps.subscriptions.remove(id);
+                    maps.set_aside.remove(&Row::Subscription(id));
+                    maps.set_aside.wait_for(topic_id, id);
                 }
+                (None, _) if deleted_topics.contains(&topic_id) => self.remove_subscription(id),
                 _ => incomplete.push(id),
             }
         }
         self.set_incomplete_aside(&incomplete).await
     }
 
-    /// The rows that could be decoded, and their ids. It sets the others aside.
-    fn decoded(
-        &self,
-        rows: Vec<ReadRow<String, subscription::Model>>,
-    ) -> (Vec<SubscriptionId>, Vec<subscription::Model>) {
-        let sound = |(text, row): ReadRow<String, subscription::Model>| {
-            let text = text.unwrap_or_default();
-            match (SubscriptionId::from_stored(&text), row) {
-                (Ok(id), Ok(row)) => return Some((id, row)),
-                (Ok(id), Err(error)) => self.set_subscription_aside(id, &error),
-                (Err(error), _) => {
-                    self.catalog.maps.write().set_aside.add(Row::Nameless("subscriptions", text), &error);
-                }
+    async fn read_page(&self, ids: &[SubscriptionId]) -> Result<Page> {
+        let (db, mut page) = (&self.store.read, Page::default());
+        if let Some(joined) = read_joined(db, ids).await? {
+            for (row, progress) in joined {
+                page.ids.push(SubscriptionId::from_stored(&row.id)?);
+                page.rows.push(row);
+                page.progress.push(Some(Ok(progress)));
             }
-            None
-        };
-        rows.into_iter().filter_map(sound).unzip()
+            return Ok(page);
+        }
+        let (own, of) = (subscription::Column::Id, progress::Column::SubscriptionId);
+        let listed = || ids.iter().map(|id| id.hex());
+        let rows =
+            read_rows::<_, String>(db, subscription::Entity::find().filter(own.is_in(listed())), own).await?;
+        // Read second, so that progress is never older than the state that goes with it.
+        let progress =
+            read_rows::<_, String>(db, progress::Entity::find().filter(of.is_in(listed())), of).await?;
+        let mut progress: HashMap<_, _> = progress.into_iter().collect();
+        for (text, row) in rows {
+            let id = SubscriptionId::from_stored(text.as_deref().unwrap_or_default())?;
+            match row {
+                Ok(row) => {
+                    page.ids.push(id);
+                    page.rows.push(row);
+                    page.progress.push(progress.remove(&text));
+                }
+                Err(error) => page.damaged.push((id, error)),
+            }
+        }
+        Ok(page)
     }
 
     /// This node may learn of another node's new subscription before it learns of the subscription's topic.
-    async fn load_missing_topics(&self, rows: &[subscription::Model]) -> Result<()> {
+    /// Returns the deleted topics, if any is missing.
+    async fn load_missing_topics(&self, rows: &[subscription::Model]) -> Result<HashSet<TopicId>> {
         let is_missing = |id: &i64| {
             let id = TopicId(*id);
             self.catalog.topic_by_id(id).is_none() && !self.catalog.is_set_aside(&Row::Topic(id))
         };
-        let missing: BTreeSet<i64> = rows.iter().map(|row| row.topic_id).filter(is_missing).collect();
-        for ids in Vec::from_iter(missing).chunks(ROWS_PER_STATEMENT) {
-            self.load_topics(Some(ids.to_vec())).await?;
+        let topics: BTreeSet<i64> = rows.iter().map(|row| row.topic_id).collect();
+        let missing: Vec<i64> = topics.into_iter().filter(is_missing).collect();
+        if missing.is_empty() {
+            return Ok(HashSet::new());
         }
-        Ok(())
+        self.load_topics(Some(missing.clone())).await?;
+        self.deleted_topics(Some(missing)).await
+    }
+
+    /// The topics, of these or of all, whose subscriptions are being deleted in the background.
+    pub(super) async fn deleted_topics(&self, among: Option<Vec<i64>>) -> Result<HashSet<TopicId>> {
+        let (id, abandoned) = (log_head::Column::TopicId, log_head::Column::Abandoned.eq(true));
+        let condition = sea_orm::Condition::all().add(abandoned).add_option(among.map(|ids| id.is_in(ids)));
+        let ids = read_ids(&self.store.read, log_head::Entity::find().filter(condition), id).await?;
+        Ok(ids.into_iter().map(TopicId).collect())
     }
 
     /// These lack their topic or their progress. That is not an error if they were deleted between the reads.
     async fn set_incomplete_aside(&self, ids: &[SubscriptionId]) -> Result<()> {
-        let id = subscription::Column::Id;
-        for ids in ids.chunks(ROWS_PER_STATEMENT) {
-            let select = subscription::Entity::find().filter(id.is_in(ids.iter().map(|id| id.hex())));
-            // The rows of a deleted topic wait for the purge.
-            let live = "topic_id NOT IN (SELECT topic_id FROM log_heads WHERE abandoned)";
-            let select = select.filter(sea_orm::sea_query::Expr::cust(live));
-            for id in super::well_formed(read_ids(&self.store.read, select, id).await?) {
-                let error = Code::Internal.because("Its topic or its progress is missing.");
-                self.set_subscription_aside(id, &error);
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let own = subscription::Column::Id;
+        let select = subscription::Entity::find().filter(own.is_in(ids.iter().map(|id| id.hex())));
+        let stored: HashSet<_> = super::well_formed(read_ids(&self.store.read, select, own).await?).collect();
+        for &id in ids {
+            if stored.contains(&id) {
+                self.set_subscription_aside(
+                    id,
+                    &Code::Internal.because("Its topic or its progress is missing."),
+                );
+            } else {
+                self.remove_subscription(id);
             }
         }
         Ok(())
@@ -161,38 +175,45 @@ impl Loader {
         &self,
         subscription: Subscription,
         topic: &Topic,
-        progress: &progress::Model,
-        starting: bool,
+        saved: &SavedProgress,
+        reason: Reason,
     ) -> Result<()> {
-        let subscription = Arc::new(subscription);
-        let mut maps = self.catalog.maps.write();
-        match maps.cursors.get(&subscription.id).cloned() {
-            Some(cursor) => {
-                let before = cursor.subscription();
-                cursor.update(subscription.clone(), progress)?;
-                maps.unindex(&before);
-            }
-            None => {
-                let feed = topic.feed.clone();
-                let cursor =
-                    Cursor::new(&self.ready, &self.saver, feed, subscription.clone(), progress, starting)?;
-                if maps.set_aside.remove(&Row::Subscription(subscription.id)) {
-                    // A replay may have been asked for meanwhile.
-                    cursor.expect_replays();
-                }
-                maps.cursors.insert(subscription.id, cursor);
-            }
+        let (id, subscription) = (subscription.id, Arc::new(subscription));
+        if let Some(cursor) = self.catalog.loaded(id) {
+            let (mut maps, before) = (self.catalog.maps.write(), cursor.subscription());
+            cursor.update(subscription.clone(), saved)?;
+            maps.subscriptions.update(&before, &subscription, topic);
+            drop(maps);
+            self.followers.wake(id);
+            return Ok(());
         }
-        maps.index(&subscription);
+        let cursor = Cursor::new(&self.ready, &self.saver, topic.feed.clone(), subscription, saved)?;
+        let mut maps = self.catalog.maps.write();
+        let was_idle = maps.subscriptions.insert(&cursor, topic);
+        let was_set_aside = maps.set_aside.remove(&Row::Subscription(id));
+        cursor.start(reason == Reason::Start);
         drop(maps);
-        self.followers.wake(subscription.id);
+        if was_set_aside {
+            // A replay may have been asked for meanwhile.
+            cursor.expect_replays();
+        } else if was_idle && reason == Reason::Change {
+            cursor.wake();
+        }
         Ok(())
+    }
+
+    fn remove_subscription(&self, id: SubscriptionId) {
+        let mut maps = self.catalog.maps.write();
+        maps.subscriptions.remove(id);
+        maps.set_aside.remove(&Row::Subscription(id));
+        drop(maps);
+        self.followers.wake(id);
     }
 
     fn set_subscription_aside(&self, id: SubscriptionId, error: &Error) {
         let mut maps = self.catalog.maps.write();
         maps.set_aside.add(Row::Subscription(id), error);
-        maps.remove_subscription(id);
+        maps.subscriptions.remove(id);
         drop(maps);
         self.followers.wake(id);
     }

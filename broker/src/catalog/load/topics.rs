@@ -105,7 +105,7 @@ impl Loader {
         }
         maps.set_aside.add(Row::Topic(id), error);
         if maps.topics.contains_key(&id) {
-            for member in maps.members.get(&id).cloned().unwrap_or_default() {
+            for member in maps.subscriptions.ids_of(id) {
                 maps.set_aside.wait_for(id, member);
             }
             maps.remove_topic(id);

@@ -7,6 +7,7 @@
 mod losses;
 #[cfg(test)]
 mod model_test;
+mod shared;
 mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,6 +15,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use losses::Losses;
+pub(crate) use shared::PlainRow;
 
 use crate::model::{EndpointRecord, LossCause, Receipt, Timestamp};
 

@@ -36,3 +36,10 @@ pub struct Attempt {
     pub duration: Duration,
     pub time: Timestamp,
 }
+
+impl Attempt {
+    /// False for a carrier's receipt.
+    pub(crate) fn is_send(&self) -> bool {
+        !matches!(self.outcome, AttemptOutcome::Received | AttemptOutcome::Undelivered)
+    }
+}

@@ -1,6 +1,7 @@
 //! The delivery status of one message at one subscription.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::model::word::words;
 use crate::model::{DeadLetter, Subscription, Timestamp};
@@ -36,11 +37,15 @@ pub struct DeliveryStatus {
     /// When it was settled, to within a minute.
     pub time: Option<Timestamp>,
     pub dead_letter: Option<DeadLetter>,
+    /// The peer's own code in the last attempt.
+    pub status: Option<i32>,
+    /// How long the last attempt took.
+    pub duration: Option<Duration>,
 }
 
 impl DeliveryStatus {
     pub(crate) fn if_known(self) -> Option<Delivery> {
-        let Self { subscription, state, time, dead_letter } = self;
+        let Self { subscription, state, time, dead_letter, .. } = self;
         Some(Delivery { subscription, state: state?, time, dead_letter })
     }
 }

@@ -1,7 +1,8 @@
 //! What happened to a message at a subscriber, without a write for every delivery.
 //!
-//! A failed attempt is a row, and so is each email and SMS. Everything that is settled is also part
-//! of a settlement: ranges of positions with one outcome and one time.
+//! A failed attempt is a row, and so is each email and SMS. Other successful sends are packed into their
+//! block's delivery log. All else that is settled is part of a settlement: ranges of positions with one outcome
+//! and one time.
 
 mod attempt;
 mod dead_letter;

@@ -60,18 +60,22 @@ impl Span {
             (settlement.closed_at, *changed) = (now, true);
         }
         for span in spans.iter_mut().filter(|span| span.changed) {
-            let positions = &mut span.settlement.positions;
-            positions.sort_by_key(|range| range.start);
-            positions.dedup_by(|next, kept| {
-                let touches = next.start <= kept.end;
-                if touches {
-                    kept.end = kept.end.max(next.end);
-                }
-                touches
-            });
-            positions.shrink_to_fit();
+            Self::join_ranges(&mut span.settlement.positions);
         }
         spans
+    }
+
+    /// Sorts them, and joins those that touch.
+    pub fn join_ranges(positions: &mut Vec<Range<u64>>) {
+        positions.sort_by_key(|range| range.start);
+        positions.dedup_by(|next, kept| {
+            let touches = next.start <= kept.end;
+            if touches {
+                kept.end = kept.end.max(next.end);
+            }
+            touches
+        });
+        positions.shrink_to_fit();
     }
 }
 

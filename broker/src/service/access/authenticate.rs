@@ -58,8 +58,8 @@ impl Broker {
     ) -> Result<Caller> {
         // Another node may just have replaced the secret.
         self.synchronize().await?;
+        let subscription = self.find_subscription(id).await?;
         self.0.catalog.require_readable_subscription(id)?;
-        let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
         let subscription = subscription.filter(|found| proves(found)).ok_or_else(unauthenticated)?;
         Ok(Caller::new(Credential::Token(subscription)))
     }
@@ -82,8 +82,9 @@ impl Broker {
                 self.0.catalog.key(&shown.id).is_some_and(|key| key.secret() == shown.secret())
             }
             Credential::Preauthenticated(_) => true,
-            Credential::Token(shown) => (self.0.catalog.cursor(shown.id))
-                .is_some_and(|cursor| cursor.subscription().secrets.token == shown.secrets.token),
+            Credential::Token(shown) => {
+                self.current_subscription(shown).is_some_and(|now| now.secrets.token == shown.secrets.token)
+            }
         }
     }
 
@@ -98,8 +99,9 @@ impl Broker {
             caller.require(Role::Subscribe)?;
         }
         self.synchronize().await?;
+        let cursor = self.cursor(id).await?;
         self.0.catalog.require_readable_subscription(id)?;
-        let cursor = self.0.catalog.cursor(id).filter(|cursor| caller.sees(&cursor.subscription()));
+        let cursor = cursor.filter(|cursor| caller.sees(&cursor.subscription()));
         let cursor = cursor.filter(|cursor| self.may_share(caller, &cursor.subscription()));
         cursor.ok_or_else(Subscription::not_found)
     }

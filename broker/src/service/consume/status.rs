@@ -3,19 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use belfry_entity::progress;
-use sea_orm::{ColumnTrait, EntityTrait, QueryFilter};
 use tokio::task::coop::consume_budget;
 
-use crate::cursor::Status;
+use crate::cursor::{Cursor, Status};
 use crate::model::{LossCause, Result, Subscription, SubscriptionId};
 use crate::service::Broker;
-use crate::store::ROWS_PER_STATEMENT;
+use crate::store::{ROWS_PER_STATEMENT, SavedProgress, read_progress};
 
 impl Broker {
     /// The progress of a subscription that the caller has been given.
     pub async fn status(&self, subscription: &Subscription) -> Result<Status> {
-        match self.0.catalog.cursor(subscription.id) {
+        match self.cursor(subscription.id).await? {
             Some(cursor) => cursor.status().await,
             None => Ok(Status::default()),
         }
@@ -26,9 +24,10 @@ impl Broker {
         let mut statuses = Vec::with_capacity(subscriptions.len());
         for some in subscriptions.chunks(ROWS_PER_STATEMENT) {
             let ids: Vec<_> = some.iter().map(|subscription| subscription.id).collect();
-            let saved = self.saved_progress(&ids).await?;
-            for id in ids {
-                statuses.push(match self.0.catalog.cursor(id) {
+            let cursors = self.0.loader.cursors(&ids).await?;
+            let saved = self.saved_progress(&cursors).await?;
+            for (id, cursor) in ids.into_iter().zip(cursors) {
+                statuses.push(match cursor {
                     Some(cursor) => cursor.status_given(saved.get(&id)).await?,
                     None => Status::default(),
                 });
@@ -41,14 +40,17 @@ impl Broker {
     /// What other nodes have saved. Without other nodes, memory has it all.
     pub(crate) async fn saved_progress(
         &self,
-        ids: &[SubscriptionId],
-    ) -> Result<HashMap<SubscriptionId, progress::Model>> {
+        cursors: &[Option<Arc<Cursor>>],
+    ) -> Result<HashMap<SubscriptionId, SavedProgress>> {
         if !self.0.store.is_shared() {
             return Ok(HashMap::new());
         }
-        let listed = progress::Column::SubscriptionId.is_in(ids.iter().map(|id| id.hex()));
-        let rows = progress::Entity::find().filter(listed).all(&self.0.store.read).await?;
-        rows.into_iter().map(|row| Ok((SubscriptionId::from_stored(&row.subscription_id)?, row))).collect()
+        let keys: Vec<_> = cursors.iter().flatten().map(|cursor| cursor.key()).collect();
+        read_progress(&self.0.store.read, &keys)
+            .await?
+            .into_iter()
+            .map(|(id, saved)| Ok((id, saved?)))
+            .collect()
     }
 
     /// How many messages this node has found lost to a subscription since it started, by cause.
@@ -63,12 +65,6 @@ impl Broker {
 
     /// The backlog of all active subscriptions, as far as it is known without reading a log.
     pub fn total_backlog(&self) -> u64 {
-        self.0
-            .catalog
-            .cursors()
-            .iter()
-            .filter(|cursor| cursor.active().is_some())
-            .map(|cursor| cursor.known_backlog())
-            .sum()
+        self.0.catalog.backlogs().iter().map(|backlog| backlog.count).sum()
     }
 }

@@ -1,16 +1,27 @@
 //! The delivery status of one message at each subscription, put together from progress and history.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::receipts::{attempts_at, is_undelivered};
 use crate::cursor::PositionState;
 use crate::model::{
-    Caller, Delivery, DeliveryState, DeliveryStatus, MINUTE, Message, MessageId, Outcome, Result, Role,
-    Settlement, State, Subscription, Timestamp, TopicName, Transport,
+    Caller, DeadLetter, Delivery, DeliveryState, DeliveryStatus, LoggedDelivery, MINUTE, Message, MessageId,
+    Outcome, Result, Role, Settlement, State, Subscription, Timestamp, TopicName, Transport,
 };
 use crate::service::Broker;
 use crate::service::topics::message_not_found;
-use crate::store::{dead_letter_of, read_held_message, settlements_of};
+use crate::store::{dead_letter_of, deliveries_at, read_held_message, settlements_of};
+
+/// What is stored about one message at one subscription.
+#[derive(Default)]
+struct History {
+    settlements: Vec<Settlement>,
+    /// With whether it waits to be replayed.
+    dead: Option<(DeadLetter, bool)>,
+    /// Its status and its duration.
+    last_attempt: Option<(Option<i32>, Duration)>,
+}
 
 /// What is known of one message at one subscription.
 struct Evidence<'a> {
@@ -127,27 +138,26 @@ impl Broker {
             return Err(message_not_found());
         }
         let (published_at, now) = (id.published_at(), Timestamp::now());
-        let mut histories = Vec::with_capacity(subscriptions.len());
-        for subscription in subscriptions {
-            let Some(cursor) = self.0.catalog.cursor(subscription.id) else { continue };
-            let position_state = cursor.position_state(position).await?;
-            let (mut settlements, mut dead) = (Vec::new(), None);
-            if position_state == PositionState::Behind {
-                settlements = settlements_of(&self.0.store, subscription.id, position, published_at).await?;
-                dead = dead_letter_of(&self.0.store, subscription.id, position).await?;
-                if subscription.transport == Transport::Sms
-                    && is_undelivered(&attempts_at(&self.0.store.read, subscription.id, id).await?)
-                {
-                    // The provider accepted it, but that was not the end.
-                    let accepted = settlements.iter_mut().filter(|it| it.outcome == Outcome::Delivered);
-                    accepted.for_each(|settlement| settlement.outcome = Outcome::Dead);
-                }
+        let ids: Vec<_> = subscriptions.iter().map(|subscription| subscription.id).collect();
+        let mut position_states = Vec::with_capacity(ids.len());
+        for (subscription, cursor) in subscriptions.iter().zip(self.0.loader.cursors(&ids).await?) {
+            if let Some(cursor) = cursor {
+                position_states.push((subscription, cursor.position_state(position).await?));
             }
-            histories.push((subscription, position_state, settlements, dead));
+        }
+        let mut logged = deliveries_at(&self.0.store, feed.topic, position, &ids).await?;
+        let mut histories = Vec::with_capacity(subscriptions.len());
+        for (subscription, position_state) in position_states {
+            let history =
+                match logged.remove(&subscription.id).filter(|_| position_state == PositionState::Behind) {
+                    Some(delivery) => self.logged_history(subscription, delivery).await?,
+                    None => self.stored_history(subscription, id, position, position_state).await?,
+                };
+            histories.push((subscription, position_state, history));
         }
         let purged_before = self.history_purged_before().await?;
         let mut deliveries = Vec::with_capacity(histories.len());
-        for (subscription, position_state, settlements, dead) in histories {
+        for (subscription, position_state, History { settlements, dead, last_attempt }) in histories {
             let settlement =
                 settlements.iter().min_by_key(|settlement| precedence(settlement.outcome, dead.is_some()));
             let state = Evidence {
@@ -165,9 +175,52 @@ impl Broker {
             .known_state();
             let dead_letter = dead.map(|(letter, _)| letter).filter(|_| state == Some(DeliveryState::Dead));
             let time = settlement.map(|settlement| settlement.closed_at);
-            deliveries.push(DeliveryStatus { subscription: subscription.clone(), state, time, dead_letter });
+            let (subscription, (status, duration)) = (subscription.clone(), last_attempt.unzip());
+            deliveries.push(DeliveryStatus {
+                subscription,
+                state,
+                time,
+                dead_letter,
+                status: status.flatten(),
+                duration,
+            });
         }
         Ok(deliveries)
+    }
+
+    /// A delivery takes precedence over every other outcome, so only a replay can add to it.
+    async fn logged_history(&self, subscription: &Subscription, delivery: LoggedDelivery) -> Result<History> {
+        Ok(History {
+            settlements: LoggedDelivery::settlements(&[delivery]),
+            dead: dead_letter_of(&self.0.store, subscription.id, delivery.position).await?,
+            last_attempt: Some((delivery.status, delivery.duration)),
+        })
+    }
+
+    async fn stored_history(
+        &self,
+        subscription: &Subscription,
+        message: MessageId,
+        position: u64,
+        position_state: PositionState,
+    ) -> Result<History> {
+        let (store, id, mut history) = (&self.0.store, subscription.id, History::default());
+        let mut attempts = Vec::new();
+        if subscription.transport.is_push() && position_state != PositionState::Ahead {
+            attempts = attempts_at(&store.read, id, message).await?;
+            let last = attempts.iter().filter(|attempt| attempt.is_send()).max_by_key(|attempt| attempt.time);
+            history.last_attempt = last.map(|attempt| (attempt.status, attempt.duration));
+        }
+        if position_state == PositionState::Behind {
+            history.settlements = settlements_of(store, id, position, message.published_at()).await?;
+            history.dead = dead_letter_of(store, id, position).await?;
+            if subscription.transport == Transport::Sms && is_undelivered(&attempts) {
+                // The provider accepted it, but that was not the end.
+                let accepted = history.settlements.iter_mut().filter(|it| it.outcome == Outcome::Delivered);
+                accepted.for_each(|settlement| settlement.outcome = Outcome::Dead);
+            }
+        }
+        Ok(history)
     }
 }
 

@@ -34,7 +34,10 @@ impl Broker {
         id: SubscriptionId,
         mut receipt: Attempt,
     ) -> Result<Option<(Arc<Subscription>, Option<&'static str>)>> {
-        let Some(cursor) = self.look_up(|catalog| catalog.cursor(id)).await? else { return Ok(None) };
+        if self.is_deleted(id).await? {
+            return Ok(None);
+        }
+        let Some(cursor) = self.cursor(id).await? else { return Ok(None) };
         let subscription = cursor.subscription();
         receipt.position = receipt.message.position_in(subscription.topic_id);
         let undelivered = self.undelivered_message(&cursor, &receipt).await?;
@@ -102,14 +105,12 @@ impl CatalogTransaction<'_> {
         let own = Entity::find().filter(Column::SubscriptionId.eq(subscription.id.hex()));
         let last = own.order_by_desc(Column::Number).one(self.db()).await?;
         let number = last.map_or(0, |row| row.number + 1).max(receipt.time.micros() / 1000) as u64;
-        let is_send =
-            |it: &&Attempt| !matches!(it.outcome, AttemptOutcome::Received | AttemptOutcome::Undelivered);
         let letter = NewDeadLetter {
             number,
             message,
             cause: CAUSE,
             detail: storable(receipt.error.as_deref().unwrap_or_default(), 1024),
-            attempts: attempts.iter().filter(is_send).count().max(1) as u32,
+            attempts: attempts.iter().filter(|attempt| attempt.is_send()).count().max(1) as u32,
             at: receipt.time,
         };
         insert_dead_letters(&self.inner, vec![(subscription.id, &*cursor.feed, &letter)]).await?;

@@ -3,12 +3,12 @@
 //! The setting cannot say what is gone, since it may have been shorter. So a purge first stores a mark that only
 //! moves forward, and then deletes what is before it.
 
-use belfry_entity::{attempt, dead_letter, held_message, settlement};
+use belfry_entity::{attempt, dead_letter, delivery, held_message, progress_block, settlement};
 use sea_orm::{ColumnTrait, EntityTrait, QueryFilter, QueryOrder, QuerySelect};
 
 use crate::model::{DEFAULT_HISTORY_RETENTION, HELD_UNTIL_OFFSET, Result, Timestamp};
 use crate::service::Broker;
-use crate::store::{Store, delete_below, not_replaying};
+use crate::store::{Store, delete_below, not_replaying, purge_recent_deliveries};
 
 const SPACE: &str = "history";
 const MARK: &str = "purged before";
@@ -31,6 +31,8 @@ impl Broker {
         let (old, created) = (cutoff.micros(), dead_letter::Column::CreatedAt);
         let is_due = has_below::<attempt::Entity>(store, attempt::Column::CreatedAt, old).await?
             || has_below::<settlement::Entity>(store, settlement::Column::ClosedAt, old).await?
+            || has_below::<delivery::Entity>(store, delivery::Column::ClosedAt, old).await?
+            || has_below::<progress_block::Entity>(store, progress_block::Column::RecentAt, old).await?
             || has_below::<dead_letter::Entity>(store, created, old).await?;
         // The mark by default moves with time, and would pass over history that is kept for longer.
         let must_fix =
@@ -44,6 +46,8 @@ impl Broker {
         if is_due {
             delete_below::<attempt::Entity>(store, attempt::Column::CreatedAt, old, None).await?;
             delete_below::<settlement::Entity>(store, settlement::Column::ClosedAt, old, None).await?;
+            delete_below::<delivery::Entity>(store, delivery::Column::ClosedAt, old, None).await?;
+            purge_recent_deliveries(store, cutoff).await?;
             // A dead letter that waits for replay has been given as long again, with its message.
             let count = delete_below::<dead_letter::Entity>(store, created, old, Some(not_replaying()))
                 .await?

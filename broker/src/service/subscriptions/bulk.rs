@@ -56,7 +56,7 @@ impl Broker {
         let topic = self.subscribable_topic(caller, topic).await?;
         // The database does not know yet of the failures of the last moment. Their cursors are loaded.
         let mut unsaved = BTreeSet::new();
-        for cursor in self.0.catalog.cursors_of(topic.id) {
+        for cursor in self.0.catalog.loaded_of(topic.id) {
             if cursor.has_waits(None)? {
                 unsaved.insert(cursor.subscription().id);
             }
@@ -88,11 +88,12 @@ impl Broker {
         if ids.is_empty() {
             return Ok(0);
         }
-        let (saved, mut pushed, mut count) = (self.saved_progress(ids).await?, Vec::new(), 0);
-        for &id in ids {
+        let cursors = self.0.loader.cursors(ids).await?;
+        let (saved, mut pushed, mut count) = (self.saved_progress(&cursors).await?, Vec::new(), 0);
+        for cursor in cursors.into_iter().flatten() {
             consume_budget().await;
-            let Some(cursor) = self.0.catalog.cursor(id) else { continue };
             let one = cursor.subscription();
+            let id = one.id;
             let is_wanted = one.state() == State::Active && transport.is_none_or(|it| it == one.transport);
             if !(is_wanted && caller.sees(&one) && self.may_share(caller, &one)) {
                 continue;

@@ -27,7 +27,7 @@ impl Broker {
         if let Some(recipient) = self.recipient_of(token).await? {
             return Ok((self.as_seen_by(&recipient, id).await?, Link::Unsubscribe));
         }
-        let subscription = self.0.catalog.cursor(id).ok_or_else(link_not_found)?.subscription();
+        let subscription = self.find_subscription(id).await?.ok_or_else(link_not_found)?;
         let link = subscription.check_link(token)?;
         Ok((subscription, link))
     }
@@ -36,7 +36,7 @@ impl Broker {
     async fn recipient_of(&self, token: &str) -> Result<Option<Recipient>> {
         let id = link_subject(token)?;
         self.synchronize().await?;
-        match self.0.catalog.cursor(id).map(|cursor| cursor.subscription()) {
+        match self.find_subscription(id).await? {
             Some(subscription) if subscription.is_left_by(token) => Ok(subscription.recipient()),
             _ => self.past_recipient(token).await,
         }
@@ -50,7 +50,7 @@ impl Broker {
             subscription.fingerprint() == Some(recipient.fingerprint())
                 && (subscription.state() == State::Cancelled) == opt_out.is_some()
         };
-        let subscription = self.0.catalog.cursor(id).map(|cursor| cursor.subscription()).filter(fits);
+        let subscription = self.find_subscription(id).await?.filter(fits);
         Ok(subscription.unwrap_or_else(|| Arc::new(recipient.stand_in(id, opt_out))))
     }
 

@@ -27,6 +27,8 @@ const SEARCHES_PER_TRANSACTION: usize = 8;
 type Outcome = Result<(Arc<Subscription>, bool)>;
 /// By their place in the batch.
 type Outcomes = BTreeMap<usize, Outcome>;
+/// Where existing subscriptions have yet to start, by their identity.
+type KnownStarts = HashMap<Arc<str>, Option<Start>>;
 
 /// A request that has passed the checks which need no transaction.
 struct Request<'a> {
@@ -112,10 +114,10 @@ impl Broker {
         if let Some(first) = requests.first() {
             let topic = self.open_topic(caller, topic, &first.new.missing).await?;
             requests.iter_mut().for_each(|request| request.identify(&topic));
-            let is_batch = requests.len() > 1;
+            let (is_batch, known) = (requests.len() > 1, self.known_starts(&topic, &requests).await?);
             while !requests.is_empty() {
                 let _turn = if is_batch { self.0.batch_turns.acquire().await.ok() } else { None };
-                let group = self.take_group(&mut requests);
+                let group = Self::take_group(&mut requests, &known);
                 Box::pin(self.write_group(caller, key, &topic, group, &mut outcomes)).await?;
             }
         }
@@ -152,7 +154,7 @@ impl Broker {
     }
 
     /// Takes at least one. A request for the same subscription as an earlier one stays, to be its repeat.
-    fn take_group<'a>(&self, requests: &mut Vec<Request<'a>>) -> Group<'a> {
+    fn take_group<'a>(requests: &mut Vec<Request<'a>>, known: &KnownStarts) -> Group<'a> {
         let (mut group, mut seen, mut searches) = (Group::default(), HashSet::new(), 0);
         for request in std::mem::take(requests) {
             let is_full = group.requests.len() == PER_TRANSACTION || searches == SEARCHES_PER_TRANSACTION;
@@ -161,7 +163,7 @@ impl Broker {
                 continue;
             }
             seen.extend(request.identities.iter().cloned());
-            if let Some(start) = self.expected_start(&request).filter(|start| !group.starts.contains(start)) {
+            if let Some(start) = request.expected_start(known).filter(|start| !group.starts.contains(start)) {
                 searches += usize::from(matches!(start, Start::Time(_)));
                 group.starts.push(start);
             }
@@ -170,12 +172,15 @@ impl Broker {
         group
     }
 
-    /// A guess from memory, which the transaction does not depend on.
-    fn expected_start(&self, Request { new, identities, .. }: &Request) -> Option<Start> {
-        let known = identities.iter().find_map(|identity| self.0.catalog.cursor_by_identity(identity));
-        let known = known.map(|cursor| cursor.subscription()).filter(|known| known.state() != State::Expired);
-        let start = known.map_or(Some(new.start), |known| known.lifecycle.start);
-        start.filter(|_| new.update.confirms(new.transport))
+    /// Only a log on JetStream is asked for starts before the transaction, so only there do they have to be known.
+    async fn known_starts(&self, topic: &Topic, requests: &[Request<'_>]) -> Result<KnownStarts> {
+        if !topic.feed.is_remote() {
+            return Ok(KnownStarts::new());
+        }
+        let identities = requests.iter().flat_map(|request| request.identities.clone()).collect();
+        let known = Box::pin(self.cursors_by_identity(identities)).await?;
+        let live = known.iter().map(|cursor| cursor.subscription()).filter(|it| it.state() != State::Expired);
+        Ok(live.filter_map(|it| Some((it.identity.clone()?, it.lifecycle.start))).collect())
     }
 
     fn draft(&self, id: SubscriptionId, topic: &Topic, key: &Key, request: &Request) -> Result<Draft> {
@@ -194,9 +199,8 @@ impl Broker {
         Group { requests, starts }: Group<'_>,
         outcomes: &mut Outcomes,
     ) -> Result<()> {
-        let neighbour = SubscriptionId::random();
-        let drafts: Vec<_> =
-            requests.iter().map(|request| self.draft(neighbour.random_near(), topic, key, request)).collect();
+        let numbered = requests.iter().zip(SubscriptionId::random_neighbours());
+        let drafts: Vec<_> = numbered.map(|(request, id)| self.draft(id, topic, key, request)).collect();
         let identities: Vec<_> = requests.iter().flat_map(|request| request.identities.clone()).collect();
 
         let mut transaction = self.begin_change_starting(topic.id, starts).await?;
@@ -258,6 +262,14 @@ impl Broker {
 }
 
 impl Request<'_> {
+    /// A guess, which the transaction does not depend on.
+    fn expected_start(&self, known: &KnownStarts) -> Option<Start> {
+        let known = self.identities.iter().find_map(|identity| known.get(identity.as_str()));
+        known
+            .map_or(Some(self.new.start), |start| *start)
+            .filter(|_| self.new.update.confirms(self.new.transport))
+    }
+
     fn identify(&mut self, topic: &Topic) {
         let new = &self.new;
         let prints = self.endpoint.as_ref().map_or(vec![None], |endpoint| {

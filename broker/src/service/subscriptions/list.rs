@@ -18,11 +18,8 @@ impl Broker {
         caller: &Caller,
         topic: Option<&TopicName>,
     ) -> Result<Vec<Arc<Subscription>>> {
-        let topic = self.topic_to_list(caller, topic).await?;
-        let mut subscriptions = self.0.catalog.subscriptions(caller.project(), topic);
-        subscriptions.retain(|subscription| self.is_listed_for(caller, subscription));
-        subscriptions.sort_unstable_by_key(|subscription| (subscription.created_at, subscription.id));
-        Ok(subscriptions)
+        let query = SubscriptionQuery { topic, ..SubscriptionQuery::default() };
+        self.subscription_page(caller, query, usize::MAX, |_| true).await
     }
 
     /// The first `most` that the caller may see, that match the query, and that `keep` accepts. `keep` is
@@ -45,7 +42,7 @@ impl Broker {
             && let Some(ids) = list.next(&self.0.store.read, to_read).await?
         {
             // One that is set aside is in the table, but not in the catalog.
-            let found = ids.into_iter().filter_map(|id| self.current_subscription(id));
+            let found = self.0.loader.cursors(&ids).await?.into_iter().flatten().map(|it| it.subscription());
             let matching =
                 found.filter(|it| self.is_listed_for(caller, it) && query.has_state_of(it) && keep(it));
             let room = most - page.len();

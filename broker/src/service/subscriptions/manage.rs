@@ -48,8 +48,8 @@ impl Broker {
             }
         };
         self.synchronize().await?;
-        identity
-            .and_then(|identity| self.0.catalog.cursor_by_identity(&identity))
+        self.cursor_by_name(identity.ok_or_else(Subscription::not_found)?)
+            .await?
             .map(|cursor| cursor.subscription())
             .filter(|subscription| caller.sees(subscription) && subscription.state() != State::Expired)
             .filter(|subscription| self.may_share(caller, subscription))
@@ -58,7 +58,11 @@ impl Broker {
 
     /// For a token that is no longer valid: whether that is because its subscription is gone.
     pub async fn is_deleted(&self, id: SubscriptionId) -> Result<bool> {
-        Ok(self.look_up(|catalog| catalog.cursor(id)).await?.is_none())
+        if self.cursor(id).await?.is_some() {
+            return Ok(false);
+        }
+        self.synchronize().await?;
+        Ok(self.cursor(id).await?.is_none())
     }
 
     /// Returns the subscription as it was, or None if there is none with this id.
@@ -69,7 +73,9 @@ impl Broker {
     ) -> Result<Option<Arc<Subscription>>> {
         let subscription = match self.authorize(caller, id, Need::Use).await {
             Ok(cursor) => cursor.subscription(),
-            Err(error) if error.code == Code::SubscriptionNotFound && self.0.catalog.cursor(id).is_none() => {
+            Err(error)
+                if error.code == Code::SubscriptionNotFound && !self.0.catalog.has_subscription(id) =>
+            {
                 return Ok(None);
             }
             Err(error) => return Err(error),
@@ -177,11 +183,15 @@ impl Broker {
         if position > head {
             return Err(Error::invalid(format!("`position` is beyond the topic's end, which is {head}.")));
         }
-        cursor.seek(position).await?;
-        // For this node's followers, and for the other nodes.
-        let mut transaction = self.begin_change().await?;
-        transaction.changed(Change::Subscription(id));
-        transaction.commit().await?;
+        let broker = self.clone();
+        self.detached(async move {
+            cursor.seek(position).await?;
+            // For this node's followers, and for the other nodes.
+            let mut transaction = broker.begin_change().await?;
+            transaction.changed(Change::Subscription(id));
+            transaction.commit().await
+        })
+        .await?;
         Ok(subscription)
     }
 

@@ -20,7 +20,7 @@ impl Broker {
         let (subscription, Link::Read { position }) = self.open_link(token).await? else {
             return Err(link_not_found());
         };
-        let feed = self.0.catalog.cursor(subscription.id).ok_or_else(link_not_found)?.feed.clone();
+        let feed = self.cursor(subscription.id).await?.ok_or_else(link_not_found)?.feed.clone();
         self.see_latest(&feed).await?;
         let cutoff = feed.cutoff_for(&subscription, Timestamp::now());
         let message = match feed.get(position).await?.filter(|message| message.published_at >= cutoff) {

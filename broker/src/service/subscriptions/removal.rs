@@ -26,9 +26,12 @@ impl CatalogTransaction<'_> {
             return Ok(());
         }
         let (mut labels, mut emailed) = (HashMap::<TopicId, Option<TopicLabel>>::new(), Vec::new());
-        let mut loaded = ids.to_vec();
+        // Whoever has deleted a row that is not found has announced that.
+        let mut loaded = Vec::new();
         for (id, row) in read_rows::<_, String>(self.db(), with_ids(ids).lock_exclusive(), Column::Id).await?
         {
+            let own = id.as_deref().and_then(SubscriptionId::from_hex);
+            loaded.extend(own);
             let row = match row {
                 Ok(row) => row,
                 Err(error) => {
@@ -37,6 +40,9 @@ impl CatalogTransaction<'_> {
                 }
             };
             let topic = TopicId(row.topic_id);
+            if let Some(id) = own {
+                self.forget_position(topic, id);
+            }
             let label = match labels.get(&topic) {
                 Some(label) => label.clone(),
                 None => self.broker.label_of(self.db(), topic).await?,
@@ -45,8 +51,7 @@ impl CatalogTransaction<'_> {
             let Some(label) = label else { continue };
             // Every node drops these together with their topic.
             if label.is_deleted {
-                let own = SubscriptionId::from_hex(&row.id);
-                loaded.retain(|id| Some(*id) != own);
+                loaded.pop_if(|id| Some(*id) == own);
             }
             if row.transport.parse().is_ok_and(is_sent_unsubscribe_links) {
                 match label.decode(row, &self.broker.0.sealer) {

@@ -18,7 +18,7 @@ impl Broker {
     ) -> Result<()> {
         // Checked first from memory, so that a guess never reaches the writer.
         self.synchronize().await?;
-        let known = self.0.catalog.cursor(id).map(|cursor| cursor.subscription());
+        let known = self.find_subscription(id).await?;
         let known = known
             .filter(|known| (&*known.format, &*known.project, &*known.topic) == (format.name, project, topic))
             .ok_or_else(Subscription::not_found)?;

@@ -1,11 +1,11 @@
-//! The figures that a scrape of the metrics asks for. It walks the subscriptions in memory, and makes a
+//! The figures that a scrape of the metrics asks for. It counts in memory, and makes a
 //! bounded number of queries within a bounded time, so it answers while the database does not.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::catalog::Change;
+use crate::catalog::{Backlog, Change};
 use crate::log::Feed;
 use crate::model::{Result, State, SubscriptionId, Timestamp, TopicId};
 use crate::service::Broker;
@@ -21,6 +21,8 @@ const LOOKUPS: usize = 32;
 pub struct Census {
     /// The number of subscriptions per state, by the state's name.
     pub subscriptions: BTreeMap<&'static str, u64>,
+    /// How many of them this node has in memory.
+    pub loaded_subscriptions: u64,
     /// The age of the oldest message that an active subscription has not settled.
     pub backlog_age: Duration,
     /// None if the database did not answer.
@@ -58,13 +60,11 @@ impl Broker {
         }
         let mut subscriptions: BTreeMap<_, _> = State::WORDS.iter().map(|state| (*state, 0)).collect();
         let mut backlogs: BTreeMap<TopicId, (Arc<Feed>, u64)> = BTreeMap::new();
-        for cursor in self.0.catalog.cursors() {
-            *subscriptions.entry(cursor.subscription_state().as_str()).or_default() += 1;
-            if let Some(start) = cursor.active().and_then(|_| cursor.backlog_start()) {
-                let (_, least) =
-                    backlogs.entry(cursor.feed.topic).or_insert_with(|| (cursor.feed.clone(), start));
-                *least = start.min(*least);
-            }
+        subscriptions
+            .extend(self.0.catalog.counts_by_state().into_iter().map(|(state, n)| (state.as_str(), n)));
+        for Backlog { feed, start, .. } in self.0.catalog.backlogs() {
+            let (_, least) = backlogs.entry(feed.topic).or_insert((feed, start));
+            *least = start.min(*least);
         }
         memory.starts.retain(|topic, (start, _)| backlogs.get(topic).is_some_and(|(_, now)| now == start));
         attempt("finding the backlog's age", date_backlogs(&backlogs, &mut memory)).await;
@@ -75,6 +75,7 @@ impl Broker {
         drop(memory);
         Census {
             subscriptions,
+            loaded_subscriptions: self.0.catalog.loaded_count() as u64,
             backlog_age: now.since(oldest.unwrap_or(now)),
             database_bytes: attempt("measuring the database", database_bytes(&self.0.store.read.connection))
                 .await,
@@ -83,12 +84,7 @@ impl Broker {
 
     /// A consumer may have settled on another node messages that this node still counts as its backlog.
     async fn refresh_consumers(&self, memory: &mut CensusMemory) -> Result<()> {
-        let cursors = self.0.catalog.cursors().into_iter();
-        let behind = cursors.filter_map(|cursor| {
-            let consumer = cursor.active().filter(|subscription| !subscription.transport.is_push())?;
-            cursor.backlog_start().map(|_| consumer.id)
-        });
-        let mut behind: Vec<_> = behind.collect();
+        let mut behind = self.0.catalog.consumers_behind();
         behind.sort_unstable();
         let ids = in_turn(&behind, memory.last_consumer, ROWS_PER_STATEMENT);
         memory.last_consumer = ids.last().copied();

@@ -89,7 +89,8 @@ impl Member {
         if !was_fresh {
             tracing::info!("in touch with the database again");
             self.steady_since = None;
-            self.broker.0.catalog.cursors().iter().for_each(|cursor| cursor.resume());
+            self.broker.0.catalog.all_loaded().iter().for_each(|cursor| cursor.resume());
+            self.broker.0.catalog.resume_idle();
             self.broker.0.followers.wake_all();
             self.broker.0.notices.notify_one();
         }

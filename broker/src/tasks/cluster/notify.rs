@@ -66,7 +66,7 @@ async fn receive(broker: &Broker, cluster: &Cluster) -> Result<()> {
     listener.eager_reconnect(false);
     within(PING_AFTER, listener.listen(CHANNEL).map_err(lost)).await?;
     // Long polls may have missed something while nobody listened.
-    broker.0.catalog.cursors().iter().for_each(|cursor| cursor.wake_consumers());
+    broker.0.catalog.all_loaded().iter().for_each(|cursor| cursor.wake_consumers());
     loop {
         let Ok(received) = tokio::time::timeout(PING_AFTER, listener.try_recv()).await else {
             within(PING_AFTER, listener.execute("SELECT 1").map_err(lost)).await?;
@@ -89,7 +89,7 @@ async fn receive(broker: &Broker, cluster: &Cluster) -> Result<()> {
                 topic.feed.observe(Bounds { first: 0, head });
             }
         }
-        for cursor in message.consumers.into_iter().filter_map(|id| broker.0.catalog.cursor(id)) {
+        for cursor in message.consumers.into_iter().filter_map(|id| broker.0.catalog.loaded(id)) {
             cursor.wake_consumers();
         }
     }

@@ -5,20 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use belfry_entity::{node, progress, shard};
-use sea_orm::{ColumnTrait, ConnectionTrait, EntityTrait, QueryFilter};
+use belfry_entity::{node, shard};
+use sea_orm::{ConnectionTrait, EntityTrait};
 
 use crate::catalog::Change;
 use crate::cursor::Cursor;
-use crate::model::{Result, SubscriptionId};
+use crate::model::Result;
 use crate::service::{Broker, Cluster, sql};
-use crate::store::ROWS_PER_STATEMENT;
+use crate::store::{ROWS_PER_STATEMENT, read_progress};
 use crate::sync::Shard;
 
 /// How long a shard that is being handed over waits for its sends. Sends that finish later are repeated by
 /// the next holder.
 const HANDOVER_WAIT: Duration = Duration::from_secs(3);
-/// Taking a shard reads its progress, and a heartbeat must not outlast the node lease.
+/// Taking a shard reads the progress of its loaded cursors, and a heartbeat must not outlast the node lease.
 const SUBSCRIPTIONS_PER_HEARTBEAT: usize = 50_000;
 
 /// How many shards `node` should hold. `workers` are in the same order on every node.
@@ -51,7 +51,7 @@ impl ShardBalancer {
     }
 
     fn cursors(&self, shards: &BTreeSet<Shard>) -> Vec<Arc<Cursor>> {
-        let mut cursors = if shards.is_empty() { Vec::new() } else { self.broker.0.catalog.cursors() };
+        let mut cursors = if shards.is_empty() { Vec::new() } else { self.broker.0.catalog.all_loaded() };
         cursors.retain(|cursor| cursor.is_pushed() && shards.contains(&cursor.shard));
         cursors
     }
@@ -83,7 +83,7 @@ impl ShardBalancer {
 
         let free = rows.iter().filter(|row| row.node_id.is_none()).count();
         let wanted = share.saturating_sub(held).min(free);
-        let per_shard = self.broker.0.catalog.cursor_count() / usize::from(Shard::COUNT) + 1;
+        let per_shard = self.broker.0.catalog.loaded_count() / usize::from(Shard::COUNT) + 1;
         let taking = wanted.min((SUBSCRIPTIONS_PER_HEARTBEAT / per_shard).max(1));
         self.wanting = taking < wanted;
         if taking > 0 {
@@ -115,14 +115,20 @@ impl ShardBalancer {
     }
 
     async fn take_over(&self, gained: &BTreeMap<Shard, i64>) -> Result<()> {
+        if gained.is_empty() {
+            return Ok(());
+        }
+        // A load that is under way may have read progress from before the last holder's last save.
+        self.broker.0.catalog.finish_loads().await;
         let cursors = self.cursors(&gained.keys().copied().collect());
         for chunk in cursors.chunks(ROWS_PER_STATEMENT) {
-            let ids = chunk.iter().map(|cursor| cursor.subscription().id.hex());
-            let rows = progress::Entity::find().filter(progress::Column::SubscriptionId.is_in(ids));
-            let mut unreadable = Vec::new();
-            for row in rows.all(&self.cluster.pool).await? {
-                let id = SubscriptionId::from_stored(&row.subscription_id)?;
-                if self.broker.0.catalog.cursor(id).is_some_and(|cursor| cursor.inherit(&row).is_err()) {
+            let keys: Vec<_> = chunk.iter().map(|cursor| cursor.key()).collect();
+            let (mut saved, mut unreadable) = (read_progress(&self.cluster.pool, &keys).await?, Vec::new());
+            for (cursor, (_, id)) in chunk.iter().zip(keys) {
+                if saved
+                    .remove(&id)
+                    .is_some_and(|saved| saved.and_then(|saved| cursor.inherit(&saved)).is_err())
+                {
                     unreadable.push(Change::Subscription(id));
                 }
             }
@@ -137,10 +143,10 @@ impl ShardBalancer {
         }
         // Asked again, to include any that were made meanwhile.
         self.cursors(&gained.keys().copied().collect()).iter().for_each(|cursor| cursor.resume());
-        if !gained.is_empty() {
-            // Its last holder may also have died with notices claimed.
-            self.broker.0.notices.notify_one();
-        }
+        self.broker.0.catalog.resume_idle();
+        self.broker.0.catalog.wake_parked(|shard| gained.contains_key(&shard));
+        // Its last holder may also have died with notices claimed.
+        self.broker.0.notices.notify_one();
         Ok(())
     }
 

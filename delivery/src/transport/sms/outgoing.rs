@@ -60,7 +60,7 @@ fn request(to: &Recipient, id: MessageId, text: String) -> SmsRequest {
     let (broker, then, state) = (to.context.broker.clone(), to.subscription.clone(), to.subscription.state());
     let unchanged = move || {
         broker
-            .current_subscription(then.id)
+            .current_subscription(&then)
             .is_some_and(|now| now.state() == state && now.endpoint == then.endpoint)
     };
     SmsRequest { consent: Some(Arc::new(unchanged)), ..sms.into() }

@@ -71,11 +71,13 @@ async fn recall(context: &Context, receipt: &Receipt) -> Result<Option<Sent>> {
         let mut found = Vec::new();
         for (index, key) in keys.iter().enumerate() {
             let sent = broker.record::<String>(SENT, key).await?.as_deref().and_then(parse_reference);
-            let fits = |(_, id): &Sent| match &receipt.to {
-                Some(to) => broker.current_subscription(*id).is_some_and(|it| is_sent_to(&it, to)),
-                None => true,
+            let fits = match (sent, &receipt.to) {
+                (Some((_, id)), Some(to)) => {
+                    broker.find_subscription(id).await?.is_some_and(|it| is_sent_to(&it, to))
+                }
+                _ => true,
             };
-            found.extend(sent.filter(fits).map(|sent| (index > 0, sent)));
+            found.extend(sent.filter(|_| fits).map(|sent| (index > 0, sent)));
         }
         let Some(&(converted, first)) = found.first() else { continue };
         let converts = broker.record(CONVERTS_IDS, provider).await?.unwrap_or(false);

@@ -82,6 +82,11 @@ impl Limits {
 }
 
 impl SendLimits {
+    /// The same for all that are sending to one host.
+    pub fn host_key(&self) -> usize {
+        self.host.as_ref().map_or(0, |host| Arc::as_ptr(host).addr())
+    }
+
     /// Waits for the permits for one send. The host's comes first, so that waiting for a crowded host
     /// takes nothing from the others.
     pub async fn acquire(&self, health: Health) -> [Option<SemaphorePermit<'_>>; 2] {

@@ -1,8 +1,10 @@
 //! The worker pool.
 //!
 //! A subscription with something to send has a worker: one task, which runs all its sends. An idle
-//! subscription has none. Workers share only the limits on sends in flight, and the providers' queues.
+//! subscription has none, and neither has one that must wait for long. Workers share only the limits on their
+//! number and on sends in flight, and the providers' queues.
 
+mod admission;
 mod limits;
 mod notices;
 mod queueing;
@@ -15,20 +17,24 @@ mod worker;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join;
+use futures_util::future::join3;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio_util::sync::CancellationToken;
 
+use self::admission::Admission;
 use self::limits::Limits;
 use crate::outbound::Outbound;
 
 /// How long to wait before going back to a database that has just failed.
 const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
+/// A worker that starts beside more than this many does not wait for more to do.
+const MOST_LINGERING: usize = 4096;
 
 struct Shared {
     outbound: Arc<Outbound>,
     limits: Limits,
+    admission: Arc<Admission>,
     /// Limits the total bytes of the batches that are waiting to fill.
     filling: Arc<Semaphore>,
     /// No new send starts once this is cancelled.
@@ -42,13 +48,14 @@ pub struct Pool {
 
 impl Pool {
     pub fn start(outbound: Arc<Outbound>) -> Self {
-        let limits = Limits::new(
-            outbound.context.settings.max_in_flight,
-            outbound.context.settings.max_in_flight_per_host,
-        );
+        let settings = &outbound.context.settings;
+        let (overall, per_host) = (settings.max_in_flight, settings.max_in_flight_per_host);
+        let limits = Limits::new(overall, per_host);
+        let admission = Admission::new(outbound.context.broker.clone(), overall, per_host);
         let filling =
             Arc::new(Semaphore::new(outbound.context.settings.buffer_bytes.min(Semaphore::MAX_PERMITS)));
-        let shared = Arc::new(Shared { outbound, limits, filling, stopping: CancellationToken::new() });
+        let shared =
+            Arc::new(Shared { outbound, limits, admission, filling, stopping: CancellationToken::new() });
         Self { task: tokio::spawn(dispatch(shared.clone())), shared }
     }
 
@@ -66,14 +73,17 @@ impl Pool {
 async fn dispatch(shared: Arc<Shared>) {
     let mut workers = JoinSet::new();
     workers.spawn(notices::run(shared.clone()));
-    let (outbound, stopping) = (shared.outbound.clone(), shared.stopping.clone());
+    let upkeep = shared.clone();
     workers.spawn(async move {
-        stopping.run_until_cancelled(join(outbound.receive(), outbound.context.providers.run())).await;
+        let Shared { outbound, admission, stopping, .. } = &*upkeep;
+        let providers = &outbound.context.providers;
+        stopping.run_until_cancelled(join3(outbound.receive(), providers.run(), admission.run())).await;
     });
     loop {
         tokio::select! {
             cursor = shared.outbound.context.broker.next_ready() => {
-                workers.spawn(worker::run(shared.clone(), cursor));
+                let may_linger = !cursor.is_transient() && workers.len() < MOST_LINGERING;
+                workers.spawn(worker::run(shared.clone(), cursor, may_linger));
             }
             Some(ended) = workers.join_next() => report_panic(ended),
             () = shared.stopping.cancelled() => break,

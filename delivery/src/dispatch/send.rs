@@ -73,7 +73,7 @@ impl Route {
         self.record(&taken, &sent);
         let signal = if sent.report().is_delivered() {
             self.cursor.forget_failures();
-            self.settle(taken, sent.report());
+            self.settle(taken, &sent);
             Signal::Success { took: sent.took }
         } else {
             Box::pin(self.settle_failure(taken, &sent)).await
@@ -153,7 +153,7 @@ impl Route {
         let first_tries = taken.iter().filter(|taken| taken.attempt == 1).count();
         let blamed = matches!(report.verdict, Verdict::Retry { .. }) && blame == Blame::Recipient;
         let lasting = if blamed { self.note_failure(&taken, Timestamp::now()) } else { None };
-        self.settle(taken, report);
+        self.settle(taken, sent);
         if report.verdict == Verdict::Gone {
             suspension::give_up(context, subscription, report).await;
         } else if let Some(since) = lasting {
@@ -205,7 +205,7 @@ impl Route {
         self.cursor.report(taken, Disposition::Dead { cause, detail });
     }
 
-    /// Adds the send to the history, unless it is a plain success at the first try. A batch gets one row.
+    /// Gives the send a row in the history, unless it is a plain success at the first try. A batch gets one row.
     fn record(&self, taken: &[Taken], sent: &Sent) {
         let report = sent.report();
         let Some(Taken { message, attempt, .. }) = taken.first().filter(|_| !report.is_withdrawn()) else {
@@ -222,7 +222,8 @@ impl Route {
         }
     }
 
-    fn settle(&self, taken: Vec<Taken>, report: &Report) {
+    fn settle(&self, taken: Vec<Taken>, sent: &Sent) {
+        let (report, has_own_row) = (sent.report(), self.subscription().transport.spec().save_each_send);
         let (metrics, now) = (&self.destination.to.context.metrics, Timestamp::now());
         let jitter = if report.is_delivered() { 0.0 } else { rand::random() };
         for taken in taken {
@@ -236,7 +237,11 @@ impl Route {
                 Disposition::Dead { cause, .. } => metrics.dead_lettered(cause),
                 Disposition::Retry(_) | Disposition::Untried => {}
             }
-            self.cursor.report(taken, disposition);
+            if disposition == Disposition::Delivered && !has_own_row {
+                self.cursor.report_delivered(taken, report.status, sent.took);
+            } else {
+                self.cursor.report(taken, disposition);
+            }
         }
     }
 }

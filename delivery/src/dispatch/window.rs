@@ -95,6 +95,11 @@ impl SendWindow {
         self.failures >= FAILURES_BEFORE_PROBING
     }
 
+    /// Whether it would send sooner if it were forgotten.
+    pub fn is_backing_off(&self) -> bool {
+        self.failures > 0 || self.refused > 0
+    }
+
     pub fn allowance(&self, in_flight: usize, most: usize, now: Instant) -> Allowance {
         let window = if self.is_probing() { 1 } else { self.size.min(most) };
         match self.not_before.max(self.paused_until) {

@@ -41,9 +41,11 @@ impl<T> Group<T> {
         (queue..self.providers.len()).find(|index| self.providers[*index].breaker.is_closed())
     }
 
-    pub fn queue_length(&self, provider: usize) -> usize {
+    /// `outside` more wait to enter the first queue.
+    pub fn queue_length(&self, provider: usize, outside: usize) -> usize {
         let waits = |queue: &usize| self.target(*queue).unwrap_or(*queue) == provider;
-        (0..self.queues.len()).filter(waits).map(|queue| self.queues[queue].len()).sum()
+        let length = |queue: usize| self.queues[queue].len() + if queue == 0 { outside } else { 0 };
+        (0..self.queues.len()).filter(waits).map(length).sum()
     }
 
     /// Sends that are failing over go first, because they already hold their message.

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
+use std::sync::atomic::AtomicIsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -26,6 +28,8 @@ pub(crate) struct ProviderQueue {
     unsaved: Vec<Arc<Semaphore>>,
     broker: Broker,
     timer: Arc<Timer>,
+    /// How many subscriptions wait for room in the queue.
+    outside: AtomicIsize,
 }
 
 struct Inner {
@@ -43,7 +47,7 @@ impl ProviderQueue {
         let unsaved = providers.iter().map(room).collect();
         let inner =
             Inner { group: Group::new(providers, now), armed: None, notice_room: NoticeRoom::new(now) };
-        Arc::new(Self { inner: inner.into(), unsaved, broker, timer })
+        Arc::new(Self { inner: inner.into(), unsaved, broker, timer, outside: AtomicIsize::new(0) })
     }
 
     pub fn enter(self: &Arc<Self>, lane: Lane, subscription: SubscriptionId) -> Ticket {
@@ -52,6 +56,10 @@ impl ProviderQueue {
 
     pub fn is_empty(&self) -> bool {
         self.inner.lock().group.queues.iter().all(|queue| queue.is_empty())
+    }
+
+    pub fn count_outside(&self, change: isize) {
+        self.outside.fetch_add(change, Relaxed);
     }
 
     fn enter_at(self: &Arc<Self>, first: usize, lane: Lane, subscription: SubscriptionId) -> Ticket {
@@ -91,7 +99,7 @@ impl ProviderQueue {
                     transport,
                     name: provider.spec.name.clone(),
                     breaker: provider.breaker.state(),
-                    queue_length: group.queue_length(index),
+                    queue_length: group.queue_length(index, self.outside.load(Relaxed).unsigned_abs()),
                     in_flight: provider.pace.in_flight,
                     rate: provider.pace.measured_rate(now),
                     rate_limit: provider.pace.limit(now),

@@ -1,39 +1,40 @@
 //! The worker of one subscription: takes what its send window allows, and runs those sends concurrently.
 
+mod batch;
+mod plan;
+mod rest;
+
 use std::sync::Arc;
 use std::time::Duration;
 
-use belfry_broker::{
-    Cursor, Disposition, Health, Result, Source, State, Subscription, Taken, Timestamp, rate_quota,
-};
+use belfry_broker::{Cursor, Disposition, Health, Result, State, Subscription, Taken, Timestamp, rate_quota};
 use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, RateLimiter};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
+use self::plan::Plan;
+use self::rest::Rest;
+use super::admission::Slot;
 use super::send::Route;
-use super::window::{Allowance, SendWindow, Signal};
+use super::window::{SendWindow, Signal};
 use super::{PAUSE_AFTER_FAULT, Shared, queueing};
 use crate::outbound::Destination;
 use crate::provider::Permit;
 
-/// How long an idle worker stays, so that a slow stream does not start one task per message.
-const LINGER: Duration = Duration::from_secs(2);
 /// The burst that a rate limit allows. A timer is too coarse to space fast sends one by one.
 const RATE_BURST: Duration = Duration::from_millis(20);
-/// A batch goes out once it holds this much data.
-const BATCH_BYTES: usize = 8 << 20;
-/// Waits are by the wall clock, which may be stepped.
-const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// What is kept for the subscription's next worker.
 #[derive(Default)]
 struct WorkerState {
     window: SendWindow,
-    limiter: Option<(f64, DefaultDirectRateLimiter)>,
+    limiter: Option<Box<(f64, DefaultDirectRateLimiter)>>,
+    /// The route's `since`, if the last worker left while it had work.
+    sending_since: Option<Timestamp>,
 }
 
 struct Worker {
@@ -49,21 +50,15 @@ struct Worker {
     paused_until: Option<Instant>,
     /// The provider's permit for the next send.
     permit: Option<Box<Permit>>,
+    /// Held while it sends, or waits for a permit to.
+    slot: Option<Slot>,
+    may_linger: bool,
+    stopping: CancellationToken,
 }
 
 type Taking = BoxFuture<'static, Result<Vec<Taken>>>;
 
-enum Plan {
-    /// Until the provider gives a permit.
-    Queue,
-    Take(Taking),
-    SendBatch,
-    Sleep(Instant),
-    /// Until the cursor is woken or a send ends.
-    Wait,
-}
-
-pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
+pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>, may_linger: bool) {
     let state = cursor.recall().unwrap_or_default();
     let (stopping, wakeup) = (shared.stopping.child_token(), cursor.clone());
     let mut worker = Worker {
@@ -75,6 +70,9 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
         filling: None,
         paused_until: None,
         permit: None,
+        slot: None,
+        may_linger,
+        stopping: stopping.clone(),
     };
     let mut sending = FuturesUnordered::new();
     let mut taking: Option<Taking> = None;
@@ -85,9 +83,10 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
         if worker.follow_changes() {
             (queued, worker.permit) = (None, None);
         }
-        let mut wake = None;
+        let (mut wake, mut gives_way, mut is_lingering) = (None, false, false);
         if taking.is_none() {
-            match worker.plan(sending.len()) {
+            match worker.plan(sending.len(), queued.is_some()) {
+                Plan::GiveWay => gives_way = true,
                 Plan::Queue => queued = queued.or_else(|| worker.queue()),
                 Plan::Take(future) => (taking, queued) = (Some(future), None),
                 Plan::Sleep(until) => (wake, queued, worker.permit) = (Some(until), None, None),
@@ -99,9 +98,13 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
                 }
             }
         }
-        let idle = taking.is_none() && queued.is_none() && wake.is_none() && sending.is_empty();
-        if idle {
-            wake = Some(Instant::now() + if worker.route.is_some() { LINGER } else { Duration::ZERO });
+        if taking.is_none() && queued.is_none() && sending.is_empty() {
+            match worker.rest(wake, gives_way) {
+                Rest::Until(time) => wake = Some(time),
+                Rest::LeaveAt(time) => (wake, is_lingering) = (Some(time), true),
+                rest if worker.leave(seen, matches!(rest, Rest::Park)) => return,
+                Rest::Leave | Rest::Park => continue,
+            }
         }
         let listening = taking.is_none();
         tokio::select! {
@@ -124,11 +127,8 @@ pub(super) async fn run(shared: Arc<Shared>, cursor: Arc<Cursor>) {
             }
             () = wakeup.woken_since(seen), if listening => {}
             Some(()) = OptionFuture::from(wake.map(tokio::time::sleep_until)) => {
-                if idle {
-                    match wakeup.leave(seen, std::mem::take(&mut worker.state)) {
-                        Ok(()) => return,
-                        Err(state) => worker.state = state.unwrap_or_default(),
-                    }
+                if is_lingering && worker.leave(seen, false) {
+                    return;
                 }
             }
         }
@@ -146,7 +146,7 @@ impl Worker {
         let known = self.route.as_ref().map(|route| route.subscription());
         let Some(subscription) = active else {
             // When it becomes active again, earlier failures do not count.
-            (self.route, self.state.window) = (None, SendWindow::default());
+            (self.route, self.state.window, self.state.sending_since) = (None, SendWindow::default(), None);
             self.batch.drain(..).for_each(|taken| self.cursor.report(taken, Disposition::Untried));
             if self.cursor.subscription().state() != State::Active {
                 self.cursor.forget_failures();
@@ -170,17 +170,18 @@ impl Worker {
             self.state.window.pause(end.since(Timestamp::now()), Instant::now());
         }
         let rate = subscription.settings.rate_limit;
-        if self.state.limiter.as_ref().map(|(rate, _)| *rate) != rate {
-            self.state.limiter =
-                rate.and_then(|rate| Some((rate, RateLimiter::direct(rate_quota(rate, RATE_BURST)?))));
+        if self.state.limiter.as_ref().map(|limiter| limiter.0) != rate {
+            self.state.limiter = rate
+                .and_then(|rate| Some(Box::new((rate, RateLimiter::direct(rate_quota(rate, RATE_BURST)?)))));
         }
         let destination = Destination::new(&self.shared.outbound, subscription);
         if let Some(queue) = destination.queue.as_ref().filter(|_| starts_afresh) {
             queue.probe_soon();
         }
         let limits = self.shared.limits.of(&destination);
-        let stopping = self.shared.stopping.child_token();
-        let since = self.route.as_ref().map_or_else(Timestamp::now, |route| route.since);
+        let stopping = self.stopping.clone();
+        let since = self.route.as_ref().map(|route| route.since).or(self.state.sending_since.take());
+        let since = since.unwrap_or_else(Timestamp::now);
         self.route =
             Some(Arc::new(Route { cursor: self.cursor.clone(), destination, limits, stopping, since }));
         moved
@@ -197,122 +198,6 @@ impl Worker {
         } else {
             self.shared.outbound.context.settings.max_in_flight_per_subscription
         }
-    }
-
-    fn plan(&mut self, in_flight: usize) -> Plan {
-        let Some(route) = self.route.clone() else { return Plan::Wait };
-        let (subscription, now) = (route.subscription(), Instant::now());
-        let allowance = self.state.window.allowance(in_flight, self.widest_window(subscription), now);
-        if allowance == Allowance::Full {
-            return Plan::Wait;
-        }
-        let at = |time: Timestamp| now + time.since(Timestamp::now()).min(LONGEST_SLEEP);
-        let batch_room = self.batch_room(subscription);
-        let has_work = batch_room != Some(0) && self.cursor.may_have_work();
-        let batch_due = self.batch_due(subscription, batch_room).map(at);
-        if !has_work && batch_due.is_none_or(|due| due > now) {
-            let wake = [batch_due, self.cursor.next_due().map(at)].into_iter().flatten().min();
-            return wake.map_or(Plan::Wait, Plan::Sleep);
-        }
-        if let Allowance::NotBefore(until) = allowance {
-            return Plan::Sleep(until);
-        }
-        if let Some(until) = self.paused_until.filter(|until| *until > now) {
-            return Plan::Sleep(until);
-        }
-        if let Some(room) = batch_room.filter(|_| has_work) {
-            // Filling a batch may take long, so a permit would be wasted on it.
-            self.permit = None;
-            return Plan::Take(self.take(route, Allowance::Sends(room), false));
-        }
-        let needs_permit = route.destination.queue.is_some();
-        if needs_permit && self.permit.is_none() {
-            return Plan::Queue;
-        }
-        if let Some((_, limiter)) = &self.state.limiter
-            && let Err(refusal) = limiter.check()
-        {
-            return Plan::Sleep(now + refusal.wait_time_from(limiter.clock().now()));
-        }
-        let probing = matches!(allowance, Allowance::Probe { .. });
-        if probing {
-            self.state.window.probe_sent();
-        }
-        if batch_room.is_some() {
-            return Plan::SendBatch;
-        }
-        let singly = needs_permit || subscription.settings.ordered || self.state.limiter.is_some();
-        Plan::Take(self.take(route, if singly { Allowance::Sends(1) } else { allowance }, true))
-    }
-
-    /// How many more messages the batch takes, if the subscription has batches. A batch that exceeds the
-    /// memory budget goes out as it is.
-    fn batch_room(&mut self, subscription: &Subscription) -> Option<usize> {
-        let bytes: usize = self.batch.iter().map(|taken| taken.message.size()).sum();
-        self.filling = None;
-        if (1..BATCH_BYTES).contains(&bytes) {
-            self.filling = self.shared.filling.clone().try_acquire_many_owned(bytes as u32).ok();
-        }
-        match subscription.batching() {
-            Some(batching) if bytes == 0 || self.filling.is_some() => {
-                Some(batching.size.saturating_sub(self.batch.len()))
-            }
-            None if self.batch.is_empty() => None,
-            _ => Some(0),
-        }
-    }
-
-    fn batch_due(&self, subscription: &Subscription, room: Option<usize>) -> Option<Timestamp> {
-        let wait = subscription.batching().filter(|_| room != Some(0)).map(|batching| batching.wait);
-        // No message waits for its batch to fill until its TTL or its retention has run out.
-        let topic = wait.and_then(|_| self.shared.outbound.context.broker.topic_of(subscription));
-        let kept = [topic.and_then(|topic| topic.settings.retention), subscription.settings.retention];
-        let wait = wait.map(|wait| kept.into_iter().flatten().fold(wait, |wait, kept| wait.min(kept / 2)));
-        // After a step back of the clock, publish times are ahead of it, and say nothing of the wait.
-        let ahead = Timestamp::now() + Duration::from_secs(1);
-        let due = |Taken { message, .. }: &Taken| match wait.filter(|_| message.published_at <= ahead) {
-            Some(wait) => message.published_at + message.content.ttl.map_or(wait, |ttl| wait.min(ttl / 2)),
-            None => Timestamp::EPOCH,
-        };
-        self.batch.iter().map(due).min()
-    }
-
-    /// The next send. More than that is held only if batches have just been made smaller.
-    fn cut_batch(&mut self) -> Vec<Taken> {
-        let batching = self.route.as_ref().and_then(|route| route.subscription().batching());
-        let size = batching.map_or(1, |batching| batching.size).min(self.batch.len());
-        self.batch.drain(..size).collect()
-    }
-
-    /// First waits for a free permit, so that a worker that must wait holds no messages. With
-    /// `unbatched`, each message needs a permit of its own.
-    fn take(&mut self, route: Arc<Route>, allowance: Allowance, unbatched: bool) -> Taking {
-        let (health, fresh_turn) = (self.state.window.health, self.state.window.take_fresh_turn());
-        Box::pin(async move {
-            let room = route.limits.available(health).await;
-            let room = if unbatched { room } else { usize::MAX };
-            match allowance {
-                Allowance::Sends(sends) => {
-                    if fresh_turn {
-                        let fresh = route.cursor.take(sends.min(room), Source::Fresh).await?;
-                        if !fresh.is_empty() {
-                            return Ok(fresh);
-                        }
-                    }
-                    route.cursor.take(sends.min(room), Source::Any).await
-                }
-                Allowance::Probe { fresh } => {
-                    let mut taken = route.cursor.take(1, Source::Due).await?;
-                    match route.cursor.take(fresh.min(room), Source::Fresh).await {
-                        Ok(fresh) => taken.extend(fresh),
-                        Err(error) if taken.is_empty() => return Err(error),
-                        Err(_) => {}
-                    }
-                    Ok(taken)
-                }
-                Allowance::NotBefore(_) | Allowance::Full => Ok(Vec::new()),
-            }
-        })
     }
 
     /// Returns the messages that go out singly. The others join the batch.

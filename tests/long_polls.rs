@@ -68,7 +68,7 @@ async fn reply(mut poll: TcpStream) -> String {
 
 #[tokio::test]
 async fn five_thousand_dsps_polls_wait_without_a_query_and_all_wake() {
-    let server = Server::builder().set("dsps_max_timeout", 400).start().await;
+    let server = Server::builder().unset("cached_subscriptions").set("dsps_max_timeout", 400).start().await;
     let client = server.visitor().with_token(ADMIN_KEY);
     let subscriber = |number: usize| format!("/channel/room/subscription/polling/reader-{}", number % 50);
     for number in 0..50 {

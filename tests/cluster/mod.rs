@@ -5,6 +5,7 @@
 mod apis;
 mod batches;
 mod bouncer;
+mod broadcast;
 mod clocks;
 mod console;
 mod copy;

@@ -79,6 +79,10 @@ impl Builder {
         let mut default = |key: &str, value: &str| {
             self.settings.entry(key.into()).or_insert_with(|| Some(value.into()));
         };
+        for setting in std::env::var("BELFRY_TEST_SETTINGS").unwrap_or_default().split_whitespace() {
+            let (key, value) = setting.split_once('=').expect("BELFRY_TEST_SETTINGS is a list of name=value");
+            default(key, value);
+        }
         default("listen", "127.0.0.1:0");
         default("data_dir", folder.path().join("data").to_str().unwrap());
         default("admin_key", ADMIN_KEY);

@@ -3,7 +3,10 @@
 pub mod batches;
 mod bulk;
 mod counts;
+mod delivery_log;
+pub mod idle;
 mod pages;
+mod turns;
 
 use crate::kit::*;
 

@@ -161,7 +161,7 @@ async fn an_unreadable_dsps_webhook_stops_neither_the_start_nor_its_channel() {
 
 #[tokio::test]
 async fn a_column_of_the_wrong_type_costs_only_its_row() {
-    let mut server = Server::builder().sqlite().start().await;
+    let mut server = Server::builder().sqlite().unset("cached_subscriptions").start().await;
     server.put("/projects/shop", json!({})).await.expect(201);
     let (sound, _) = (server.puller("orders", json!({})).await, server.puller("other", json!({})).await);
     server.puller("orders", json!({"name": "damaged"})).await;

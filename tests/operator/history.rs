@@ -3,6 +3,7 @@
 use super::*;
 
 const DAY: i64 = 86_400;
+const RECENT: &str = "progress_blocks WHERE length(recent) > 0";
 
 async fn states(server: &Server, message: &Value) -> Value {
     let path = format!("/topics/orders/messages/{}/deliveries", message["id"].as_str().unwrap());
@@ -11,7 +12,7 @@ async fn states(server: &Server, message: &Value) -> Value {
 
 async fn has_history(server: &Server) -> bool {
     let mut count = 0;
-    for table in ["attempts", "settlements", "dead_letters", "held_messages"] {
+    for table in ["attempts", "settlements", "deliveries", "dead_letters", "held_messages", RECENT] {
         count += rows(server, table).await;
     }
     count > 0
@@ -41,6 +42,10 @@ async fn purged_history_is_unknown_and_stays_so_under_a_longer_setting() {
     server.puller("orders", json!({"name": "idle"})).await;
     let message = server.publish("orders", json!({"data": 1})).await;
     server.puller("orders", json!({"name": "late"})).await;
+    // Enough for a row of the delivery log.
+    server.webhook("busy", &good, json!({})).await;
+    server.publish_many("busy", 200).await;
+    eventually("a full row", async || rows(&server, "deliveries").await > 0).await;
     let settled = json!(["delivered", "dead", "filtered", "waiting", "skipped"]);
     eventually("it to be settled", async || states(&server, &message).await == settled).await;
 
@@ -85,7 +90,7 @@ async fn what_the_first_release_purged_is_unknown_under_any_setting() {
     sub.drained().await;
     server.stop().await;
     // That release deleted the rows, and left no mark.
-    execute(&server, "DELETE FROM settlements").await;
+    execute(&server, "UPDATE progress_blocks SET recent = substr(recent, 1, 0), recent_at = NULL").await;
     execute(&server, &format!("UPDATE messages SET published_at = published_at - {}", 15 * DAY * 1_000_000))
         .await;
     server.set("history_retention", 30 * DAY);

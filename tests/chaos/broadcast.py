@@ -29,6 +29,8 @@ FAILING_EVERY = 199
 SMTP_CONNECTIONS = 8
 # What Belfry sends at once to an SMS provider that speaks HTTP.
 SMS_IN_FLIGHT = 32
+# The server starts no more of a large topic while about this many are not saved.
+MOST_UNSAVED_WEBHOOKS = 25_000
 # Enough that no message becomes a dead letter.
 CONFIRMED = {"skip_confirmation": True, "retry_delays": [0.5] + [3] * 30}
 # For what a killed server had already sent to be read.
@@ -50,7 +52,7 @@ class Broadcasts:
         people = min(MOST_PEOPLE, subscribers // 10)
         connections = int(peers.server.settings.setdefault("smtp_connections", str(SMTP_CONNECTIONS)))
         self.audiences = {
-            "webhook": Audience(subscribers),
+            "webhook": Audience(subscribers, min(2 * subscribers, MOST_UNSAVED_WEBHOOKS), is_reliable=False),
             "email": Audience(people, connections),
             "sms": Audience(people, SMS_IN_FLIGHT),
         }
@@ -156,7 +158,8 @@ def print_audiences(audiences: dict[str, Audience]) -> None:
     heads = ["subscribers", "owed", "delivered", "lost", "duplicated", "most by a kill"]
     print(f"\n{'transport':<10}" + "".join(f"{head:>16}" for head in heads))
     for transport, a in audiences.items():
-        row = [a.size, a.owed, a.delivered, a.waiting, a.repeats.total(), max(a.repeats.values(), default=0)]
+        duplicated = a.repeats.total() + a.without_a_kill
+        row = [a.size, a.owed, a.delivered, a.waiting, duplicated, max(a.repeats.values(), default=0)]
         print(f"{transport:<10}" + "".join(f"{count:>16,}" for count in row))
 
 

@@ -59,6 +59,7 @@ async fn life_of_a_list(harness: &Harness, count: usize) -> Result<Vec<Figure>> 
             .target(Target::Under(0.05)),
         Figure::new("Processor, idle afterwards", idle, Unit::Share).target(Target::Under(0.01)),
         log.target(Target::Under(30.0)),
+        delivery_log::positions(&server, count).await?,
         Figure::new("Creating them in batches", created_in, Unit::Seconds)
             .target(Target::Under(120.0 * share)),
         Figure::new("Peak memory while creating them", creating_peak, Unit::Bytes)
@@ -66,7 +67,9 @@ async fn life_of_a_list(harness: &Harness, count: usize) -> Result<Vec<Figure>> 
         Figure::new("Ready after a restart", ready_in.max(server.ready_in).as_secs_f64(), Unit::Seconds)
             .target(Target::Under(5.0 * share)),
     ];
-    Ok([figures, stalls::measure(&server, &[key, last_key]).await?].concat())
+    let stalls = stalls::measure(&server, &[key, last_key]).await?;
+    let peak = Figure::new("Peak memory during those four", server.process.peak_memory()?, Unit::Bytes);
+    Ok([figures, stalls, vec![peak.target(Target::Under(500e6))]].concat())
 }
 
 pub async fn on_three_nodes(harness: &Harness) -> Result<Vec<Figure>> {

@@ -44,5 +44,6 @@ async fn tenants_of(harness: &Harness, count: usize) -> Result<Vec<Figure>> {
         Figure::new("Written to disk per message", per_message, Unit::Bytes),
         Figure::new("Processor, idle afterwards", idle, Unit::Share).target(Target::Under(0.01)),
         delivery_log::growth(&mut server, logged, published as usize).await?.target(Target::Under(30.0)),
+        delivery_log::positions(&server, count).await?,
     ])
 }

@@ -1,6 +1,6 @@
 //! Reading many subscriptions, with their progress, as one piece of text.
 //!
-//! The driver spends several microseconds on each row, which is more than the database does. So the database joins
+//! The driver copies each value of each row, and on SQLite passes each row between threads. So the database joins
 //! the rows' values with control characters. If a value is damaged, or holds one of those, the caller reads those
 //! rows in the ordinary way.
 
@@ -113,7 +113,7 @@ fn models(values: [&str; 16]) -> Option<(subscription::Model, progress::Model)> 
     Some((subscription, progress::Model { subscription_id: id.into(), version, cursor, state: state.into() }))
 }
 
-/// The database wrote these digits. Checking each, as `hex` does, would take longer than decrypting them.
+/// The database wrote these digits, so this spares the check of each that `hex` makes.
 fn from_hex(text: &str) -> Vec<u8> {
     let digit = |byte: u8| (byte & 15) + 9 * (byte >> 6);
     text.as_bytes().as_chunks().0.iter().map(|[high, low]| digit(*high) << 4 | digit(*low)).collect()

@@ -30,8 +30,8 @@ use crate::sync::{PeerNotifier, ShardLeases};
 const CURSORS_PER_SAVE: usize = 4000;
 /// A block of a large topic counts as this many rows.
 const LARGE_BLOCK_WEIGHT: usize = 8;
-/// A batch does not wait once it has this many cursors that are only in memory to be saved. The sooner their memory
-/// is used again, the more of it is still in the processor's cache.
+/// A batch does not wait once it has this many cursors that are only in memory to be saved. That keeps the memory
+/// of a broadcast small.
 const MOST_TRANSIENT: usize = 1500;
 /// How long a delivered webhook may go unsaved, and so roughly what a crash repeats.
 const BATCH_INTERVAL: Duration = Duration::from_millis(200);

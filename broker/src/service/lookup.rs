@@ -31,6 +31,15 @@ impl Broker {
         }
     }
 
+    /// As [`Self::cursor`], for a subscription that may have just been made on another node.
+    pub(crate) async fn look_up_cursor(&self, id: SubscriptionId) -> Result<Option<Arc<Cursor>>> {
+        if let Some(cursor) = self.cursor(id).await? {
+            return Ok(Some(cursor));
+        }
+        self.synchronize().await?;
+        self.cursor(id).await
+    }
+
     /// The cursors of the subscriptions that have these identities.
     pub(crate) async fn cursors_by_identity(&self, identities: Vec<String>) -> Result<Vec<Arc<Cursor>>> {
         let select = Entity::find().filter(Column::Identity.is_in(identities));

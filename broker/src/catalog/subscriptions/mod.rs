@@ -23,9 +23,8 @@ use crate::cursor::{Cursor, Evicted, IdleState, KeptMemory, Resume};
 use crate::model::{InBlockOrder, Subscription, SubscriptionId, Timestamp, TopicId};
 use crate::sync::ShardLeases;
 
-/// How many idle members of a removed topic are taken off the roster under one lock, or twice as many if they share
-/// a cohort.
-const REMOVED_AT_ONCE: usize = 1000;
+/// How many members and emptied cohorts of removed topics are dropped under one lock.
+const REMOVED_AT_ONCE: usize = 2000;
 
 /// What tells the tasks that load and evict subscriptions that they have work.
 pub(crate) struct Signals {
@@ -177,7 +176,7 @@ impl Subscriptions {
 
     /// Takes some members of removed topics off the roster. Returns whether there are more.
     pub fn remove_some(&mut self) -> bool {
-        for _ in 0..2 * REMOVED_AT_ONCE {
+        for _ in 0..REMOVED_AT_ONCE {
             let Some(&cohort) = self.removed.last() else { return false };
             match self.cohorts.get(cohort).and_then(|cohort| cohort.members.first()) {
                 Some(&InBlockOrder(id)) => self.remove(id),

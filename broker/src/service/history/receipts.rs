@@ -34,10 +34,7 @@ impl Broker {
         id: SubscriptionId,
         mut receipt: Attempt,
     ) -> Result<Option<(Arc<Subscription>, Option<&'static str>)>> {
-        if self.is_deleted(id).await? {
-            return Ok(None);
-        }
-        let Some(cursor) = self.cursor(id).await? else { return Ok(None) };
+        let Some(cursor) = self.look_up_cursor(id).await? else { return Ok(None) };
         let subscription = cursor.subscription();
         receipt.position = receipt.message.position_in(subscription.topic_id);
         let undelivered = self.undelivered_message(&cursor, &receipt).await?;

@@ -58,11 +58,7 @@ impl Broker {
 
     /// For a token that is no longer valid: whether that is because its subscription is gone.
     pub async fn is_deleted(&self, id: SubscriptionId) -> Result<bool> {
-        if self.cursor(id).await?.is_some() {
-            return Ok(false);
-        }
-        self.synchronize().await?;
-        Ok(self.cursor(id).await?.is_none())
+        Ok(self.look_up_cursor(id).await?.is_none())
     }
 
     /// Returns the subscription as it was, or None if there is none with this id.
